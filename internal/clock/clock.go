@@ -1,0 +1,15 @@
+// Package clock tells how far a board's clocks can be trusted.
+//
+// A Raspberry Pi has no battery-backed clock: it boots at 1970, or at the time
+// it last saved, and jumps when the network answers. Go's timers stop while
+// the board is suspended.
+package clock
+
+import "time"
+
+// Earliest is a time before this software existed. A clock that shows less is
+// not set.
+var Earliest = time.Date(2026, time.December, 1, 0, 0, 0, 0, time.UTC)
+
+// Plausible reports whether t can be the time.
+func Plausible(t time.Time) bool { return !t.Before(Earliest) }

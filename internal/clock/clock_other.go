@@ -1,0 +1,16 @@
+//go:build !linux
+
+package clock
+
+import "time"
+
+var start = time.Now()
+
+// Uptime is the time since the program started.
+func Uptime() time.Duration { return time.Since(start) }
+
+// Synced reports whether the clock is right, as a workstation's is.
+func Synced() bool { return Plausible(time.Now()) }
+
+// Boot is 0: [Uptime] means nothing to another process.
+func Boot() uint64 { return 0 }

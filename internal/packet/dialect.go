@@ -1,0 +1,32 @@
+package packet
+
+// The application protocols of MQTT over QUIC. docs/wire.md gives the rules of
+// the gateway's dialect.
+const (
+	ALPN        = "mqtt"
+	ALPNGateway = "dmq1"
+)
+
+// DefaultPort is the UDP port of MQTT over QUIC, and the TCP port of its fallback.
+const DefaultPort = "14567"
+
+// CloseBase plus a [Reason] is a QUIC error code.
+const CloseBase = 0x300
+
+// A Note passes between our client and our gateway, and no further.
+type Note struct {
+	Kind  NoteKind
+	Value uint64
+}
+
+// NoteKind says what a [Note] means.
+type NoteKind uint8
+
+// The kinds of note.
+const (
+	NoteFlight NoteKind = iota + 1 // the number that proves early data new
+	NoteRenew                      // the ticket is old: stay for the next one
+	NoteWindow                     // how many QoS 1 messages may be in flight
+	NoteSent                       // how many PUBLISH packets precede this PINGRESP
+	NoteMark                       // echoed once all before it has reached the broker
+)
