@@ -53,4 +53,75 @@ const (
 // Failed reports whether r is an error.
 func (r Reason) Failed() bool { return r >= UnspecifiedError }
 
-func (r Reason) String() string { return fmt.Sprintf("0x%02X", uint8(r)) }
+// String returns the reason in words, or in hexadecimal if MQTT has none for it.
+func (r Reason) String() string {
+	if int(r) < len(reasonWords) && reasonWords[r] != "" {
+		return reasonWords[r]
+	}
+	return fmt.Sprintf("0x%02X", uint8(r))
+}
+
+var reasonWords = [...]string{
+	Success:                    "success",
+	DisconnectWithWill:         "disconnect with will",
+	NoMatchingSubscribers:      "no matching subscribers",
+	NoSubscriptionExisted:      "no subscription existed",
+	ContinueAuthentication:     "continue authentication",
+	Reauthenticate:             "reauthenticate",
+	UnspecifiedError:           "unspecified error",
+	MalformedPacket:            "malformed packet",
+	ProtocolError:              "protocol error",
+	ImplementationError:        "implementation-specific error",
+	UnsupportedVersion:         "unsupported protocol version",
+	ClientIDInvalid:            "client id not valid",
+	BadCredentials:             "bad user name or password",
+	NotAuthorized:              "not authorized",
+	ServerUnavailable:          "server unavailable",
+	ServerBusy:                 "server busy",
+	Banned:                     "banned",
+	ServerShuttingDown:         "server shutting down",
+	BadAuthMethod:              "bad authentication method",
+	KeepAliveTimeout:           "keep-alive timeout",
+	SessionTakenOver:           "session taken over",
+	FilterInvalid:              "topic filter not valid",
+	TopicInvalid:               "topic not valid",
+	PacketIDInUse:              "packet id in use",
+	PacketIDNotFound:           "packet id not found",
+	ReceiveMaximumExceeded:     "receive maximum exceeded",
+	TopicAliasInvalid:          "topic alias not valid",
+	PacketTooLarge:             "packet too large",
+	RateTooHigh:                "message rate too high",
+	QuotaExceeded:              "quota exceeded",
+	AdministrativeAction:       "administrative action",
+	PayloadFormatInvalid:       "payload format not valid",
+	RetainUnsupported:          "retain not supported",
+	QoSUnsupported:             "QoS not supported",
+	UseAnotherServer:           "use another server",
+	ServerMoved:                "server moved",
+	SharedUnsupported:          "shared subscriptions not supported",
+	ConnectionRateExceeded:     "connection rate exceeded",
+	MaximumConnectTime:         "maximum connect time reached",
+	SubscriptionIDsUnsupported: "subscription ids not supported",
+	WildcardsUnsupported:       "wildcards not supported",
+}
+
+// returnCodes gives the reason for each CONNACK return code of 3.1.1.
+var returnCodes = [...]Reason{Success, UnsupportedVersion, ClientIDInvalid, ServerUnavailable, BadCredentials, NotAuthorized}
+
+// returnCode returns the CONNACK return code of 3.1.1 that is nearest to r.
+func (r Reason) returnCode() byte {
+	switch r {
+	case Success:
+		return 0
+	case UnsupportedVersion:
+		return 1
+	case ClientIDInvalid:
+		return 2
+	case BadCredentials:
+		return 4
+	case NotAuthorized, Banned, BadAuthMethod:
+		return 5
+	default:
+		return 3
+	}
+}
