@@ -1,0 +1,180 @@
+package persist
+
+import "fmt"
+
+// A request is one call of Append.
+type request struct {
+	records []encoded
+	size    int64
+
+	wake     chan struct{} // closed when it is finished, or must lead
+	finished bool
+	last     ID
+	err      error
+}
+
+type encoded struct {
+	body   []byte
+	topic  uint32
+	urgent bool
+}
+
+// Append adds messages to the outbox and returns the ID of the last, once they
+// are durable. Concurrent calls share a sync. On an error none is kept; if power
+// fails before Append returns, any of them may be.
+//
+// An urgent message joins the urgent queue unless the normal queue may hold an
+// undelivered message on its topic. Sending the urgent queue first therefore
+// keeps the order within each topic.
+func (s *Store) Append(msgs ...Message) (last ID, err error) {
+	if len(msgs) == 0 {
+		return 0, nil
+	}
+	r := &request{records: make([]encoded, len(msgs))}
+	for i := range msgs {
+		p := packMessage(&msgs[i], s.now)
+		body := encode(&p)
+		if len(body) > maxBody {
+			return 0, fmt.Errorf("a message of %d bytes is too large for the outbox: keep its payload within 16 MiB", len(body))
+		}
+		r.records[i] = encoded{body, hashTopic(p.Topic), msgs[i].Urgent}
+		r.size += int64(headerSize + len(body))
+	}
+
+	// One caller leads: it commits for all who wait, then wakes them and the
+	// first of those who came meanwhile, to lead in turn.
+	s.mu.Lock()
+	s.waiting = append(s.waiting, r)
+	if s.committing {
+		r.wake = make(chan struct{})
+		s.mu.Unlock()
+		if <-r.wake; r.finished {
+			return r.last, r.err
+		}
+		s.mu.Lock()
+	}
+	group := s.waiting
+	s.waiting, s.committing = nil, true
+	s.mu.Unlock()
+
+	err = s.commit(group)
+	for _, member := range group {
+		if err != nil && member.err == nil {
+			member.last, member.err = 0, err
+		}
+		if member.finished = true; member != r {
+			close(member.wake)
+		}
+	}
+
+	s.mu.Lock()
+	if s.committing = len(s.waiting) > 0; s.committing {
+		close(s.waiting[0].wake)
+	}
+	s.mu.Unlock()
+	return r.last, r.err
+}
+
+// commit writes those requests of a group that fit, or none if it fails.
+func (s *Store) commit(group []*request) error {
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	if err := s.prepare(); err != nil {
+		return err
+	}
+
+	s.mu.Lock()
+	s.admit(group)
+	b := s.newBatch()
+	s.mu.Unlock()
+
+	for _, r := range group {
+		if r.err != nil {
+			continue
+		}
+		for _, record := range r.records {
+			r.last = b.add(record)
+		}
+	}
+	if err := s.writer.write(s.disk, b); err != nil {
+		return s.explain(err)
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before := [2]uint64{s.queues[0].next, s.queues[1].next}
+	b.publish()
+	s.pending.appended = s.pending.appended || before != [2]uint64{s.queues[0].next, s.queues[1].next}
+	if s.options.DropOldest {
+		s.shed(before)
+		s.shed([2]uint64{s.queues[0].next, s.queues[1].next}) // the group alone may be too much
+	}
+	return nil
+}
+
+// prepare settles what must precede a write: the undoing of a failed one, a
+// durable note of the numbers that Open wrote off, and the reclaiming of space.
+func (s *Store) prepare() error {
+	s.mu.Lock()
+	closed := s.closed
+	due := s.writer.mended || s.queues[0].drained()+s.queues[1].drained() > 0
+	s.pending.any = s.pending.any || s.writer.mended
+	s.mu.Unlock()
+	if closed {
+		return errClosed
+	}
+	if err := s.writer.undo(s.disk); err != nil {
+		return s.explain(err)
+	}
+	if due {
+		if err := s.Sync(); err != nil {
+			return err
+		}
+		s.writer.mended = false
+	}
+	return nil
+}
+
+// admit refuses the requests for which there is no room.
+func (s *Store) admit(group []*request) {
+	limit := s.options.MaxBytes
+	var admitted int64
+	for _, r := range group {
+		fits := func() bool { return s.bytes()+admitted+r.size <= limit }
+		if r.size > limit {
+			r.err = fmt.Errorf("%w: %d bytes exceed its whole limit of %d; raise the limit", ErrFull, r.size, limit)
+			continue
+		}
+		if s.options.DropOldest {
+			continue
+		}
+		if !fits() {
+			// An offline client never calls Next, so expiry is applied here.
+			for i := range s.queues {
+				_, _, _ = s.oldest(&s.queues[i], 0) // Next reports a failure to read
+			}
+		}
+		if !fits() {
+			r.err = s.explain(fmt.Errorf("%w at its limit of %d bytes: deliver the backlog, or raise the limit", ErrFull, limit))
+			continue
+		}
+		admitted += r.size
+	}
+}
+
+// shed drops the oldest records, up to a number in each queue, until the outbox
+// is within its limit.
+func (s *Store) shed(before [2]uint64) {
+	for i := range s.queues {
+		q := &s.queues[i]
+		for seq := q.head(); seq < before[i] && s.bytes() > s.options.MaxBytes; seq = q.head() {
+			p := storedMessage{QoS: 2} // the safe guess, should it be unreadable
+			if seq <= max(q.sent, q.given) {
+				if f, err := q.seek(s.disk, seq); err == nil && f.seq == seq {
+					decode(f.body, &p)
+				}
+			}
+			s.drop(q, span{seq, seq + 1}, p.QoS == 2, &s.lost.Dropped)
+		}
+	}
+}

@@ -1,0 +1,195 @@
+package persist
+
+import "slices"
+
+// A batch lays out the records of one commit, leaving the queues alone until
+// they are durable.
+type batch struct {
+	plans       [2]plan
+	topics      *topics
+	segmentSize int64
+}
+
+// A plan is a batch's share of one queue.
+type plan struct {
+	queue      *queue
+	head, next uint64
+	chunks     []chunk
+}
+
+// A chunk is one write to the end of a segment.
+type chunk struct {
+	segment // as it is before the write
+	data    []byte
+	records uint64
+	create  bool
+	first   bool // the segment holds no record yet
+}
+
+func (c *chunk) end() int64 { return c.size + int64(len(c.data)) }
+
+func (s *Store) newBatch() *batch {
+	b := &batch{topics: &s.writer.topics, segmentSize: min(maxSegment, max(4<<10, s.options.MaxBytes/8))}
+	for i := range s.queues {
+		q := &s.queues[i]
+		b.plans[i] = plan{queue: q, head: q.head(), next: q.next}
+		if n := len(q.segments); n > 0 && !q.sealed {
+			tail := q.segments[n-1]
+			b.plans[i].chunks = []chunk{{segment: tail, first: tail.first == q.next}}
+		}
+	}
+	return b
+}
+
+func (b *batch) add(r encoded) ID {
+	p := &b.plans[0]
+	// Marks at or past next are from failed writes, and need not bind an empty queue.
+	if r.urgent && (p.head == p.next || !b.topics.holds(r.topic, p.head)) {
+		p = &b.plans[1]
+	}
+	if len(p.chunks) == 0 {
+		b.roll(p)
+	}
+	c := &p.chunks[len(p.chunks)-1]
+	if c.segment.first < p.next && c.end()+int64(headerSize+len(r.body)) > b.segmentSize {
+		c = b.roll(p)
+	}
+	k := kindMessage
+	if c.records == 0 {
+		k = kindFirst
+	}
+	seq := p.next
+	c.data = appendFrame(c.data, c.salt, k, seq, r.body)
+	c.records++
+	p.next++
+	if !p.queue.urgent {
+		b.topics.add(r.topic, seq, p.head)
+	}
+	if c.end() > maxSegment {
+		b.roll(p) // Open reads the last segment, and it is never reclaimed: keep it small
+	}
+	return p.queue.id(seq)
+}
+
+// roll starts a new segment. One of the normal queue opens with the topics of
+// those before it.
+func (b *batch) roll(p *plan) *chunk {
+	c := chunk{segment: p.queue.newSegment(p.next), create: true, first: true}
+	if !p.queue.urgent {
+		c.data = appendFrame(nil, c.salt, kindTopics, p.next, encode(b.topics.pack(p.head)))
+	}
+	p.chunks = append(p.chunks, c)
+	return &p.chunks[len(p.chunks)-1]
+}
+
+// publish shows the written records to readers.
+func (b *batch) publish() {
+	for _, p := range b.plans {
+		q := p.queue
+		for _, c := range p.chunks {
+			if c.create {
+				q.segments, q.sealed = append(q.segments, c.segment), false
+			}
+			q.segments[len(q.segments)-1].size = c.end()
+			q.size += int64(len(c.data))
+			if q.cursor.name == c.name {
+				q.cursor.data = append(q.cursor.data, c.data...)
+			}
+		}
+		q.next = p.next
+	}
+}
+
+// A writer puts batches on the disk, and takes failed ones off again.
+type writer struct {
+	topics topics
+	mended bool // Open wrote off records, and the journal must say so before others follow
+	tails  [2]struct {
+		name string
+		file file
+	}
+	failed []chunk // written in part or whole, but reported as not kept
+}
+
+func (w *writer) write(d disk, b *batch) error {
+	var begun []chunk
+	for i, p := range b.plans {
+		for _, c := range p.chunks {
+			if c.records == 0 && !c.create {
+				continue
+			}
+			begun = append(begun, c)
+			if err := w.writeChunk(d, i, c); err != nil {
+				w.failed = begun
+				_ = w.undo(d) // tried again before the next write, and by Close
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (w *writer) writeChunk(d disk, queue int, c chunk) error {
+	tail := &w.tails[queue]
+	if tail.name != c.name {
+		f, err := d.open(c.name)
+		if err != nil {
+			return err
+		}
+		if tail.file != nil {
+			tail.file.Close()
+		}
+		tail.name, tail.file = c.name, f
+	}
+	if c.records == 0 {
+		_, err := tail.file.WriteAt(c.data, c.size)
+		return err
+	}
+	// The name goes first, so that a later process which finds a record in a
+	// segment can rely on its name even if this one is killed.
+	if c.first {
+		if err := d.sync(); err != nil {
+			return err
+		}
+	}
+	return writeSync(tail.file, c.data, c.size)
+}
+
+// undo durably takes back a failed batch, last write first.
+func (w *writer) undo(d disk) error {
+	for i, c := range slices.Backward(w.failed) {
+		w.close()
+		if err := undoChunk(d, c); err != nil {
+			return err
+		}
+		w.failed = slices.Delete(w.failed, i, i+1)
+	}
+	return nil
+}
+
+func undoChunk(d disk, c chunk) error {
+	if c.create {
+		if err := unlessMissing(d.remove(c.name)); err != nil {
+			return err
+		}
+		return d.sync()
+	}
+	f, err := d.open(c.name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if err := f.Truncate(c.size); err != nil {
+		return err
+	}
+	return f.Sync()
+}
+
+func (w *writer) close() {
+	for i := range w.tails {
+		if tail := &w.tails[i]; tail.file != nil {
+			tail.file.Close()
+			tail.name, tail.file = "", nil
+		}
+	}
+}

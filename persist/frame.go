@@ -1,0 +1,96 @@
+package persist
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/crc32"
+
+	"github.com/tinylib/msgp/msgp"
+)
+
+// Every file is a run of frames:
+//
+//	magic(1) kind(1) length(4) seq(8) bodyCRC(4) headerCRC(4) body
+//
+// The header has a checksum of its own, so searching damaged bytes for the next
+// frame is cheap. In a segment both checksums start from the file's random
+// salt, so a frame inside a payload does not pass for one of the file's.
+const (
+	frameMagic = 0xc1 // unused by MessagePack and UTF-8
+	headerSize = 22
+	maxBody    = 17 << 20 // a 16 MiB payload, its topic and its properties
+	maxSeq     = 1 << 62
+)
+
+type kind uint8
+
+const (
+	kindFirst   kind = 1 + iota // a message written after all before it were synced
+	kindMessage                 // a message synced together with the one before
+	kindTopics
+	kindEntry
+	kindAside
+	kindTicket
+)
+
+type frame struct {
+	kind       kind
+	seq        uint64
+	body       []byte
+	start, end int // its place in the bytes that it was found in
+}
+
+func (f frame) isMessage() bool { return f.kind == kindFirst || f.kind == kindMessage }
+
+func appendFrame(b []byte, salt uint32, k kind, seq uint64, body []byte) []byte {
+	start := len(b)
+	b = append(b, frameMagic, byte(k))
+	b = binary.LittleEndian.AppendUint32(b, uint32(len(body)))
+	b = binary.LittleEndian.AppendUint64(b, seq)
+	b = binary.LittleEndian.AppendUint32(b, checksum(salt, body))
+	b = binary.LittleEndian.AppendUint32(b, checksum(salt, b[start:]))
+	return append(b, body...)
+}
+
+// findFrame returns the first sound frame at or after b[from].
+func findFrame(b []byte, from int, salt uint32) (frame, bool) {
+	for at := from; len(b)-at >= headerSize; at++ {
+		skip := bytes.IndexByte(b[at:len(b)-headerSize+1], frameMagic)
+		if skip < 0 {
+			break
+		}
+		at += skip
+		header, rest := b[at:at+headerSize], b[at+headerSize:]
+		length, seq := binary.LittleEndian.Uint32(header[2:]), binary.LittleEndian.Uint64(header[6:])
+		if int64(length) > int64(len(rest)) || seq >= maxSeq ||
+			binary.LittleEndian.Uint32(header[18:]) != checksum(salt, header[:18]) ||
+			binary.LittleEndian.Uint32(header[14:]) != checksum(salt, rest[:length]) {
+			continue
+		}
+		return frame{kind(header[1]), seq, rest[:length], at, at + headerSize + int(length)}, true
+	}
+	return frame{}, false
+}
+
+func checksum(salt uint32, b []byte) uint32 { return crc32.Update(salt, crc32.IEEETable, b) }
+
+func encode(v msgp.Marshaler) []byte {
+	b, _ := v.MarshalMsg(nil) // the stored types cannot fail to encode
+	return b
+}
+
+// decode fills v with copies of what body holds. It walks the body first,
+// because generated code allocates whatever length a list declares.
+func decode(body []byte, v msgp.Unmarshaler) bool {
+	if _, err := msgp.Skip(body); err != nil {
+		return false
+	}
+	_, err := v.UnmarshalMsg(body)
+	return err == nil
+}
+
+// decodeFile decodes a file that is a single frame of kind k.
+func decodeFile(b []byte, k kind, v msgp.Unmarshaler) bool {
+	f, ok := findFrame(b, 0, 0)
+	return ok && f.start == 0 && f.kind == k && decode(f.body, v)
+}

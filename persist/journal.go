@@ -1,0 +1,272 @@
+package persist
+
+import "slices"
+
+const (
+	journalName = "journal"
+
+	// The journal is rewritten once it has grown by this much. Flush puts that
+	// off for longer, since it costs syncs.
+	journalSlackSync  = 64 << 10
+	journalSlackFlush = 1 << 20
+)
+
+// journal is the state of the journal file.
+type journal struct {
+	file      file // opened by the first write
+	size      int64
+	floor     int64  // the size after the last rewrite
+	seq, base uint64 // of the last entry, and of the last with a session
+	rewrite   bool   // the file is missing or unsound
+	unsynced  bool
+	inherited bool // it has QoS 2 state that a killed process may not have synced
+}
+
+// changes is what the journal has yet to be told.
+type changes struct {
+	any      bool // something calls for an entry
+	session  bool
+	brokers  int  // how many, counting from the most recent
+	appended bool // the queues have grown, which can wait for an entry
+}
+
+// Flush writes the changes made by MarkSent, Done, Release, SetSession and
+// SetBroker, so that they outlive the process. A power cut keeps all of one
+// Flush or none. It costs one write, or nothing if nothing changed, and syncs
+// only on the rare occasion that the journal must be made anew.
+func (s *Store) Flush() error { return s.saveOpen(false) }
+
+// Sync is Flush, and makes the changes durable. It then removes the files whose
+// messages have all been delivered.
+func (s *Store) Sync() error { return s.saveOpen(true) }
+
+func (s *Store) saveOpen(durable bool) error {
+	s.journalMu.Lock()
+	defer s.journalMu.Unlock()
+	if err := s.usable(); err != nil {
+		return err
+	}
+	return s.explain(s.save(durable))
+}
+
+func (s *Store) save(durable bool) error {
+	j := &s.journal
+	slack := int64(journalSlackFlush)
+	if durable {
+		slack = journalSlackSync
+	}
+
+	s.mu.Lock()
+	drained := [2]int{s.queues[0].drained(), s.queues[1].drained()}
+	whole := j.rewrite || j.size > j.floor+slack
+	var e *entry
+	if s.pending.any {
+		e = s.takeEntry(whole)
+	}
+	s.mu.Unlock()
+
+	var err error
+	switch {
+	case e != nil && whole:
+		err = j.replace(s.disk, e)
+	case e != nil:
+		err = j.append(s.disk, e)
+	}
+	if err == nil && durable && (j.unsynced || j.inherited) {
+		err = j.sync(s.disk)
+	}
+	if err != nil {
+		// After a failed sync the kernel may have dropped what it held, and a
+		// second one would succeed. Only a new file can be trusted.
+		j.rewrite = true
+		s.mu.Lock()
+		s.pending.any = true
+		s.mu.Unlock()
+		// A full disk must be able to drain, at the price of its delivered
+		// messages being counted as damaged should power fail just now.
+		if noSpace(err) && s.reclaim(drained) {
+			return s.save(durable)
+		}
+		return err
+	}
+	if durable {
+		s.reclaim(drained)
+	}
+	return nil
+}
+
+// reclaim removes the first segments of each queue, and reports if there were any.
+func (s *Store) reclaim(count [2]int) bool {
+	var gone []segment
+	s.mu.Lock()
+	for i, n := range count {
+		q := &s.queues[i]
+		for _, seg := range q.segments[:n] {
+			gone = append(gone, seg)
+			q.size -= seg.size
+		}
+		q.segments = slices.Delete(q.segments, 0, n)
+	}
+	s.mu.Unlock()
+	for _, seg := range gone {
+		_ = s.disk.remove(seg.name) // the next process finds it drained, and tries again
+	}
+	return len(gone) > 0
+}
+
+// takeEntry turns the pending changes, or the whole state, into an entry.
+func (s *Store) takeEntry(whole bool) *entry {
+	e := &entry{
+		Queues:   [2]progress{s.queues[0].pack(), s.queues[1].pack()},
+		Lost:     s.lost,
+		Received: s.session.Received,
+	}
+	if whole || s.pending.session {
+		e.Session = s.session.pack()
+	}
+	brokers := s.brokers
+	if !whole {
+		brokers = brokers[len(brokers)-s.pending.brokers:]
+	}
+	e.Brokers = convert(brokers, knownBroker.pack)
+	s.pending = changes{}
+	return e
+}
+
+func (j *journal) frame(e *entry) []byte {
+	j.seq++
+	if e.Session != nil {
+		j.base = j.seq
+	}
+	e.Base = j.base
+	return appendFrame(nil, 0, kindEntry, j.seq, encode(e))
+}
+
+func (j *journal) append(d disk, e *entry) error {
+	if err := j.open(d); err != nil {
+		return err
+	}
+	n, err := j.file.WriteAt(j.frame(e), j.size)
+	j.size += int64(n)
+	j.unsynced = true
+	return err
+}
+
+// replace starts a new journal with the whole state, twice. The second copy
+// stands in for a damaged first, and shows a later process that the file's name
+// is durable.
+func (j *journal) replace(d disk, e *entry) error {
+	j.close()
+	data := j.frame(e)
+	if err := replace(d, journalName+tempSuffix, journalName, data); err != nil {
+		return err
+	}
+	if err := d.sync(); err != nil {
+		return err
+	}
+	j.size = int64(len(data))
+	err := j.append(d, e)
+	j.floor, j.rewrite, j.unsynced, j.inherited = j.size, false, false, false
+	return err
+}
+
+func (j *journal) sync(d disk) error {
+	if err := j.open(d); err != nil {
+		return err
+	}
+	j.unsynced, j.inherited = false, false
+	return j.file.Sync()
+}
+
+func (j *journal) open(d disk) (err error) {
+	if j.file == nil {
+		j.file, err = d.open(journalName)
+	}
+	return err
+}
+
+func (j *journal) close() {
+	if j.file != nil {
+		j.file.Close()
+		j.file = nil
+	}
+}
+
+// loadJournal replays the entries that are sound. It leaves out those whose
+// session is lost, so that the result is a state that once was.
+func (s *Store) loadJournal() error {
+	data, err := s.disk.read(journalName)
+	if unlessMissing(err) != nil {
+		return err
+	}
+	j := &s.journal
+	var last entry
+	var applied, at int
+	for f, ok := findFrame(data, 0, 0); ok; f, ok = findFrame(data, at, 0) {
+		j.rewrite = j.rewrite || f.start != at
+		at = f.end
+		var e entry
+		if f.kind != kindEntry || f.seq <= j.seq || !decode(f.body, &e) || e.Session == nil && e.Base != j.base {
+			j.rewrite = true
+			continue
+		}
+		if e.Session != nil {
+			s.session, j.base = e.Session.unpack(), f.seq
+		}
+		for _, b := range e.Brokers {
+			s.remember(b.unpack())
+		}
+		last, j.seq = e, f.seq
+		if applied++; applied <= 2 {
+			j.floor = int64(at)
+		}
+	}
+	j.size = int64(len(data))
+	j.rewrite = j.rewrite || at != len(data) || applied < 2
+
+	s.lost, s.session.Received = last.Lost, orNil(last.Received)
+	j.inherited = len(last.Received) > 0
+	for i, p := range last.Queues {
+		s.queues[i].unpack(p)
+		j.inherited = j.inherited || len(p.Released) > 0
+	}
+	return nil
+}
+
+func (q *queue) pack() progress {
+	p := progress{Next: q.next, Sent: q.sent}
+	var at uint64
+	for _, s := range q.done.list {
+		p.Done = append(p.Done, s.start-at, s.end-s.start)
+		at = s.end
+	}
+	at = 0
+	for _, seq := range q.released {
+		p.Released = append(p.Released, seq-at)
+		at = seq
+	}
+	return p
+}
+
+// unpack keeps every number within the queue, whatever p says.
+func (q *queue) unpack(p progress) {
+	if p.Next == 0 || p.Next >= maxSeq {
+		return
+	}
+	q.next, q.sent = p.Next, min(p.Sent, p.Next-1)
+	var at uint64
+	advance := func(by uint64) uint64 {
+		at += min(by, q.next-at)
+		return at
+	}
+	q.done.add(0, 1)
+	for i := 0; i+1 < len(p.Done); i += 2 {
+		q.done.add(advance(p.Done[i]), advance(p.Done[i+1]))
+	}
+	at = 0
+	for _, by := range p.Released {
+		if seq := advance(by); seq > 0 && seq < q.next {
+			q.release(seq)
+		}
+	}
+}

@@ -1,0 +1,93 @@
+package persist
+
+import (
+	"io/fs"
+	"maps"
+	"slices"
+	"sync"
+)
+
+// memory is a disk that lasts as long as the process.
+type memory struct {
+	mu    sync.Mutex
+	files map[string]*memoryFile
+}
+
+type memoryFile struct {
+	mu   *sync.Mutex // the disk's
+	data []byte
+}
+
+func newMemory() *memory { return &memory{files: map[string]*memoryFile{}} }
+
+func (*memory) String() string { return "in memory" }
+func (*memory) sync() error    { return nil }
+
+func (m *memory) list() ([]string, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Sorted(maps.Keys(m.files)), nil
+}
+
+func (m *memory) size(name string) (int64, error) {
+	b, err := m.read(name)
+	return int64(len(b)), err
+}
+
+func (m *memory) read(name string) ([]byte, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if f := m.files[name]; f != nil {
+		return slices.Clone(f.data), nil
+	}
+	return nil, fs.ErrNotExist
+}
+
+func (m *memory) open(name string) (file, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.files[name] == nil {
+		m.files[name] = &memoryFile{mu: &m.mu}
+	}
+	return m.files[name], nil
+}
+
+func (m *memory) rename(from, to string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.files[from] == nil {
+		return fs.ErrNotExist
+	}
+	m.files[to] = m.files[from]
+	delete(m.files, from)
+	return nil
+}
+
+func (m *memory) remove(name string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.files, name)
+	return nil
+}
+
+func (*memoryFile) Sync() error  { return nil }
+func (*memoryFile) Close() error { return nil }
+
+func (f *memoryFile) WriteAt(b []byte, at int64) (int, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.grow(int(at) + len(b))
+	return copy(f.data[at:], b), nil
+}
+
+func (f *memoryFile) Truncate(size int64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.grow(int(size))
+	f.data = f.data[:size]
+	return nil
+}
+
+func (f *memoryFile) grow(size int) {
+	f.data = append(f.data, make([]byte, max(0, size-len(f.data)))...)
+}

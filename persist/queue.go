@@ -1,0 +1,203 @@
+package persist
+
+import "slices"
+
+// A queue is one of the outbox's two runs of records.
+type queue struct {
+	urgent   bool
+	segments []segment // oldest first; the last outlives its records, to keep the numbering
+	size     int64     // of all segments
+	sealed   bool      // the last segment ends badly, and takes no more
+	cursor   cursor
+
+	next     uint64   // records before this one are durable
+	sent     uint64   // the newest that may have left
+	given    uint64   // the newest that Next has returned
+	done     spans    // records never to be sent again; holds every number before the oldest
+	released []uint64 // in order: those of done that await PUBCOMP
+	doubtful []uint64 // QoS 2 records dropped between Next and MarkSent
+}
+
+func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(flag(q.urgent, 1)) }
+
+// head is the oldest record that is not done, or next.
+func (q *queue) head() uint64 { return q.done.gap(0).start }
+
+func (q *queue) queued() int64 { return int64(q.next-q.done.count) + int64(len(q.released)) }
+
+// end is the number after the last of segment i.
+func (q *queue) end(i int) uint64 {
+	if i+1 < len(q.segments) {
+		return q.segments[i+1].first
+	}
+	return q.next
+}
+
+// drained counts the leading segments that can be removed.
+func (q *queue) drained() int {
+	n, head := 0, q.head()
+	for n+1 < len(q.segments) && q.end(n) <= head {
+		n++
+	}
+	return n
+}
+
+// bytes is the size of the records from head on. Taking a share of the oldest
+// segment spares an index of records, in memory and on disk.
+func (q *queue) bytes() int64 {
+	size, head := q.size, q.head()
+	if head == q.next {
+		return 0
+	}
+	for i, seg := range q.segments {
+		if head <= seg.first {
+			break
+		}
+		if end := q.end(i); head < end {
+			return size - int64(float64(seg.size)*float64(head-seg.first)/float64(end-seg.first))
+		}
+		size -= seg.size
+	}
+	return size
+}
+
+func (q *queue) release(seq uint64) bool {
+	i, found := slices.BinarySearch(q.released, seq)
+	if !found {
+		q.released = slices.Insert(q.released, i, seq)
+	}
+	return !found
+}
+
+// Next returns the oldest record of a queue that comes after the given ID and is
+// not done, released or set aside; 0 starts from the beginning. It drops and
+// counts the expired and damaged records that it meets.
+func (s *Store) Next(urgent bool, after ID) (Record, bool, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return Record{}, false, errClosed
+	}
+	q := &s.queues[flag(urgent, 1)]
+	r, ok, err := s.oldest(q, after.Seq()+1)
+	q.given = max(q.given, r.ID.Seq())
+	return r, ok, s.explain(err)
+}
+
+// oldest returns the first record, from seq on, that is worth sending.
+func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
+	for {
+		gap := q.done.gap(seq)
+		if seq = gap.start; seq >= q.next {
+			return Record{}, false, nil
+		}
+		f, err := q.seek(s.disk, seq)
+		if err != nil {
+			return Record{}, false, err
+		}
+		var p storedMessage
+		if f.seq > seq || !decode(f.body, &p) {
+			// Its QoS is lost with it, and a needless PUBREL does no harm.
+			s.drop(q, span{seq, min(max(f.seq, seq+1), gap.end)}, true, &s.lost.Damaged)
+			continue
+		}
+		r := Record{ID: q.id(seq), Message: p.unpack(), Sent: seq <= q.sent}
+		if p.Expiry != nil {
+			if r.Expiry -= s.now().since(p.Expiry.Start); r.Expiry <= 0 {
+				s.drop(q, span{seq, seq + 1}, r.QoS == 2, &s.lost.Expired)
+				continue
+			}
+		}
+		return r, true, nil
+	}
+}
+
+// maxNotices bounds the work for one run of lost records, whose length a stray
+// file name could make astronomical.
+const maxNotices = 1 << 20
+
+// drop gives up records that are not done, and counts them.
+func (s *Store) drop(q *queue, lost span, qos2 bool, count *uint64) {
+	q.done.add(lost.start, lost.end)
+	*count += lost.end - lost.start
+	s.pending.any = true
+	for seq := lost.start; seq < min(lost.end, lost.start+maxNotices); seq++ {
+		if qos2 && seq <= q.sent {
+			q.release(seq)
+		} else if qos2 && seq <= q.given {
+			q.doubtful = append(q.doubtful, seq)
+		}
+		if s.options.Dropped != nil {
+			s.options.Dropped(q.id(seq))
+		}
+	}
+}
+
+// Last returns the newest durable ID of the normal queue, delivered or not.
+// Every later record has a higher one.
+func (s *Store) Last() ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.queues[0].id(s.queues[0].next - 1)
+}
+
+// update applies a change of progress, which reports whether it changed
+// anything, to an ID that has been issued.
+func (s *Store) update(id ID, change func(q *queue, seq uint64) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if q := &s.queues[id&1]; id.Seq() > 0 && id.Seq() < q.next && change(q, id.Seq()) {
+		s.pending.any = true
+	}
+}
+
+// MarkSent notes that id, and every record before it in its queue, may have
+// reached the broker.
+func (s *Store) MarkSent(id ID) {
+	s.update(id, func(q *queue, seq uint64) bool {
+		if seq <= q.sent {
+			return false
+		}
+		q.sent = seq
+		q.doubtful = slices.DeleteFunc(q.doubtful, func(dropped uint64) bool {
+			if dropped == seq {
+				q.release(seq)
+			}
+			return dropped <= seq
+		})
+		return true
+	})
+}
+
+// Done frees a record that the broker has acknowledged with PUBACK or PUBCOMP.
+// IDs may come in any order, twice, or after their record was dropped.
+func (s *Store) Done(id ID) { s.update(id, (*queue).finish) }
+
+func (q *queue) finish(seq uint64) bool {
+	i, released := slices.BinarySearch(q.released, seq)
+	if released {
+		q.released = slices.Delete(q.released, i, i+1)
+	}
+	return q.done.add(seq, seq+1) || released
+}
+
+// Release notes the broker's PUBREC. Next never returns the record again, but
+// its ID stays in [Store.Released], and counts as queued, until [Store.Done].
+func (s *Store) Release(id ID) {
+	s.update(id, func(q *queue, seq uint64) bool {
+		q.done.add(seq, seq+1)
+		return q.release(seq)
+	})
+}
+
+// Released returns, in order, the IDs that need a PUBREL. Among them are QoS 2
+// records, and damaged ones, that were dropped after being sent: the broker may
+// still hold their packet identifiers.
+func (s *Store) Released() []ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	normal, urgent := &s.queues[0], &s.queues[1]
+	ids := append(convert(normal.released, normal.id), convert(urgent.released, urgent.id)...)
+	slices.Sort(ids)
+	return ids
+}

@@ -1,0 +1,203 @@
+package persist
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/tinylib/msgp/msgp"
+)
+
+const (
+	maxSegment = 256 << 10       // unless it holds one larger message
+	minRecord  = headerSize + 12 // a message with nothing in it
+)
+
+// A segment is a file of one queue's records, from first up to the next
+// segment's first. Its name holds all that is needed to read it, so it has no
+// header whose damage could cost the rest.
+type segment struct {
+	name  string
+	first uint64
+	salt  uint32
+	size  int64
+}
+
+func (q *queue) prefix() string {
+	if q.urgent {
+		return "urgent-"
+	}
+	return "normal-"
+}
+
+func (q *queue) newSegment(first uint64) segment {
+	salt := rand.Uint32()
+	return segment{name: numberedName(q.prefix(), first, uint64(salt)), first: first, salt: salt}
+}
+
+func numberedName(prefix string, a, b uint64) string {
+	return fmt.Sprintf("%s%016x-%08x", prefix, a, b)
+}
+
+func parseName(name, prefix string) (a, b uint64, ok bool) {
+	rest, ok := strings.CutPrefix(name, prefix)
+	if !ok {
+		return 0, 0, false
+	}
+	left, right, _ := strings.Cut(rest, "-")
+	a, errA := strconv.ParseUint(left, 16, 62)
+	b, errB := strconv.ParseUint(right, 16, 63)
+	return a, b, errA == nil && errB == nil && a > 0
+}
+
+// loadQueue finds q's segments, once the journal has given its progress.
+func (s *Store) loadQueue(q *queue, names []string) error {
+	for _, name := range names {
+		first, salt, ok := parseName(name, q.prefix())
+		if !ok {
+			continue
+		}
+		size, err := s.disk.size(name)
+		if errors.Is(err, fs.ErrNotExist) {
+			continue // reclaimed under Inspect
+		} else if err != nil {
+			return err
+		}
+		q.segments = append(q.segments, segment{name, first, uint32(salt), size})
+		q.size += size
+	}
+	slices.SortFunc(q.segments, func(a, b segment) int { return cmp.Compare(a.first, b.first) })
+
+	if q.next == 0 { // the journal does not know this queue
+		q.next = 1 + rand.Uint64N(65535)
+		if len(q.segments) > 0 {
+			q.next = q.segments[0].first
+		}
+		q.done.add(0, q.next)
+	}
+	if len(q.segments) == 0 {
+		return nil
+	}
+	return s.loadTail(q)
+}
+
+// loadTail reads q's last segment to learn where the queue ends, and which
+// topics it holds.
+//
+// Records are missing from it because of damage, or because power failed during
+// the last write. Those known to have been synced are left for Next to count as
+// damaged. The others are written off, and their numbers stay unused in case it
+// was damage after all.
+func (s *Store) loadTail(q *queue) error {
+	tail := &q.segments[len(q.segments)-1]
+	data, err := s.disk.read(tail.name)
+	if unlessMissing(err) != nil {
+		return err
+	}
+	var (
+		head   = q.head()
+		synced = max(q.next, tail.first) // all records before this one were
+		next   = tail.first
+		known  = topics{any: tail.first - 1}
+		holes  []span
+		at     int
+	)
+	for f, ok := findFrame(data, 0, tail.salt); ok; f, ok = findFrame(data, at, tail.salt) {
+		at = f.end
+		if f.kind == kindTopics {
+			if p := new(storedTopics); decode(f.body, p) {
+				known = p.unpack(head)
+			}
+		}
+		if !f.isMessage() || f.seq < next {
+			continue
+		}
+		if f.seq > next {
+			holes = append(holes, span{next, f.seq})
+		}
+		if f.kind == kindFirst {
+			synced = max(synced, f.seq)
+		}
+		if f.seq >= head && !q.urgent {
+			known.add(hashTopic(topicOf(f.body)), f.seq, head)
+		}
+		next = f.seq + 1
+	}
+	if rest := len(data) - at; rest > 0 {
+		end := next + uint64(max(1, min(rest, maxSegment)/minRecord))
+		holes = append(holes, span{next, end})
+		next, q.sealed = end, true
+	}
+	for _, h := range holes {
+		if q.done.add(max(h.start, synced), h.end) {
+			s.writer.mended = true
+		}
+	}
+	q.sealed = q.sealed || next < q.next
+	q.next = max(q.next, next)
+	if !q.urgent {
+		s.writer.topics = known
+	}
+	if len(data) <= maxSegment {
+		q.cursor = cursor{name: tail.name, data: data}
+	}
+	return nil
+}
+
+// topicOf reads no more than the topic of a stored message.
+func topicOf(body []byte) []byte {
+	_, body, _ = msgp.ReadArrayHeaderBytes(body)
+	topic, _, _ := msgp.ReadStringZC(body) // what cannot be read is never sent
+	return topic
+}
+
+// A cursor holds one segment in memory, and a place in it.
+type cursor struct {
+	name string
+	data []byte
+	at   int
+	seq  uint64 // no record before data[at] has this number or a higher one
+}
+
+// seek returns the first sound record, from seq on, in the segment where seq
+// belongs. If there is none it returns only the number at which to look next.
+// The frame's body is valid while the Store stays locked.
+func (q *queue) seek(d disk, seq uint64) (frame, error) {
+	i, found := slices.BinarySearchFunc(q.segments, seq, func(s segment, seq uint64) int { return cmp.Compare(s.first, seq) })
+	if !found {
+		i--
+	}
+	end := q.end(i)
+	if i < 0 {
+		return frame{seq: end}, nil
+	}
+	seg, c := q.segments[i], &q.cursor
+	if c.name != seg.name {
+		data, err := d.read(seg.name)
+		if unlessMissing(err) != nil {
+			return frame{}, err
+		}
+		// What lies beyond seg.size is still being written, and may be undone.
+		*c = cursor{name: seg.name, data: data[:min(int64(len(data)), seg.size)]}
+	}
+	if seq < c.seq {
+		c.at = 0
+	}
+	f, ok := findFrame(c.data, c.at, seg.salt)
+	for ok && (!f.isMessage() || f.seq < seq) {
+		f, ok = findFrame(c.data, f.end, seg.salt)
+	}
+	c.at, c.seq = f.start, seq
+	if len(c.data) > maxSegment {
+		*c = cursor{}
+	}
+	if !ok || f.seq >= end {
+		return frame{seq: max(end, seq+1)}, nil
+	}
+	return f, nil
+}

@@ -1,0 +1,196 @@
+package persist
+
+import (
+	"net/netip"
+	"slices"
+	"time"
+)
+
+// Session is what a client remembers of its MQTT session.
+type Session struct {
+	ClientID      string
+	Subscriptions []Subscription
+	Unsubscribed  []string  // filters whose removal the broker has not confirmed
+	Subscribed    bool      // the broker is known to hold Subscriptions
+	Received      []uint16  // inbound QoS 2 packet identifiers that await PUBREL
+	Suspect       ID        // a record that may be why the broker hangs up
+	Strikes       uint8     // how often it has
+	TimeFloor     time.Time // a time known to have passed
+	LastBroker    string
+}
+
+// A Subscription asks the broker for the messages on some topics. The options
+// after QoS need MQTT 5.
+type Subscription struct {
+	// Filter is a topic, in which "+" stands for one level and a final "#" for
+	// any number.
+	Filter string
+	// QoS is the highest at which the messages are to be delivered.
+	QoS uint8
+	// NoLocal leaves out the messages that this client publishes.
+	NoLocal bool
+	// RetainAsPublished keeps the publisher's Retain flag on live messages.
+	RetainAsPublished bool
+	// SkipRetained leaves out the messages that the broker had retained.
+	SkipRetained bool
+}
+
+// Broker is what a client remembers of one broker.
+type Broker struct {
+	Flight        uint64         // counts first flights, to tell them from replays
+	Address       netip.AddrPort // where it last answered
+	Version       uint8          // the MQTT protocol level that it accepted
+	Gateway       bool           // it is a Dormouse gateway
+	Limits        Limits
+	SkipQUIC      uint8     // connections still to make without trying QUIC
+	SkipQUICUntil time.Time // when to try QUIC regardless
+}
+
+// Limits are those that a broker last announced.
+type Limits struct {
+	Known                               bool
+	Receive, Window, Aliases, KeepAlive uint16
+	PacketSize                          uint32
+	QoS                                 uint8
+	Retain                              bool
+}
+
+// Session returns a copy of the session.
+func (s *Store) Session() Session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.session.clone()
+}
+
+// SetSession keeps a copy of the session, for the next Flush to write if it differs.
+func (s *Store) SetSession(v Session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := &s.session
+	same := v.ClientID == old.ClientID && v.Subscribed == old.Subscribed &&
+		v.Suspect == old.Suspect && v.Strikes == old.Strikes &&
+		v.TimeFloor.Round(0).Equal(old.TimeFloor) && v.LastBroker == old.LastBroker &&
+		slices.Equal(v.Subscriptions, old.Subscriptions) && slices.Equal(v.Unsubscribed, old.Unsubscribed)
+	if same && slices.Equal(v.Received, old.Received) {
+		return
+	}
+	s.session = v.clone() // never changed in place: an entry may share its slices
+	s.pending.any, s.pending.session = true, s.pending.session || !same
+}
+
+func (v Session) clone() Session {
+	v.Subscriptions = slices.Clone(v.Subscriptions)
+	v.Unsubscribed = slices.Clone(v.Unsubscribed)
+	v.Received = slices.Clone(v.Received)
+	return v
+}
+
+func (v Session) pack() *storedSession {
+	return &storedSession{
+		ClientID:      v.ClientID,
+		Subscriptions: convert(v.Subscriptions, func(s Subscription) storedSubscription { return storedSubscription(s) }),
+		Unsubscribed:  v.Unsubscribed,
+		Subscribed:    v.Subscribed,
+		Suspect:       uint64(v.Suspect),
+		Strikes:       v.Strikes,
+		TimeFloor:     v.TimeFloor,
+		LastBroker:    v.LastBroker,
+	}
+}
+
+func (p *storedSession) unpack() Session {
+	return Session{
+		ClientID:      p.ClientID,
+		Subscriptions: convert(p.Subscriptions, func(s storedSubscription) Subscription { return Subscription(s) }),
+		Unsubscribed:  orNil(p.Unsubscribed),
+		Subscribed:    p.Subscribed,
+		Suspect:       ID(p.Suspect),
+		Strikes:       p.Strikes,
+		TimeFloor:     canonical(p.TimeFloor),
+		LastBroker:    p.LastBroker,
+	}
+}
+
+// canonical gives equal times one form, so that == holds across a restart.
+func canonical(t time.Time) time.Time {
+	if t.IsZero() {
+		return time.Time{}
+	}
+	return time.Unix(t.Unix(), int64(t.Nanosecond()))
+}
+
+const maxBrokers = 16
+
+type knownBroker struct {
+	url string
+	Broker
+}
+
+// Broker returns what is remembered of the broker at url, or the zero value.
+func (s *Store) Broker(url string) Broker {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.broker(url)
+}
+
+func (s *Store) broker(url string) Broker {
+	for _, b := range s.brokers {
+		if b.url == url {
+			return b.Broker
+		}
+	}
+	return Broker{}
+}
+
+// SetBroker remembers b, for the next Flush to write if it differs. The 16
+// brokers most recently changed are kept.
+func (s *Store) SetBroker(url string, b Broker) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old, given := s.broker(url), b
+	old.SkipQUICUntil, given.SkipQUICUntil = canonical(old.SkipQUICUntil), canonical(given.SkipQUICUntil)
+	if old == given {
+		return
+	}
+	unwritten := s.brokers[len(s.brokers)-s.pending.brokers:]
+	if !slices.ContainsFunc(unwritten, func(b knownBroker) bool { return b.url == url }) {
+		s.pending.brokers = min(s.pending.brokers+1, maxBrokers)
+	}
+	s.pending.any = true
+	s.remember(knownBroker{url, b})
+}
+
+func (s *Store) remember(b knownBroker) {
+	s.brokers = slices.DeleteFunc(s.brokers, func(old knownBroker) bool { return old.url == b.url })
+	if len(s.brokers) == maxBrokers {
+		s.brokers = slices.Delete(s.brokers, 0, 1)
+	}
+	s.brokers = append(s.brokers, b)
+}
+
+func (b knownBroker) pack() storedBroker {
+	address, _ := b.Address.MarshalBinary() // cannot fail
+	return storedBroker{
+		URL:           b.url,
+		Flight:        b.Flight,
+		Address:       address,
+		Version:       b.Version,
+		Gateway:       b.Gateway,
+		Limits:        storedLimits(b.Limits),
+		SkipQUIC:      b.SkipQUIC,
+		SkipQUICUntil: b.SkipQUICUntil,
+	}
+}
+
+func (p storedBroker) unpack() knownBroker {
+	b := Broker{
+		Flight:        p.Flight,
+		Version:       p.Version,
+		Gateway:       p.Gateway,
+		Limits:        Limits(p.Limits),
+		SkipQUIC:      p.SkipQUIC,
+		SkipQUICUntil: canonical(p.SkipQUICUntil),
+	}
+	_ = b.Address.UnmarshalBinary(p.Address) // an unreadable address is looked up afresh
+	return knownBroker{p.URL, b}
+}

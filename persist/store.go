@@ -1,0 +1,280 @@
+// Package persist keeps a client's state folder: the outbox, the messages set
+// aside, the session and the TLS tickets. Firmware reaches it through package
+// sdk. The files are described in docs/formats.md.
+//
+// A change reaches the disk in one of two ways. [Store.Append],
+// [Store.SetAside], [Store.Retry] and [Store.Discard] are durable when they
+// return. Progress through the outbox, the session and the brokers change in
+// memory, survive the process after [Store.Flush], and survive a power cut
+// after [Store.Sync]. Losing such a change repeats a message; it never loses one.
+//
+// One process holds a folder at a time. A Store is safe for concurrent use,
+// runs no goroutine or timer, and writes nothing unless it is called.
+package persist
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+)
+
+var (
+	// ErrLocked means that another process holds the state folder.
+	ErrLocked = errors.New("state folder is in use")
+	// ErrFull means that the outbox has no room within [Options.MaxBytes].
+	ErrFull = errors.New("outbox is full")
+	// ErrNotFound means that no message with that ID is set aside.
+	ErrNotFound = errors.New("no such message is set aside")
+
+	errClosed = fmt.Errorf("state folder: %w", fs.ErrClosed)
+)
+
+const (
+	formatVersion   = 1
+	formatPrefix    = "format-"
+	defaultMaxBytes = 256 << 20
+)
+
+// Options set the outbox's limit. The zero value is ready to use.
+type Options struct {
+	// MaxBytes limits [Status.Bytes]. The default is 256 MiB.
+	MaxBytes int64
+	// DropOldest makes room in a full outbox by dropping its oldest messages,
+	// urgent ones last. Otherwise new messages are refused with [ErrFull].
+	DropOldest bool
+	// Dropped, if set, is told of each record lost to expiry, damage or
+	// DropOldest. It must not call the Store.
+	Dropped func(ID)
+}
+
+// Status sums up a state folder.
+type Status struct {
+	ClientID string
+	Queued   int64 // messages that await the broker's last acknowledgement
+	Bytes    int64 // their size on disk; a partly delivered file counts pro rata
+	Rejected int   // messages set aside
+
+	// Messages lost since the folder was made: for want of room, to their
+	// expiry, and to damaged files.
+	Dropped, Expired, Damaged uint64
+
+	Subscriptions []Subscription
+	Tickets       []TicketInfo // from Inspect only
+}
+
+// A Store is an open state folder.
+type Store struct {
+	disk    disk
+	lock    io.Closer // nil unless the disk is a real folder
+	options Options
+	now     func() instant
+
+	// Locks are taken in this order. Only mu is never held across a sync.
+	filesMu   sync.Mutex // ticket files and messages set aside
+	commitMu  sync.Mutex // writes to segments
+	journalMu sync.Mutex // writes to the journal, removal of segments
+	mu        sync.Mutex
+
+	writer  writer  // under commitMu
+	journal journal // under journalMu
+
+	// Under mu.
+	closed     bool
+	queues     [2]queue // normal, urgent
+	waiting    []*request
+	committing bool // an Append leads, and will wake the next leader
+	lost       losses
+	session    Session
+	brokers    []knownBroker // least recently set first
+	aside      []asideFile   // oldest first; changed under filesMu too
+	pending    changes
+}
+
+// Open takes the state folder dir, making it if need be. While another process
+// holds it, Open waits; once ctx ends it fails with [ErrLocked].
+func Open(ctx context.Context, dir string, o Options) (*Store, error) {
+	if dir == "" {
+		return nil, errors.New("no state folder is named: give the path of a folder that this user can write")
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, explain(dir, err)
+	}
+	d := &folder{path: dir}
+	// Look before locking, since the lock is a file too.
+	names, err := d.list()
+	if err == nil {
+		err = checkFormat(names)
+	}
+	if err != nil {
+		return nil, explain(dir, err)
+	}
+	lock, err := lockFolder(ctx, dir)
+	if err != nil {
+		return nil, err
+	}
+	s, err := open(d, o)
+	if err != nil {
+		lock.Close()
+		return nil, err
+	}
+	d.young = s.journal.rewrite
+	s.lock = lock
+	return s, nil
+}
+
+// Memory returns a Store that keeps everything in memory, and so nothing past
+// the end of the process.
+func Memory(o Options) *Store {
+	s, _ := open(newMemory(), o) // an empty memory disk cannot fail
+	return s
+}
+
+// Inspect reads a folder's status. It takes no lock and writes nothing, so it
+// works while another process holds the folder.
+func Inspect(dir string) (Status, error) {
+	s, names, err := load(&folder{path: dir}, Options{})
+	if err != nil {
+		return Status{}, err
+	}
+	status := s.Status()
+	for _, t := range readTickets(s.disk, names) {
+		status.Tickets = append(status.Tickets, TicketInfo{Server: t.Server, Saved: t.Saved})
+	}
+	return status, nil
+}
+
+// open loads a disk that the caller holds, marks its format and clears away
+// half-written files.
+func open(d disk, o Options) (*Store, error) {
+	s, names, err := load(d, o)
+	if err != nil {
+		return nil, err
+	}
+	if marker := formatPrefix + strconv.Itoa(formatVersion); !slices.Contains(names, marker) {
+		f, err := d.open(marker)
+		if err != nil {
+			return nil, s.explain(err)
+		}
+		f.Close()
+	}
+	for _, name := range names {
+		if name == journalName+tempSuffix || name == ticketTemp || name == asideTemp {
+			_ = d.remove(name) // it is overwritten if it stays
+		}
+	}
+	return s, nil
+}
+
+// load reads a disk without changing it, and returns the names on it too.
+func load(d disk, o Options) (*Store, []string, error) {
+	if o.MaxBytes <= 0 {
+		o.MaxBytes = defaultMaxBytes
+	}
+	s := &Store{disk: d, options: o, now: now}
+	s.queues[1].urgent = true
+
+	names, err := d.list()
+	if err != nil {
+		return nil, nil, s.explain(err)
+	}
+	if err := checkFormat(names); err != nil {
+		return nil, nil, s.explain(err)
+	}
+	if err := s.loadJournal(); err != nil {
+		return nil, nil, s.explain(err)
+	}
+	for i := range s.queues {
+		if err := s.loadQueue(&s.queues[i], names); err != nil {
+			return nil, nil, s.explain(err)
+		}
+	}
+	if err := s.loadAside(names); err != nil {
+		return nil, nil, s.explain(err)
+	}
+	return s, names, nil
+}
+
+// checkFormat refuses a folder of a later version. The version is a file's
+// name, which a power cut cannot tear.
+func checkFormat(names []string) error {
+	for _, name := range names {
+		digits, ok := strings.CutPrefix(name, formatPrefix)
+		if v, err := strconv.ParseUint(digits, 10, 64); ok && err == nil && v > formatVersion {
+			return fmt.Errorf("it has format %d and this program reads format %d: upgrade the program, or use another folder", v, formatVersion)
+		}
+	}
+	return nil
+}
+
+// Close makes pending changes durable and gives up the folder. Later calls do nothing.
+func (s *Store) Close() error {
+	s.filesMu.Lock()
+	defer s.filesMu.Unlock()
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	s.journalMu.Lock()
+	defer s.journalMu.Unlock()
+
+	s.mu.Lock()
+	closed := s.closed
+	s.closed = true
+	appended := s.pending.appended
+	durable := s.pending.any || s.journal.unsynced
+	s.pending.any = s.pending.any || appended
+	s.mu.Unlock()
+	if closed {
+		return nil
+	}
+
+	err := s.writer.undo(s.disk)
+	if durable {
+		err = errors.Join(err, s.save(true))
+	} else if appended {
+		// Where the queues end tells later damage from a torn write. That is
+		// worth neither a sync nor an error.
+		_ = s.save(false)
+	}
+	s.writer.close()
+	s.journal.close()
+	if s.lock != nil {
+		s.lock.Close()
+	}
+	return s.explain(err)
+}
+
+// Status sums up the folder, without I/O.
+func (s *Store) Status() Status {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Status{
+		ClientID:      s.session.ClientID,
+		Queued:        s.queues[0].queued() + s.queues[1].queued(),
+		Bytes:         s.bytes(),
+		Rejected:      len(s.aside),
+		Dropped:       s.lost.Dropped,
+		Expired:       s.lost.Expired,
+		Damaged:       s.lost.Damaged,
+		Subscriptions: slices.Clone(s.session.Subscriptions),
+	}
+}
+
+func (s *Store) bytes() int64 { return s.queues[0].bytes() + s.queues[1].bytes() }
+
+func (s *Store) explain(err error) error { return explain(s.disk.String(), err) }
+
+// usable reports whether the Store is still open.
+func (s *Store) usable() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return errClosed
+	}
+	return nil
+}

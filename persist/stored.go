@@ -1,0 +1,117 @@
+package persist
+
+import "time"
+
+// These types are the disk format. Each is a MessagePack array of its fields,
+// so any change to one is a new format version.
+
+//go:generate go tool msgp -unexported -io=false -tests=false
+
+//msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark
+//msgp:tuple entry progress losses storedSession storedSubscription storedBroker storedLimits
+//msgp:tuple storedAside storedTicket
+
+type storedMessage struct {
+	Topic           string // first, so that it can be read alone
+	Payload         []byte
+	QoS             uint8
+	Flags           uint8
+	Expiry          *lifetime
+	ContentType     string
+	ResponseTopic   string
+	CorrelationData []byte
+	Properties      []storedProperty
+}
+
+type storedProperty struct{ Name, Value string }
+
+type lifetime struct {
+	Length time.Duration
+	Start  instant
+}
+
+// An instant is a reading of both clocks.
+type instant struct {
+	Boot   uint64
+	Uptime time.Duration
+	Wall   time.Time
+}
+
+type storedTopics struct {
+	Any   uint64
+	Marks []topicMark
+}
+
+type topicMark struct {
+	Hash uint32
+	Seq  uint64
+}
+
+// An entry is one write to the journal. It holds all progress, so that it
+// mends the loss of earlier entries, but a session or broker only if changed.
+type entry struct {
+	Queues   [2]progress
+	Lost     losses
+	Received []uint16
+	Base     uint64 // the number of the latest entry with a session, up to this one
+	Session  *storedSession
+	Brokers  []storedBroker
+}
+
+// progress gives its lists as differences, which mostly take one byte each.
+type progress struct {
+	Next, Sent uint64
+	Done       []uint64 // start and end of each span
+	Released   []uint64
+}
+
+type losses struct{ Dropped, Expired, Damaged uint64 }
+
+type storedSession struct {
+	ClientID      string
+	Subscriptions []storedSubscription
+	Unsubscribed  []string
+	Subscribed    bool
+	Suspect       uint64
+	Strikes       uint8
+	TimeFloor     time.Time
+	LastBroker    string
+}
+
+type storedSubscription struct {
+	Filter                                   string
+	QoS                                      uint8
+	NoLocal, RetainAsPublished, SkipRetained bool
+}
+
+type storedBroker struct {
+	URL           string
+	Flight        uint64
+	Address       []byte
+	Version       uint8
+	Gateway       bool
+	Limits        storedLimits
+	SkipQUIC      uint8
+	SkipQUICUntil time.Time
+}
+
+type storedLimits struct {
+	Known                               bool
+	Receive, Window, Aliases, KeepAlive uint16
+	PacketSize                          uint32
+	QoS                                 uint8
+	Retain                              bool
+}
+
+type storedAside struct {
+	Message storedMessage
+	Reason  string
+	Time    time.Time
+}
+
+type storedTicket struct {
+	Server          string
+	Binding         [32]byte
+	Identity, State []byte
+	Saved           time.Time
+}

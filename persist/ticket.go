@@ -1,0 +1,112 @@
+package persist
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+const (
+	ticketPrefix  = "ticket-"
+	ticketTemp    = "ticket" + tempSuffix
+	maxTickets    = 32 // one for QUIC and one for TLS, for each broker remembered
+	maxTicketSize = 1 << 20
+)
+
+// A Ticket resumes a TLS session. It is a secret.
+type Ticket struct {
+	Identity, State []byte
+	Saved           time.Time
+}
+
+// TicketInfo is what may be shown of a ticket.
+type TicketInfo struct {
+	Server string
+	Saved  time.Time
+}
+
+func ticketName(server string) string {
+	sum := sha256.Sum256([]byte(server))
+	return ticketPrefix + hex.EncodeToString(sum[:8])
+}
+
+// Ticket returns the ticket saved for server under the same binding, a digest
+// of whatever else it depends on. One that cannot be read is simply absent.
+func (s *Store) Ticket(server string, binding [32]byte) (Ticket, bool) {
+	p, ok := readTicket(s.disk, ticketName(server))
+	if !ok || p.Server != server || p.Binding != binding {
+		return Ticket{}, false
+	}
+	return Ticket{orNil(p.Identity), orNil(p.State), canonical(p.Saved)}, true
+}
+
+// SaveTicket replaces the ticket for server; an empty t forgets it. A power cut
+// leaves the old ticket or the new. Beyond 32 servers the oldest ticket goes.
+func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
+	s.filesMu.Lock()
+	defer s.filesMu.Unlock()
+	if err := s.usable(); err != nil {
+		return err
+	}
+	name := ticketName(server)
+	if len(t.Identity)+len(t.State) == 0 {
+		return s.explain(unlessMissing(s.disk.remove(name)))
+	}
+	body := encode(&storedTicket{server, binding, t.Identity, t.State, t.Saved})
+	if len(body) > maxTicketSize {
+		return fmt.Errorf("a ticket of %d bytes from %q is over the limit of 1 MiB", len(body), server)
+	}
+	if _, err := s.disk.size(name); err != nil {
+		if err := s.evictTickets(); err != nil {
+			return s.explain(err)
+		}
+	}
+	return s.explain(replace(s.disk, ticketTemp, name, appendFrame(nil, 0, kindTicket, 0, body)))
+}
+
+// evictTickets leaves room for one more ticket, and no damaged ones.
+func (s *Store) evictTickets() error {
+	names, err := s.disk.list()
+	if err != nil {
+		return err
+	}
+	tickets := readTickets(s.disk, names)
+	keep := convert(tickets[:min(len(tickets), maxTickets-1)], func(p storedTicket) string { return ticketName(p.Server) })
+	for _, name := range names {
+		if isTicket(name) && !slices.Contains(keep, name) {
+			if err := s.disk.remove(name); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func isTicket(name string) bool {
+	digits, ok := strings.CutPrefix(name, ticketPrefix)
+	id, err := hex.DecodeString(digits)
+	return ok && err == nil && len(id) == 8
+}
+
+func readTicket(d disk, name string) (p storedTicket, ok bool) {
+	data, err := d.read(name)
+	ok = err == nil && decodeFile(data, kindTicket, &p)
+	return p, ok
+}
+
+// readTickets returns the sound tickets among names, newest first.
+func readTickets(d disk, names []string) (all []storedTicket) {
+	for _, name := range names {
+		if !isTicket(name) {
+			continue
+		}
+		if p, ok := readTicket(d, name); ok {
+			all = append(all, p)
+		}
+	}
+	slices.SortStableFunc(all, func(a, b storedTicket) int { return b.Saved.Compare(a.Saved) })
+	return all
+}
