@@ -1,0 +1,37 @@
+package main
+
+import (
+	"slices"
+	"strings"
+	"testing"
+)
+
+func TestSeriesGivesItsMedianAndWorst(t *testing.T) {
+	for want, s := range map[string]series{"1.05": {1.049}, "2 (9)": {9, 1, 2}, "7.5 (10)": {8, 10, 6, 7}} {
+		if got := s.String(); got != want {
+			t.Errorf("%v gives %q, want %q", []float64(s), got, want)
+		}
+	}
+}
+
+func TestRoundingMeetsNoTarget(t *testing.T) {
+	var out strings.Builder
+	r := report{w: &out}
+	r.targets(atMost("equal", 1.2, 1.2), atMost("just over", 1.201, 1.2), below("tied", 5, 5))
+	if r.met != 1 || r.missed != 2 || !strings.Contains(out.String(), "| just over: at most 1.2 | 1.2 | **missed** |") {
+		t.Errorf("%d met and %d missed in\n%s", r.met, r.missed, &out)
+	}
+}
+
+func TestAFailedScenarioStopsAndCleansUp(t *testing.T) {
+	var steps []string
+	ok := new(run).do(func(r *run) {
+		r.Cleanup(func() { steps = append(steps, "outer") })
+		r.Cleanup(func() { steps = append(steps, "inner") })
+		r.Fatalf("a failure that the test intends")
+		steps = append(steps, "carried on")
+	})
+	if ok || !slices.Equal(steps, []string{"inner", "outer"}) {
+		t.Errorf("ok is %t after %v", ok, steps)
+	}
+}

@@ -1,0 +1,91 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// A report writes Markdown and keeps the score of targets.
+type report struct {
+	w           io.Writer
+	met, missed int
+}
+
+// A target is a promise and the figure that it is held to.
+type target struct {
+	promise string
+	figure  string
+	met     bool
+}
+
+// atMost is a target that holds got, unrounded, to an upper limit.
+func atMost(what string, got, limit float64) target {
+	return target{what + ": at most " + number(limit), number(got), got <= limit}
+}
+
+// below is a target that got must beat another client's figure.
+func below(what string, got, other float64) target {
+	return target{what + ": below " + number(other), number(got), got < other}
+}
+
+func (r *report) heading(title string) { r.paragraph("## %s", title) }
+
+func (r *report) paragraph(format string, args ...any) {
+	fmt.Fprintf(r.w, format+"\n\n", args...)
+}
+
+func (r *report) listing(title, text string) { r.paragraph("%s:\n\n```\n%s```", title, text) }
+
+func (r *report) table(header []string, rows [][]string) {
+	rule := slices.Repeat([]string{"---"}, len(header))
+	for _, row := range append([][]string{header, rule}, rows...) {
+		fmt.Fprintf(r.w, "| %s |\n", strings.Join(row, " | "))
+	}
+	fmt.Fprintln(r.w)
+}
+
+func (r *report) targets(targets ...target) {
+	var rows [][]string
+	for _, t := range targets {
+		verdict := "met"
+		if t.met {
+			r.met++
+		} else {
+			verdict = "**missed**"
+			r.missed++
+		}
+		rows = append(rows, []string{t.promise, t.figure, verdict})
+	}
+	r.table([]string{"Target", "Measured", "Result"}, rows)
+}
+
+func (r *report) summary() { fmt.Fprintf(r.w, "Targets: %d met, %d missed.\n", r.met, r.missed) }
+
+// number gives x to at most two decimals.
+func number(x float64) string { return strconv.FormatFloat(math.Round(x*100)/100, 'f', -1, 64) }
+
+// A series is the samples of one quantity. It is never empty.
+type series []float64
+
+// quantile interpolates between the two nearest samples; q is from 0 to 1.
+func (s series) quantile(q float64) float64 {
+	sorted := slices.Sorted(slices.Values(s))
+	rank, fraction := math.Modf(q * float64(len(s)-1))
+	low, high := sorted[int(rank)], sorted[min(int(rank)+1, len(s)-1)]
+	return low + fraction*(high-low)
+}
+
+func (s series) median() float64 { return s.quantile(0.5) }
+func (s series) worst() float64  { return slices.Max(s) }
+
+// String gives the median, and the worst in brackets.
+func (s series) String() string {
+	if len(s) == 1 {
+		return number(s[0])
+	}
+	return number(s.median()) + " (" + number(s.worst()) + ")"
+}
