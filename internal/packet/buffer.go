@@ -1,6 +1,7 @@
 package packet
 
 import (
+	"errors"
 	"io"
 	"sync"
 )
@@ -84,7 +85,7 @@ func (b *buffer) moveTo(space []byte) {
 
 // unexpected returns the error for a stream that gave err within a packet.
 func unexpected(err error) error {
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
 	return err

@@ -186,12 +186,12 @@ func (*Pingresp) Append(b []byte, _ Version) []byte { return append(b, TypePingr
 // whatever the Reason: to fire it, close the connection without one.
 func (p *Disconnect) Append(b []byte, v Version) []byte {
 	b, body := begin(b, TypeDisconnect.firstByte())
-	switch {
-	case v != V5:
-	case p.Properties.size() > 0:
-		b = p.Properties.append(append(b, byte(p.Reason)), v)
-	case p.Reason != Success:
+	if v == V5 {
+		// Success may be left out, but Eclipse Paho's Go client cannot read that.
 		b = append(b, byte(p.Reason))
+		if size := p.Properties.size(); size > 0 {
+			b = p.Properties.appendSized(b, size)
+		}
 	}
 	return finish(b, body)
 }

@@ -63,7 +63,7 @@ func describe(what, name string, err error) error {
 }
 
 // checkName is stricter than the decoder: a broker may drop the connection over a
-// control character or a non-character (section 1.5.4), and Mosquitto does.
+// control character or a non-character (section 1.5.4).
 func checkName(name string) error {
 	if name == "" {
 		return errors.New(`it is empty: give one, such as "sensors/temperature"`)
