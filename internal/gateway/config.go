@@ -1,0 +1,133 @@
+package gateway
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"strconv"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// The defaults of [Config].
+const (
+	DefaultListen         = "127.0.0.1:" + packet.DefaultPort
+	DefaultMQTTListen     = "127.0.0.1:1883"
+	DefaultIdleTimeout    = 30 * time.Second
+	DefaultMaxPacket      = 16<<20 + 128<<10 // a 16 MiB payload, its topic and its properties
+	DefaultMaxConnections = 20_000
+)
+
+// The ways in which devices are authenticated.
+const (
+	AuthCert     = "cert"     // by client certificate
+	AuthUpstream = "upstream" // by the broker, which checks passwords
+	AuthNone     = "none"
+)
+
+// ErrConfig marks a [Config] that is wrong in itself, whatever the machine's state.
+var ErrConfig = errors.New("wrong usage")
+
+// Config describes a gateway. Only StateDir is required.
+type Config struct {
+	StateDir string   // keys, and the embedded broker's store
+	Listen   string   // for QUIC and for TLS over TCP; port 0 picks one
+	Hosts    []string // further names and addresses for the gateway's own certificate
+
+	CertFile, KeyFile string // a certificate to use in place of the gateway's own
+
+	Auth         string // required beyond loopback
+	ClientCAFile string // with AuthCert, trusted in place of the gateway's CA
+
+	Upstream                          string // mqtt:// or mqtts://; empty for the embedded broker
+	UpstreamCAFile                    string // empty for the system's roots
+	UpstreamCertFile, UpstreamKeyFile string
+
+	// MQTTListen is the embedded broker's loopback address; port 0 picks one.
+	// If empty it is DefaultMQTTListen, or a free port when that is taken.
+	MQTTListen string
+
+	IdleTimeout    time.Duration // after which a silent device counts as gone
+	MaxPacket      int           // bytes
+	MaxConnections int
+
+	Logger *slog.Logger     // silent by default
+	Now    func() time.Time // the clock of certificates and tickets
+}
+
+func (c *Config) setDefaults() {
+	c.Listen = cmp.Or(c.Listen, DefaultListen)
+	c.IdleTimeout = cmp.Or(c.IdleTimeout, DefaultIdleTimeout)
+	c.MaxPacket = cmp.Or(c.MaxPacket, DefaultMaxPacket)
+	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+}
+
+// check refuses settings that are out of range or that contradict each other.
+func (c *Config) check(listen netip.AddrPort) error {
+	const minPacket, maxPacket = 1 << 10, 256 << 20
+	switch {
+	case c.StateDir == "":
+		return misuse("give --state, a folder in which to keep keys")
+	case c.Auth != "" && c.Auth != AuthCert && c.Auth != AuthUpstream && c.Auth != AuthNone:
+		return misuse("--auth %q is not cert, upstream or none", c.Auth)
+	case c.Auth == "" && !listen.Addr().IsLoopback():
+		return misuse("--listen %q opens the broker to other machines: choose --auth cert, upstream or none", c.Listen)
+	case c.Auth == AuthUpstream && c.Upstream == "":
+		return misuse("the embedded broker checks no passwords: give --upstream, or use --auth cert")
+	case c.ClientCAFile != "" && c.Auth != AuthCert:
+		return misuse("--client-ca needs --auth cert")
+	case (c.CertFile == "") != (c.KeyFile == ""):
+		return misuse("--cert and --key go together")
+	case c.CertFile != "" && len(c.Hosts) > 0:
+		return misuse("--host cannot add names to the certificate given by --cert")
+	case (c.UpstreamCertFile == "") != (c.UpstreamKeyFile == ""):
+		return misuse("--upstream-cert and --upstream-key go together")
+	case c.Upstream == "" && c.upstreamFiles():
+		return misuse("--upstream-cafile and --upstream-cert need --upstream mqtts://HOST")
+	case c.Upstream != "" && c.MQTTListen != "":
+		return misuse("--mqtt-listen is for the embedded broker, which --upstream replaces")
+	case c.IdleTimeout < 0:
+		return misuse("--idle-timeout must be positive")
+	case c.MaxPacket < minPacket || c.MaxPacket > maxPacket:
+		return misuse("--max-packet must be from %d to %d bytes", minPacket, maxPacket)
+	case c.MaxConnections < 0:
+		return misuse("--max-connections must be positive")
+	}
+	for _, host := range c.Hosts {
+		if !validHost(host) {
+			return misuse("--host %q is not a host name or an IP address; leave out any scheme and port", host)
+		}
+	}
+	return nil
+}
+
+func (c *Config) upstreamFiles() bool { return c.UpstreamCAFile != "" || c.UpstreamCertFile != "" }
+
+// resolve turns a flag's HOST:PORT into the one address that is both checked and bound.
+func resolve(flag, address string) (netip.AddrPort, error) {
+	host, port, err := net.SplitHostPort(address)
+	number, portErr := strconv.ParseUint(port, 10, 16)
+	if err != nil || portErr != nil {
+		return netip.AddrPort{}, misuse("%s %q is not HOST:PORT", flag, address)
+	}
+	if host == "" {
+		return netip.AddrPortFrom(netip.IPv4Unspecified(), uint16(number)), nil
+	}
+	addr, err := net.ResolveTCPAddr("tcp", address)
+	if err != nil {
+		return netip.AddrPort{}, fmt.Errorf("%s %q: %w", flag, address, err)
+	}
+	return netip.AddrPortFrom(addr.AddrPort().Addr().Unmap(), uint16(number)), nil
+}
+
+func misuse(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrConfig, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,162 @@
+// Package gateway ends MQTT over QUIC, and over TLS on the same port number, and
+// relays it to a broker: an existing one, or an embedded NATS.
+//
+// This package owns the sockets and decides who gets in. The MQTT is in relay,
+// the defence against replays in tickets, and the CA in authority.
+package gateway
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/gateway/tickets"
+)
+
+// handshakeTimeout is how long a peer may be silent before its handshake has finished.
+const handshakeTimeout = 10 * time.Second
+
+// Gateway is a running gateway.
+type Gateway struct {
+	cfg     Config
+	addr    netip.AddrPort
+	caFile  string
+	broker  upstream
+	relay   relay.Relay
+	tickets *tickets.Office
+
+	connections atomic.Int64
+	stop        context.CancelFunc
+	wg          sync.WaitGroup
+	closers     []func() error // run in reverse, once wg is done
+	close       func() error
+}
+
+// Start returns once the gateway is accepting devices.
+func Start(cfg Config) (*Gateway, error) {
+	cfg.setDefaults()
+	ctx, stop := context.WithCancel(context.Background())
+	g := &Gateway{cfg: cfg, stop: stop}
+	g.close = sync.OnceValue(g.shutDown)
+	if err := g.start(ctx); err != nil {
+		return nil, errors.Join(err, g.Close())
+	}
+	return g, nil
+}
+
+func (g *Gateway) start(ctx context.Context) error {
+	listen, err := resolve("--listen", g.cfg.Listen)
+	if err != nil {
+		return err
+	}
+	if err := g.cfg.check(listen); err != nil {
+		return err
+	}
+	if g.broker, err = newUpstream(&g.cfg); err != nil {
+		return err
+	}
+
+	if err := os.MkdirAll(g.cfg.StateDir, 0o700); err != nil {
+		return fmt.Errorf("--state: %w", err)
+	}
+	lock, err := statefile.Lock(g.cfg.StateDir)
+	if err != nil {
+		return err
+	}
+	g.closers = append(g.closers, lock.Close)
+	tlsConf, err := g.serverTLS(listen.Addr())
+	if err != nil {
+		return err
+	}
+	if g.tickets, err = tickets.Open(filepath.Join(g.cfg.StateDir, "keys.json"), g.cfg.Now, g.cfg.Logger); err != nil {
+		return err
+	}
+
+	udp, tcp, err := bind(listen)
+	if err != nil {
+		return fmt.Errorf("%w; choose another --listen", err)
+	}
+	g.closers = append(g.closers, udp.Close)
+	g.wg.Go(func() {
+		<-ctx.Done()
+		tcp.Close()
+	})
+	g.addr = netip.AddrPortFrom(listen.Addr(), tcp.Addr().(*net.TCPAddr).AddrPort().Port())
+
+	if g.cfg.Upstream == "" {
+		if err := g.embed(); err != nil {
+			return err
+		}
+	}
+	g.relay.Dial, g.relay.MaxPacket = g.broker.dial, g.cfg.MaxPacket
+	g.listenTCP(ctx, tcp, tlsConf)
+	return g.listenQUIC(ctx, udp, tlsConf)
+}
+
+// bind takes the same port number for UDP and TCP.
+func bind(addr netip.AddrPort) (*net.UDPConn, *net.TCPListener, error) {
+	const attempts = 20 // at finding a port that is free for both
+	for attempt := 1; ; attempt++ {
+		udp, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(addr))
+		if err != nil {
+			return nil, nil, err
+		}
+		chosen := netip.AddrPortFrom(addr.Addr(), udp.LocalAddr().(*net.UDPAddr).AddrPort().Port())
+		tcp, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(chosen))
+		if err == nil {
+			return udp, tcp, nil
+		}
+		udp.Close()
+		if addr.Port() != 0 || attempt == attempts || !errors.Is(err, syscall.EADDRINUSE) {
+			return nil, nil, err
+		}
+	}
+}
+
+// enter takes a place for one connection, if there is any. The caller gives it
+// back with leave, whatever the answer.
+func (g *Gateway) enter() bool { return g.connections.Add(1) <= int64(g.cfg.MaxConnections) }
+
+func (g *Gateway) leave() { g.connections.Add(-1) }
+
+// Addr returns the address on which the gateway listens, for UDP and TCP.
+func (g *Gateway) Addr() string { return g.addr.String() }
+
+// URL returns a broker URL for devices, with a host that the gateway's own
+// certificate names.
+func (g *Gateway) URL() string {
+	hosts := slices.Concat(g.cfg.Hosts, reachable(g.addr.Addr()), []string{"localhost"})
+	return "quic://" + net.JoinHostPort(hosts[0], strconv.Itoa(int(g.addr.Port())))
+}
+
+// CAFile returns the path of the gateway's CA certificate.
+func (g *Gateway) CAFile() string { return g.caFile }
+
+// BrokerAddr returns the HOST:PORT of the broker, embedded or not.
+func (g *Gateway) BrokerAddr() string { return g.broker.addr }
+
+// Close tells every device that the gateway is stopping, and returns when its
+// goroutines have ended and its ports and state folder are free.
+func (g *Gateway) Close() error { return g.close() }
+
+func (g *Gateway) shutDown() error {
+	g.stop()
+	g.wg.Wait()
+	var err error
+	for _, closer := range slices.Backward(g.closers) {
+		err = errors.Join(err, closer())
+	}
+	return err
+}

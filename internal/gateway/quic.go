@@ -1,0 +1,166 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+
+	"github.com/quic-go/quic-go"
+	"golang.org/x/time/rate"
+
+	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/gateway/tickets"
+	"example.com/dormouse/internal/packet"
+)
+
+const (
+	maxStreams = 16
+	// unvalidatedRate is how many handshakes may start in a second before their
+	// senders must prove their addresses, at the cost of a round trip.
+	unvalidatedRate = 2000
+)
+
+// visitKey finds a connection's [tickets.Visit] in its context.
+type visitKey struct{}
+
+func visitOf(ctx context.Context) *tickets.Visit { return ctx.Value(visitKey{}).(*tickets.Visit) }
+
+func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Config) error {
+	// Without privileges quic-go cannot have the 7 MB socket buffers that it
+	// asks for, and this is the only way to keep it from saying so.
+	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
+		return err
+	}
+	resetKey, tokenKey := quic.StatelessResetKey(g.tickets.ResetKey()), quic.TokenGeneratorKey(g.tickets.TokenKey())
+	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
+	transport := &quic.Transport{
+		Conn:                udp,
+		StatelessResetKey:   &resetKey,
+		TokenGeneratorKey:   &tokenKey,
+		VerifySourceAddress: func(net.Addr) bool { return !unvalidated.Allow() },
+		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+			return context.WithValue(ctx, visitKey{}, g.tickets.NewVisit()), nil
+		},
+	}
+	g.closers = append(g.closers, transport.Close)
+
+	// The ticket hooks are not told which connection they serve, so each
+	// connection gets its own.
+	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		conf, visit := base.Clone(), visitOf(hello.Context())
+		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
+		conf.WrapSession, conf.UnwrapSession = visit.Seal, visit.Unseal
+		return conf, nil
+	}
+	listener, err := transport.ListenEarly(&tls.Config{GetConfigForClient: perConnection}, &quic.Config{
+		Allow0RTT:                  true,
+		HandshakeIdleTimeout:       handshakeTimeout,
+		MaxIdleTimeout:             g.cfg.IdleTimeout,
+		MaxIncomingStreams:         maxStreams,
+		MaxIncomingUniStreams:      -1,
+		MaxStreamReceiveWindow:     2 << 20,
+		MaxConnectionReceiveWindow: 4 << 20,
+		InitialPacketSize:          1200, // the least that QUIC allows: padding is paid for
+		DisablePathMTUDiscovery:    true,
+	})
+	if err != nil {
+		return err
+	}
+	g.wg.Go(func() {
+		defer listener.Close()
+		for {
+			conn, err := listener.Accept(ctx)
+			if err != nil {
+				if ctx.Err() == nil {
+					g.cfg.Logger.Error("no longer accepting QUIC", "error", err)
+				}
+				return
+			}
+			g.wg.Go(func() { g.serveQUIC(ctx, conn) })
+		}
+	})
+	return nil
+}
+
+func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
+	log := g.cfg.Logger.With("device", conn.RemoteAddr().String())
+	link := &quicLink{conn: conn, log: log}
+	room := g.enter()
+	defer g.leave()
+
+	// A close code survives only a finished handshake, so a refusal waits too.
+	if !room || !conn.ConnectionState().Used0RTT {
+		if err := link.handshake(ctx); err != nil {
+			log.Debug("handshake failed", "error", err)
+			link.Close(packet.ServerShuttingDown)
+			return
+		}
+	}
+	if !room {
+		log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
+		link.Close(packet.ServerBusy)
+		return
+	}
+	state := conn.ConnectionState()
+	link.dialect, link.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
+	link.early = state.Used0RTT
+	g.relay.Serve(ctx, link, log)
+}
+
+// quicLink is a [relay.Link] over QUIC.
+type quicLink struct {
+	conn                    *quic.Conn
+	log                     *slog.Logger
+	dialect, resumed, early bool
+}
+
+func (l *quicLink) Dialect() bool         { return l.dialect }
+func (l *quicLink) Done() <-chan struct{} { return l.conn.Context().Done() }
+
+func (l *quicLink) Accept() (io.ReadWriteCloser, error) {
+	return l.conn.AcceptStream(context.Background())
+}
+
+func (l *quicLink) Open() (io.WriteCloser, error) { return l.conn.OpenUniStream() }
+
+func (l *quicLink) Admit(flight uint64) (relay.Admission, error) {
+	var fresh, renew bool
+	if l.resumed {
+		fresh, renew = visitOf(l.conn.Context()).Judge(flight)
+	}
+	if l.early && fresh {
+		return relay.Admission{Early: true, Renew: renew}, nil
+	} else if l.early {
+		l.log.Debug("early data may be a replay: waiting for the handshake")
+	}
+	return relay.Admission{Renew: renew}, l.handshake(context.Background())
+}
+
+// handshake waits for the one thing that a replay cannot do.
+func (l *quicLink) handshake(ctx context.Context) error {
+	select {
+	case <-l.conn.HandshakeComplete():
+		return nil
+	case <-l.Done():
+		return context.Cause(l.conn.Context())
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (l *quicLink) Close(reason packet.Reason) {
+	var code quic.ApplicationErrorCode
+	if reason != packet.Success {
+		code = packet.CloseBase + quic.ApplicationErrorCode(reason)
+	}
+	_ = l.conn.CloseWithError(code, "") // it has no failure to report
+}
+
+func (l *quicLink) IsGoodbye(err error) bool {
+	closed, ok := errors.AsType[*quic.ApplicationError](err)
+	return ok && closed.Remote && closed.ErrorCode == 0
+}

@@ -1,0 +1,123 @@
+package relay
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// readBroker passes the broker's packets to the device until the connection
+// ends. It returns an error only for a packet that cannot be passed on.
+func (s *session) readBroker(reader *packet.Reader) error {
+	for {
+		p, err := reader.Read()
+		if err != nil {
+			if closeReason(err) == packet.UnspecifiedError {
+				return nil
+			}
+			return err
+		}
+		if err := s.deliver(p, reader.Ready()); err != nil {
+			return err
+		}
+		if connack, ok := p.(*packet.Connack); ok && connack.Reason.Failed() {
+			return nil // whether or not the broker remembers to close
+		}
+	}
+}
+
+// deliver queues a packet, sends the queue unless more is at hand, and then
+// waits for a slow device.
+func (s *session) deliver(p packet.Packet, more bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	st, err := s.route(p)
+	if err != nil {
+		return err
+	}
+	s.queue(st, p)
+
+	switch {
+	case more && s.queued <= maxQueued:
+	case p.Type() == packet.TypeConnack && s.admission.Early && (s.branched || s.control.owed > 0):
+		// The reply to what came with CONNECT is moments away. One datagram
+		// for both saves the radio a packet.
+		s.changed.Broadcast()
+		time.AfterFunc(connackHold, func() {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			s.flush()
+		})
+	default:
+		s.flush()
+		for s.queued > maxQueued && !s.gone {
+			s.changed.Wait()
+		}
+	}
+	return nil
+}
+
+// route rewrites a packet for the device and picks its stream. The caller holds mu.
+func (s *session) route(p packet.Packet) (*stream, error) {
+	var st *stream
+	switch p := p.(type) {
+	case *packet.Connack:
+		if !p.Reason.Failed() {
+			s.welcome(p)
+		}
+	case *packet.Publish:
+		s.routes.published++
+		if s.dialect {
+			st = s.routes.downlink(p.Topic, s.link)
+		} else {
+			st = s.routes.subscriber(p.Topic)
+		}
+	case *packet.Ack:
+		if p.Kind == packet.TypePubrel {
+			st = s.routes.release(p.ID)
+		} else {
+			st = s.reply(&p.ID, p.Kind != packet.TypePubrec || p.Reason.Failed())
+		}
+	case *packet.Suback:
+		st = s.reply(&p.ID, true)
+	case *packet.Unsuback:
+		st = s.reply(&p.ID, true)
+	case *packet.Pingresp:
+		if len(s.routes.downlinks) > 0 {
+			s.queue(s.control, &packet.Note{Kind: packet.NoteSent, Value: s.routes.published})
+		}
+	case *packet.Disconnect, *packet.Auth:
+	default:
+		return nil, fmt.Errorf("%w: the broker sent %v", errProtocol, p.Type())
+	}
+	return cmp.Or(st, s.control), nil
+}
+
+// reply gives a reply the id of its request, and returns the request's stream.
+func (s *session) reply(id *uint16, final bool) *stream {
+	r := s.requests.answer(*id, final)
+	*id = cmp.Or(r.id, *id)
+	return r.stream
+}
+
+// welcome takes the broker's limits from its CONNACK, and adds the gateway's.
+func (s *session) welcome(p *packet.Connack) {
+	s.timer.Stop()
+	s.accepted = true
+	if s.version == packet.V5 {
+		s.requests.quota = int(cmp.Or(p.Properties.ReceiveMaximum, math.MaxUint16))
+		s.relay.receiveMaximum.Store(uint32(s.requests.quota))
+	}
+	p.Properties.TopicAliasMaximum = maxAliases
+	s.lowerPacketSize(&p.Properties)
+	if !s.dialect {
+		return
+	}
+	if s.admission.Renew {
+		s.queue(s.control, &packet.Note{Kind: packet.NoteRenew})
+	}
+	s.queue(s.control, &packet.Note{Kind: packet.NoteWindow, Value: window})
+}

@@ -1,0 +1,99 @@
+// Package relay joins the streams of one device to one broker connection, by the
+// rules of docs/wire.md. It acknowledges nothing that the broker has not, and
+// does not dial the broker until the link has admitted the device.
+//
+// A session runs one goroutine for the broker's packets, one that accepts
+// streams, and one for each stream that the device has open. Writers to the
+// device exist only while they have something to write. Both directions gather
+// packets for as long as their reader has another ready, then write once.
+package relay
+
+import (
+	"context"
+	"io"
+	"log/slog"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// Limits of one session.
+const (
+	window           = 1024      // QoS 1 messages that a device may have in flight
+	defaultQuota     = 20        // messages in flight to a broker that cannot state a limit
+	maxConnect       = 256 << 10 // bytes in CONNECT
+	maxAliases       = 32        // topic aliases on a stream
+	maxDownlinks     = 16        // streams opened towards a device
+	maxSubscriptions = 256       // filters tied to data streams; the rest use the control stream
+	maxQueued        = 4 << 20   // bytes waiting for a device before the broker is left unread
+
+	connectTimeout = 20 * time.Second // for the device's CONNECT and its admission
+	dialTimeout    = 5 * time.Second
+	connackTimeout = 30 * time.Second
+	drainTimeout   = 2 * time.Second  // for the broker to read our last bytes and close
+	lingerTimeout  = 10 * time.Second // for the device to do the same
+	connackHold    = 5 * time.Millisecond
+)
+
+// Link is a device's connection.
+type Link interface {
+	// Dialect reports whether the device speaks the gateway's dialect.
+	Dialect() bool
+	// Accept returns the device's next stream, starting with the control
+	// stream, and fails once the link has ended. Closing a stream ends only
+	// the gateway's side of it.
+	Accept() (io.ReadWriteCloser, error)
+	// Open returns a new stream towards the device, or fails at once.
+	Open() (io.WriteCloser, error)
+	// Admit returns once the device's data is known to be no replay. The
+	// flight number is 0 if the device gave none.
+	Admit(flight uint64) (Admission, error)
+	// Close ends the link, which fails every read and write. Only the first
+	// call counts.
+	Close(packet.Reason)
+	// Done is closed when the link has ended.
+	Done() <-chan struct{}
+	// IsGoodbye reports whether an error of Accept is the device's normal close.
+	IsGoodbye(error) bool
+}
+
+// Admission says on what terms a device was let in.
+type Admission struct {
+	Early bool // on its first flight, without waiting for the handshake
+	Renew bool // its ticket should be replaced
+}
+
+// BrokerConn is a connection to the broker.
+type BrokerConn interface {
+	net.Conn
+	CloseWrite() error
+}
+
+// Relay serves the devices of one broker.
+type Relay struct {
+	Dial      func(context.Context) (BrokerConn, error)
+	MaxPacket int // bytes, in either direction
+
+	// receiveMaximum is from the broker's latest MQTT 5 CONNACK. It tells how
+	// much may safely follow the next CONNECT.
+	receiveMaximum atomic.Uint32
+}
+
+// Serve relays for one device until either side leaves or ctx ends. It closes
+// the link, and leaves no goroutine behind.
+func (r *Relay) Serve(ctx context.Context, link Link, log *slog.Logger) {
+	s := &session{relay: r, link: link, log: log, dialect: link.Dialect()}
+	s.changed.L = &s.mu
+	defer context.AfterFunc(ctx, func() { link.Close(packet.ServerShuttingDown) })()
+	s.run(ctx)
+}
+
+// openingQuota is how many messages may be in flight before CONNACK.
+func (r *Relay) openingQuota(v packet.Version) int {
+	if v == packet.V311 {
+		return defaultQuota
+	}
+	return min(max(int(r.receiveMaximum.Load()), 1), defaultQuota)
+}

@@ -1,0 +1,208 @@
+package relay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"sync"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+var (
+	errProtocol = errors.New("protocol error")
+	errOver     = errors.New("nothing more goes to the broker")
+	errGone     = errors.New("the device is gone")
+)
+
+// A session is one device's connection, from CONNECT to close.
+type session struct {
+	relay   *Relay
+	link    Link
+	dialect bool
+
+	// These are set before any other goroutine starts.
+	log       *slog.Logger
+	version   packet.Version
+	hasWill   bool
+	admission Admission
+	control   *stream
+	broker    *brokerWriter
+
+	timer *time.Timer // belongs to run's goroutine
+	wg    sync.WaitGroup
+
+	// mu guards the rest, and is never held across a call that can block.
+	mu       sync.Mutex
+	changed  sync.Cond
+	accepted bool // the broker has accepted CONNECT
+	leaving  bool // nothing more will go to the broker
+	gone     bool // nothing more will go to the device
+	goodbye  bool // the device has sent DISCONNECT
+	branched bool // the device has opened a data stream
+	requests requests
+	routes   routes
+	unsent   []*stream // those with packets queued since the last flush
+	queued   int       // bytes not yet written, over all streams
+}
+
+func (s *session) run(ctx context.Context) {
+	s.closeAfter(connectTimeout, packet.MaximumConnectTime)
+	defer func() { s.timer.Stop() }()
+
+	control, err := s.link.Accept()
+	if err != nil {
+		s.fail(err)
+		return
+	}
+	reader := packet.NewReader(control, 0, min(maxConnect, s.relay.MaxPacket))
+	reader.Notes = s.dialect
+	connect, err := s.greet(reader)
+	if errors.Is(err, packet.ErrVersion) {
+		s.refuse(control, packet.V311, packet.UnsupportedVersion)
+		return
+	} else if err != nil {
+		s.fail(err)
+		return
+	}
+	reader.Limit = s.relay.MaxPacket
+
+	s.closeAfter(connackTimeout, packet.ServerUnavailable)
+	dialCtx, cancel := context.WithTimeout(ctx, dialTimeout)
+	conn, err := s.relay.Dial(dialCtx)
+	cancel()
+	if err != nil {
+		s.log.Warn("cannot reach the broker", "error", err)
+		s.refuse(control, s.version, packet.ServerUnavailable)
+		return
+	}
+	s.control = &stream{w: control}
+	s.broker = &brokerWriter{conn: conn, version: s.version}
+	s.requests.quota = s.relay.openingQuota(s.version)
+	s.broker.add(connect)
+
+	s.wg.Go(func() { s.readDevice(control, reader) })
+	if err := s.readBroker(packet.NewReader(conn, s.version, s.relay.MaxPacket)); err != nil {
+		s.log.Warn("dropping the broker's connection", "error", err)
+		s.link.Close(closeReason(err))
+	}
+	conn.Close()
+	s.finish()
+	s.wg.Wait()
+}
+
+// greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
+func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
+	var flight uint64
+	for {
+		p, err := reader.Read()
+		if err != nil {
+			return nil, err
+		}
+		switch p := p.(type) {
+		case *packet.Note:
+			if p.Kind == packet.NoteFlight && flight == 0 {
+				flight = p.Value
+			}
+		case *packet.Connect:
+			if s.admission, err = s.link.Admit(flight); err != nil {
+				return nil, err
+			}
+			s.version, s.hasWill = p.Version, p.Will != nil
+			s.log = s.log.With("client", p.ClientID)
+			s.log.Debug("device admitted", "early", s.admission.Early)
+			// An alias from the broker would mean nothing on another stream.
+			p.Properties.TopicAliasMaximum = 0
+			s.lowerPacketSize(&p.Properties)
+			return p, nil
+		default:
+			return nil, fmt.Errorf("%w: %v before CONNECT", errProtocol, p.Type())
+		}
+	}
+}
+
+func (s *session) lowerPacketSize(p *packet.Properties) {
+	if limit := uint32(s.relay.MaxPacket); p.MaximumPacketSize == 0 || p.MaximumPacketSize > limit {
+		p.MaximumPacketSize = limit
+	}
+}
+
+// refuse answers CONNECT in the broker's place.
+func (s *session) refuse(control io.ReadWriteCloser, v packet.Version, reason packet.Reason) {
+	s.closeAfter(lingerTimeout, reason)
+	if _, err := control.Write((&packet.Connack{Reason: reason}).Append(nil, v)); err == nil {
+		control.Close()
+		discard(control)
+		<-s.link.Done()
+	}
+	s.link.Close(reason)
+}
+
+// finish passes on the broker's last packets. Closing a link throws away what is
+// in transit, so it ends the control stream and leaves the closing to the device.
+func (s *session) finish() {
+	s.mu.Lock()
+	s.leaving = true
+	reason := packet.ServerUnavailable
+	if s.goodbye {
+		reason = packet.Success
+	}
+	s.closeAfter(lingerTimeout, reason)
+	s.flush()
+	for s.queued > 0 && !s.gone {
+		s.changed.Wait()
+		s.closeAfter(lingerTimeout, reason)
+	}
+	s.mu.Unlock()
+
+	s.control.w.Close()
+	<-s.link.Done()
+	s.link.Close(reason)
+}
+
+// hangUp ends the broker's connection from our side. The cause is what ended the
+// link or its control stream.
+func (s *session) hangUp(cause error) {
+	s.mu.Lock()
+	s.leaving = true
+	onBehalf := s.dialect && !s.goodbye && (!s.hasWill || s.link.IsGoodbye(cause))
+	s.changed.Broadcast()
+	s.mu.Unlock()
+	s.broker.close(onBehalf)
+}
+
+// fail closes the link over an error in reading from it.
+func (s *session) fail(err error) {
+	reason := closeReason(err)
+	if reason != packet.UnspecifiedError {
+		s.log.Info("dropping a device", "error", err)
+	}
+	s.link.Close(reason)
+}
+
+// closeAfter replaces the session's one deadline.
+func (s *session) closeAfter(d time.Duration, reason packet.Reason) {
+	if s.timer != nil {
+		s.timer.Stop()
+	}
+	s.timer = time.AfterFunc(d, func() { s.link.Close(reason) })
+}
+
+func closeReason(err error) packet.Reason {
+	switch {
+	case errors.Is(err, packet.ErrTooLarge):
+		return packet.PacketTooLarge
+	case errors.Is(err, packet.ErrMalformed):
+		return packet.MalformedPacket
+	case errors.Is(err, errProtocol), errors.Is(err, packet.ErrVersion):
+		return packet.ProtocolError
+	}
+	return packet.UnspecifiedError
+}
+
+// discard reads a stream to its end. Over TCP, closing with bytes unread would
+// reset the connection and lose what the device has yet to receive.
+func discard(r io.Reader) { _, _ = io.Copy(io.Discard, r) }

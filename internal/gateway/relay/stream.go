@@ -1,0 +1,100 @@
+package relay
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// A stream is the gateway's side of one stream. The session's mu guards it.
+type stream struct {
+	w       io.WriteCloser
+	out     *buffer // packets not yet handed to w; nil if there are none
+	used    bool    // something has been handed to w
+	writing bool    // a goroutine is draining out
+	broken  bool    // the device no longer reads it
+	ended   bool    // the device no longer writes it
+	owed    int     // replies that the broker has yet to give
+	aliases map[uint16]string
+}
+
+// A tryWriter can take bytes without blocking, as a QUIC stream can.
+type tryWriter interface{ TryWriteAll([]byte) error }
+
+func (st *stream) busy() bool { return st.out != nil || st.writing }
+
+// resolveAlias leaves a message with its topic and no alias.
+func (st *stream) resolveAlias(p *packet.Publish) error {
+	alias := p.Properties.TopicAlias
+	p.Properties.TopicAlias = 0
+	switch {
+	case alias == 0:
+	case alias > maxAliases:
+		return fmt.Errorf("%w: topic alias %d is over the limit of %d", errProtocol, alias, maxAliases)
+	case p.Topic != "":
+		set(&st.aliases, alias, strings.Clone(p.Topic))
+	default:
+		if p.Topic = st.aliases[alias]; p.Topic == "" {
+			return fmt.Errorf("%w: topic alias %d was not set on this stream", errProtocol, alias)
+		}
+	}
+	return nil
+}
+
+// queue adds a packet to those that the next flush sends. The caller holds mu.
+func (s *session) queue(st *stream, p packet.Packet) {
+	if s.gone || st.broken {
+		return
+	}
+	if st.out == nil {
+		st.out = newBuffer()
+		if !st.writing {
+			s.unsent = append(s.unsent, st)
+		}
+	}
+	s.queued += st.out.add(p, s.version)
+}
+
+// flush starts writing what is queued, and wakes whoever waits for the session
+// to change. The caller holds mu.
+func (s *session) flush() {
+	defer s.changed.Broadcast()
+	if s.gone {
+		return
+	}
+	for _, st := range s.unsent {
+		// The first replies of a wake are handed over back to back, so that
+		// they share a datagram. Later ones need Write, for its back-pressure.
+		w, ok := st.w.(tryWriter)
+		if ok && !st.used && len(st.out.bytes) <= smallBuffer && w.TryWriteAll(st.out.bytes) == nil {
+			s.queued -= st.out.release()
+			st.out = nil
+		} else {
+			st.writing = true
+			s.wg.Go(func() { s.drain(st) })
+		}
+		st.used = true
+	}
+	clear(s.unsent)
+	s.unsent = s.unsent[:0]
+}
+
+// drain writes a stream's packets until there are none. Each stream has its own,
+// so a stream that is stalled holds up no other.
+func (s *session) drain(st *stream) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for st.out != nil {
+		out := st.out
+		st.out = nil
+		s.mu.Unlock()
+		_, err := st.w.Write(out.bytes)
+		s.mu.Lock()
+		st.broken = st.broken || err != nil
+		s.queued -= out.release()
+		s.changed.Broadcast()
+	}
+	st.writing = false
+}

@@ -1,0 +1,118 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/packet"
+)
+
+// acceptPause follows a failed accept, which mostly means too many open files.
+const acceptPause = 100 * time.Millisecond
+
+func (g *Gateway) listenTCP(ctx context.Context, listener *net.TCPListener, base *tls.Config) {
+	conf := base.Clone()
+	conf.NextProtos = []string{packet.ALPN}
+	conf.WrapSession, conf.UnwrapSession = g.tickets.Seal, g.tickets.Unseal
+	g.wg.Go(func() {
+		for {
+			conn, err := listener.AcceptTCP()
+			if errors.Is(err, net.ErrClosed) {
+				return
+			} else if err != nil {
+				g.cfg.Logger.Error("cannot accept a TCP connection", "error", err)
+				time.Sleep(acceptPause)
+				continue
+			}
+			g.wg.Go(func() { g.serveTCP(ctx, conn, conf) })
+		}
+	})
+}
+
+func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Config) {
+	defer tcp.Close()
+	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
+	room := g.enter()
+	defer g.leave()
+	if !room {
+		log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
+		return
+	}
+
+	// Probes find a vanished device in about the time that QUIC would.
+	idle := g.cfg.IdleTimeout
+	err := tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: idle / 2, Interval: idle / 6, Count: 3})
+	conn := tls.Server(tcp, conf)
+	if err == nil {
+		handshakeCtx, cancel := context.WithTimeout(ctx, 2*handshakeTimeout)
+		err = conn.HandshakeContext(handshakeCtx)
+		cancel()
+	}
+	if err != nil {
+		log.Debug("handshake failed", "error", err)
+		return
+	}
+	link := &tcpLink{conn: conn}
+	link.ctx, link.cancel = context.WithCancel(context.Background())
+	g.relay.Serve(ctx, link, log)
+}
+
+// tcpLink is a [relay.Link] whose only stream is a TLS connection. It ends when
+// both directions have, or when either fails.
+type tcpLink struct {
+	conn   *tls.Conn
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	accepted, readEnded, writeEnded atomic.Bool
+}
+
+func (l *tcpLink) Dialect() bool                         { return false }
+func (l *tcpLink) Open() (io.WriteCloser, error)         { return nil, errors.ErrUnsupported }
+func (l *tcpLink) Admit(uint64) (relay.Admission, error) { return relay.Admission{}, nil }
+func (l *tcpLink) Done() <-chan struct{}                 { return l.ctx.Done() }
+func (l *tcpLink) IsGoodbye(error) bool                  { return false }
+
+func (l *tcpLink) Accept() (io.ReadWriteCloser, error) {
+	if !l.accepted.Swap(true) {
+		return tcpStream{l}, nil
+	}
+	<-l.Done()
+	return nil, net.ErrClosed
+}
+
+// Close goes beneath TLS, whose own Close can block on a device that is not reading.
+func (l *tcpLink) Close(packet.Reason) {
+	l.conn.NetConn().Close()
+	l.cancel()
+}
+
+type tcpStream struct{ link *tcpLink }
+
+func (s tcpStream) Write(p []byte) (int, error) { return s.link.conn.Write(p) }
+
+func (s tcpStream) Read(p []byte) (int, error) {
+	n, err := s.link.conn.Read(p)
+	if err != nil {
+		s.link.readEnded.Store(true)
+		if !errors.Is(err, io.EOF) || s.link.writeEnded.Load() {
+			s.link.Close(packet.Success)
+		}
+	}
+	return n, err
+}
+
+func (s tcpStream) Close() error {
+	err := s.link.conn.CloseWrite()
+	s.link.writeEnded.Store(true)
+	if err != nil || s.link.readEnded.Load() {
+		s.link.Close(packet.Success)
+	}
+	return err
+}
