@@ -59,7 +59,7 @@ func build(dir string) (string, error) {
 
 	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", fresh, dir)
 	cmd.Dir = root
-	cmd.Env = append(os.Environ(), "GOOS=", "GOARCH=", "CGO_ENABLED=0")
+	cmd.Env = append(os.Environ(), "GOOS=", "GOARCH=")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build %s: %w\n%s", dir, err, out)
 	}

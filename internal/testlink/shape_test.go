@@ -54,8 +54,8 @@ func TestRateQueuesABurstUpToTheBacklog(t *testing.T) {
 	s := Shape{RTT: 100 * time.Millisecond, Rate: 20_000}
 	w := newWay(s, Up)
 	p := Packet{Sent: time.Now(), Size: 1000}
-	for _, want := range []time.Duration{450, 850, 1250} {
-		if due, ok := w.schedule(s, p); !ok || due.Sub(p.Sent) != want*time.Millisecond {
+	for _, want := range []int64{450, 850, 1250} {
+		if due, ok := w.schedule(s, p); !ok || due.Sub(p.Sent).Milliseconds() != want {
 			t.Errorf("due after %v (%t), want %d ms", due.Sub(p.Sent), ok, want)
 		}
 	}

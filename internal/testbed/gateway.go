@@ -1,0 +1,72 @@
+package testbed
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"os"
+
+	"example.com/dormouse/internal/gateway"
+)
+
+// A RunningGateway is a gateway in this process. Its Gateway is the latest run.
+type RunningGateway struct {
+	*gateway.Gateway
+	// Config holds the folder and the ports in use. Restart takes any change to it.
+	Config gateway.Config
+
+	t       T
+	running bool
+}
+
+// Gateway starts a gateway. Unless c says otherwise it has a new state folder,
+// free loopback ports and the embedded broker.
+func Gateway(t T, c gateway.Config) *RunningGateway {
+	t.Helper()
+	if c.StateDir == "" {
+		c.StateDir = t.TempDir()
+	}
+	c.Listen = cmp.Or(c.Listen, anyPort)
+	if c.Upstream == "" {
+		c.MQTTListen = cmp.Or(c.MQTTListen, anyPort)
+	}
+	g := &RunningGateway{Config: c, t: t}
+	g.Restart()
+	t.Cleanup(g.Stop)
+	return g
+}
+
+// Stop closes the gateway, if it is running.
+func (g *RunningGateway) Stop() {
+	g.t.Helper()
+	if g.running {
+		g.running = false
+		check(g.t, g.Close())
+	}
+}
+
+// Restart stops the gateway if it is running, and starts it with the same state
+// and ports.
+func (g *RunningGateway) Restart() {
+	g.t.Helper()
+	g.Stop()
+	started, err := gateway.Start(g.Config)
+	check(g.t, err)
+	g.Gateway, g.running = started, true
+	g.Config.Listen = g.Addr()
+	if g.Config.Upstream == "" {
+		g.Config.MQTTListen = g.BrokerAddr()
+	}
+}
+
+// ClientTLS returns a configuration that trusts the gateway's own CA alone.
+func (g *RunningGateway) ClientTLS() *tls.Config {
+	g.t.Helper()
+	ca, err := os.ReadFile(g.CAFile())
+	check(g.t, err)
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM(ca) {
+		g.t.Fatalf("%s holds no certificate", g.CAFile())
+	}
+	return &tls.Config{RootCAs: pool}
+}
