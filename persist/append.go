@@ -107,7 +107,8 @@ func (s *Store) commit(group []*request) error {
 	s.pending.appended = s.pending.appended || before != [2]uint64{s.queues[0].next, s.queues[1].next}
 	if s.options.DropOldest {
 		s.shed(before)
-		s.shed([2]uint64{s.queues[0].next, s.queues[1].next}) // the group alone may be too much
+		// The group alone may be too much. The newest message always stays.
+		s.shed([2]uint64{s.queues[0].next - 1, s.queues[1].next - 1})
 	}
 	return nil
 }

@@ -29,7 +29,7 @@ type chunk struct {
 func (c *chunk) end() int64 { return c.size + int64(len(c.data)) }
 
 func (s *Store) newBatch() *batch {
-	b := &batch{topics: &s.writer.topics, segmentSize: min(maxSegment, max(4<<10, s.options.MaxBytes/8))}
+	b := &batch{topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
 	for i := range s.queues {
 		q := &s.queues[i]
 		b.plans[i] = plan{queue: q, head: q.head(), next: q.next}
@@ -76,7 +76,8 @@ func (b *batch) add(r encoded) ID {
 func (b *batch) roll(p *plan) *chunk {
 	c := chunk{segment: p.queue.newSegment(p.next), create: true, first: true}
 	if !p.queue.urgent {
-		c.data = appendFrame(nil, c.salt, kindTopics, p.next, encode(b.topics.pack(p.head)))
+		table := b.topics.pack(p.head, int(b.segmentSize/64)) // a small part of the segment
+		c.data = appendFrame(nil, c.salt, kindTopics, p.next, encode(table))
 	}
 	p.chunks = append(p.chunks, c)
 	return &p.chunks[len(p.chunks)-1]

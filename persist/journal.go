@@ -16,7 +16,7 @@ type journal struct {
 	file      file // opened by the first write
 	size      int64
 	floor     int64  // the size after the last rewrite
-	seq, base uint64 // of the last entry, and of the last with a session
+	seq, base uint64 // of the last entry, and of the one that brought the session
 	rewrite   bool   // the file is missing or unsound
 	unsynced  bool
 	inherited bool // it has QoS 2 state that a killed process may not have synced
@@ -60,11 +60,14 @@ func (s *Store) save(durable bool) error {
 	drained := [2]int{s.queues[0].drained(), s.queues[1].drained()}
 	whole := j.rewrite || j.size > j.floor+slack
 	var e *entry
-	if s.pending.any {
+	if s.pending.any || durable && drained != [2]int{} { // the journal lets go of a segment first
 		e = s.takeEntry(whole)
 	}
 	s.mu.Unlock()
 
+	if e != nil && e.Session != nil {
+		j.base = j.seq + 1
+	}
 	var err error
 	switch {
 	case e != nil && whole:
@@ -135,9 +138,6 @@ func (s *Store) takeEntry(whole bool) *entry {
 
 func (j *journal) frame(e *entry) []byte {
 	j.seq++
-	if e.Session != nil {
-		j.base = j.seq
-	}
 	e.Base = j.base
 	return appendFrame(nil, 0, kindEntry, j.seq, encode(e))
 }
@@ -206,12 +206,18 @@ func (s *Store) loadJournal() error {
 		j.rewrite = j.rewrite || f.start != at
 		at = f.end
 		var e entry
-		if f.kind != kindEntry || f.seq <= j.seq || !decode(f.body, &e) || e.Session == nil && e.Base != j.base {
+		if f.kind != kindEntry || f.seq <= j.seq || !decode(f.body, &e) {
+			j.rewrite = true
+			continue
+		}
+		if e.Session == nil && e.Base != j.base {
+			// An identifier wrongly thought received would lose a message.
+			last.Received = slices.DeleteFunc(last.Received, func(id uint16) bool { return !slices.Contains(e.Received, id) })
 			j.rewrite = true
 			continue
 		}
 		if e.Session != nil {
-			s.session, j.base = e.Session.unpack(), f.seq
+			s.session, j.base = e.Session.unpack(), e.Base
 		}
 		for _, b := range e.Brokers {
 			s.remember(b.unpack())

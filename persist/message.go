@@ -82,7 +82,7 @@ const (
 	flagText
 )
 
-func flag(set bool, bit uint8) uint8 {
+func bitIf(set bool, bit uint8) uint8 {
 	if set {
 		return bit
 	}
@@ -95,7 +95,7 @@ func packMessage(m *Message, now func() instant) storedMessage {
 		Topic:           m.Topic,
 		Payload:         m.Payload,
 		QoS:             m.QoS,
-		Flags:           flag(m.Retain, flagRetain) | flag(m.Urgent, flagUrgent) | flag(m.Text, flagText),
+		Flags:           bitIf(m.Retain, flagRetain) | bitIf(m.Urgent, flagUrgent) | bitIf(m.Text, flagText),
 		ContentType:     m.ContentType,
 		ResponseTopic:   m.ResponseTopic,
 		CorrelationData: m.CorrelationData,

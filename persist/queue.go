@@ -18,7 +18,7 @@ type queue struct {
 	doubtful []uint64 // QoS 2 records dropped between Next and MarkSent
 }
 
-func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(flag(q.urgent, 1)) }
+func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(bitIf(q.urgent, 1)) }
 
 // head is the oldest record that is not done, or next.
 func (q *queue) head() uint64 { return q.done.gap(0).start }
@@ -78,7 +78,7 @@ func (s *Store) Next(urgent bool, after ID) (Record, bool, error) {
 	if s.closed {
 		return Record{}, false, errClosed
 	}
-	q := &s.queues[flag(urgent, 1)]
+	q := &s.queues[bitIf(urgent, 1)]
 	r, ok, err := s.oldest(q, after.Seq()+1)
 	q.given = max(q.given, r.ID.Seq())
 	return r, ok, s.explain(err)

@@ -53,7 +53,7 @@ type entry struct {
 	Queues   [2]progress
 	Lost     losses
 	Received []uint16
-	Base     uint64 // the number of the latest entry with a session, up to this one
+	Base     uint64 // the number of the entry that brought the session now in force
 	Session  *storedSession
 	Brokers  []storedBroker
 }

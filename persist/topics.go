@@ -46,13 +46,17 @@ func (t *topics) prune(head uint64) {
 	maps.DeleteFunc(t.last, func(_ uint32, seq uint64) bool { return seq < head || seq <= t.any })
 }
 
-func (t *topics) pack(head uint64) *storedTopics {
+// pack names the newest topics, up to limit.
+func (t *topics) pack(head uint64, limit int) *storedTopics {
 	t.prune(head)
 	p := &storedTopics{Any: t.any}
 	for hash, seq := range t.last {
 		p.Marks = append(p.Marks, topicMark{hash, seq})
 	}
 	slices.SortFunc(p.Marks, func(a, b topicMark) int { return cmp.Compare(a.Seq, b.Seq) })
+	if excess := len(p.Marks) - limit; excess > 0 {
+		p.Any, p.Marks = p.Marks[excess-1].Seq, p.Marks[excess:]
+	}
 	return p
 }
 

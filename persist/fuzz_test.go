@@ -1,0 +1,75 @@
+package persist
+
+import (
+	"bytes"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// fuzzFile replaces one file of the sample folder, and checks that the Store
+// still opens, adds up and takes a message. Checksums would stop nearly every
+// input, so it is also tried as the body of a sound frame.
+func fuzzFile(f *testing.F, prefix string) {
+	sample := &folder{path: "testdata/v1"}
+	contents := map[string][]byte{}
+	for _, name := range files(sample, "") {
+		data, err := sample.read(name)
+		check(f, err)
+		contents[name] = data
+	}
+	target := files(sample, prefix)[0]
+	var salt uint32
+	if _, n, ok := parseName(target, "normal-"); ok {
+		salt = uint32(n)
+	}
+	sound := contents[target]
+	f.Add(sound, uint8(0))
+	var frames []frame
+	for fr, ok := findFrame(sound, 0, salt); ok; fr, ok = findFrame(sound, fr.end, salt) {
+		frames = append(frames, fr)
+		f.Add(fr.body, uint8(len(frames)))
+		f.Add([]byte{0xdd, 0xff, 0xff, 0xff, 0xff}, uint8(len(frames)))
+	}
+
+	f.Fuzz(func(t *testing.T, data []byte, place uint8) {
+		if i := int(place) % (len(frames) + 1); i > 0 {
+			fr := frames[i-1]
+			data = slices.Concat(sound[:fr.start], appendFrame(nil, salt, fr.kind, fr.seq, data), sound[fr.end:])
+		}
+		d := newFlakyDisk()
+		for name, content := range contents {
+			d.put(name, slices.Clone(content))
+		}
+		d.put(target, slices.Clone(data))
+
+		s := openDisk(t, d, Options{})
+		s.now = sampleClock
+		s.Ticket(sampleServer, [32]byte{1})
+		_, err := s.Rejected()
+		check(t, err)
+		queued := len(records(t, s)) + len(s.Released())
+		equal(t, "queued", s.Status().Queued, int64(queued))
+		id := add(t, s, reading(7))
+		r, _, err := restart(t, s).Next(false, id-2)
+		check(t, err)
+		if !bytes.Equal(r.Payload, reading(7).Payload) {
+			t.Fatalf("got %+v", r)
+		}
+	})
+}
+
+func FuzzSegment(f *testing.F)  { fuzzFile(f, "normal-") }
+func FuzzJournal(f *testing.F)  { fuzzFile(f, journalName) }
+func FuzzRejected(f *testing.F) { fuzzFile(f, asidePrefix) }
+func FuzzTicket(f *testing.F)   { fuzzFile(f, ticketPrefix) }
+
+func FuzzLock(f *testing.F) {
+	f.Add("12 \"dormouse\"\n")
+	f.Add("12 \"\\x1b[2J\"")
+	f.Fuzz(func(t *testing.T, note string) {
+		if who := holder(strings.NewReader(note)); strings.ContainsFunc(who, func(r rune) bool { return r < ' ' }) {
+			t.Fatalf("%q holds a control character", who)
+		}
+	})
+}
