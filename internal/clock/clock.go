@@ -9,7 +9,7 @@ import "time"
 
 // Earliest is a time before this software existed. A clock that shows less is
 // not set.
-var Earliest = time.Date(2026, time.December, 1, 0, 0, 0, 0, time.UTC)
+var Earliest = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 // Plausible reports whether t can be the time.
 func Plausible(t time.Time) bool { return !t.Before(Earliest) }

@@ -1,0 +1,113 @@
+package sdk
+
+import (
+	"context"
+	"time"
+
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session"
+)
+
+// A Client is one device's session with a broker. It is safe for concurrent use.
+type Client struct {
+	session  *session.Session
+	requests requests
+}
+
+// lockWait bounds Open when its context does not.
+const lockWait = 10 * time.Second
+
+// Open reads the state folder and returns a client that is asleep. It touches
+// no network. If another process holds the folder, Open waits until ctx's
+// deadline, or ten seconds if it has none, then fails with ErrLocked.
+func Open(ctx context.Context, cfg Config) (*Client, error) {
+	resolved, err := cfg.resolve()
+	if err != nil {
+		return nil, err
+	}
+	if _, ok := ctx.Deadline(); !ok {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, lockWait)
+		defer cancel()
+	}
+	s, err := session.Open(ctx, cfg.StateDir, persist.Options{MaxBytes: cfg.OutboxBytes, DropOldest: cfg.DropOldest}, resolved)
+	if err != nil {
+		return nil, err
+	}
+	return &Client{s, requests{topics: map[string]bool{}, waiting: map[string]chan Message{}}}, nil
+}
+
+// Publish queues messages, all or none, to be sent whenever the client is
+// awake. It does not wake it, and keeps none of the caller's memory. Any error
+// is ErrRefused.
+//
+// At QoS 1 and 2 it returns once the messages are on disk. A batch, or calls
+// made at the same time, share one sync.
+//
+// QoS 0 is kept in memory only, up to 1,024 messages or 4 MiB. Beyond that
+// Publish waits for the connection, or fails with ErrFull if there is none.
+func (c *Client) Publish(ctx context.Context, msgs ...Message) error {
+	return c.session.Publish(ctx, msgs...)
+}
+
+// Deliver publishes a message, wakes the client, and waits for the broker's
+// acknowledgement, or at QoS 0 for a connection to carry it.
+func (c *Client) Deliver(ctx context.Context, m Message) error { return c.session.Deliver(ctx, m) }
+
+// Flush wakes the client and waits until everything published before it is
+// delivered or set aside. Any error is ErrPending.
+func (c *Client) Flush(ctx context.Context) error { return c.session.Flush(ctx) }
+
+// Subscribe has h receive the messages that match a filter, in place of any
+// handler that the filter had. If the client is not asleep it waits for the
+// broker's answer; a refusal is ErrRejected. There can be 256 subscriptions.
+//
+// Subscriptions last until Unsubscribe, across restarts. A new process should
+// call Subscribe again before it wakes; until then, their QoS 1 and 2 messages
+// stay with the broker.
+func (c *Client) Subscribe(ctx context.Context, s Subscription, h Handler) error {
+	return c.session.Subscribe(ctx, s, h)
+}
+
+// Unsubscribe ends the subscription to a filter. If the client is not asleep
+// it waits for the broker's answer.
+func (c *Client) Unsubscribe(ctx context.Context, filter string) error {
+	c.requests.setSubscribed(filter, false)
+	return c.session.Unsubscribe(ctx, filter)
+}
+
+// Wake connects, and waits for the broker to accept the connection and the
+// subscriptions. Whatever it returns, the client keeps trying, and reconnects
+// by itself, until Sleep or Close.
+func (c *Client) Wake(ctx context.Context) error { return c.session.Wake(ctx) }
+
+// Run is the main loop of an always-on program. It wakes the client and waits,
+// through any outage, until ctx ends, the client is put to sleep or closed, or
+// the broker refuses the connection (ErrDenied) or a subscription (ErrRejected).
+func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
+
+// Sleep delivers the outbox, lets handlers take what the broker held for this
+// client, says goodbye so that no will fires, and releases the network. It
+// returns how many messages are left, with ErrPending if there are any.
+//
+// It stops work in time to say goodbye by ctx's deadline, or within 30 seconds
+// if there is none. The goodbye always gets a quarter of a second, and up to
+// three after ctx is cancelled. Whatever Sleep returns, the client is asleep.
+func (c *Client) Sleep(ctx context.Context) (left int64, err error) { return c.session.Sleep(ctx) }
+
+// Close lets a running handler return, says goodbye for at most three seconds,
+// and releases the state folder. It does not wait for the outbox, which keeps
+// for the next Open.
+func (c *Client) Close() error { return c.session.Close() }
+
+// Status returns a snapshot of the client.
+func (c *Client) Status() Status { return c.session.Status() }
+
+// Rejected lists the messages that the broker would not take, oldest first.
+func (c *Client) Rejected() ([]Rejected, error) { return c.session.Rejected() }
+
+// Retry moves a rejected message to the end of the outbox.
+func (c *Client) Retry(id ID) error { return c.session.Retry(id) }
+
+// Discard deletes a rejected message.
+func (c *Client) Discard(id ID) error { return c.session.Discard(id) }

@@ -1,0 +1,137 @@
+package sdk
+
+import (
+	"cmp"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"time"
+
+	"example.com/dormouse/internal/textfile"
+	"example.com/dormouse/session"
+)
+
+// Config is a client's settings. It needs Brokers, and StateDir or MemoryOnly.
+type Config struct {
+	// Brokers are URLs, tried in turn, starting with the last that worked:
+	// quic://host[:14567], which falls back to TLS on the same port number,
+	// mqtts://host[:8883] or mqtt://host[:1883]. They must lead to one broker
+	// or cluster, since they share a session. At most 16.
+	Brokers []string
+
+	// StateDir is the folder for the outbox, tickets and session. It is made
+	// if need be, and one client holds it at a time.
+	StateDir string
+	// MemoryOnly keeps all that in memory instead, to be lost with the process.
+	MemoryOnly bool
+	// OutboxBytes limits the outbox. The default is 256 MiB.
+	OutboxBytes int64
+	// DropOldest makes a full outbox drop its oldest messages, and count
+	// them, instead of refusing new ones with ErrFull.
+	DropOldest bool
+
+	// ClientID names the session at the broker. By default one is made up and
+	// kept in the state folder.
+	ClientID string
+	Username string
+	Password string
+
+	// CAFile holds, in PEM, the CAs to trust instead of the system's.
+	CAFile string
+	// CertFile and KeyFile hold, in PEM, this device's certificate and key.
+	CertFile, KeyFile string
+	// TLS is for what those files cannot say. Verification cannot be turned off.
+	TLS *tls.Config
+	// PostQuantum adds ML-KEM to the key exchange, so that a recording stays
+	// secret from a future quantum computer. It costs 2.3 KB each connection.
+	PostQuantum bool
+	// EarlyData says which servers get MQTT in the first flight.
+	EarlyData EarlyData
+
+	// Version fixes the MQTT version. By default the client tries 5, drops to
+	// 3.1.1 if the broker refuses, and remembers. 3.1.1 carries no properties.
+	Version Version
+	// Will is published by the broker if the client vanishes without a
+	// goodbye. Making sure of that goodbye costs each wake a second round trip.
+	Will *Message
+	// KeepAlive is the interval of MQTT pings. The default is a minute, and a
+	// negative value turns them off.
+	KeepAlive time.Duration
+	// CleanSession asks the broker to keep nothing between connections, so
+	// messages sent to a sleeping client are lost. It yields to QoS 2, which
+	// needs the broker's memory to be exactly-once.
+	CleanSession bool
+	// SessionExpiry is how long an MQTT 5 broker keeps the session of an
+	// absent client. The default is a week.
+	SessionExpiry time.Duration
+	// MaxPacketSize limits messages in both directions, with their topics and
+	// properties. The default is 4 MiB and the most is 16 MiB.
+	MaxPacketSize int
+
+	// Streams is how many QUIC streams to use, the control stream included, up
+	// to 16. The default is 9 with the gateway and 1 with other servers.
+	Streams int
+	// AckTimeout is how long the broker may stay silent while it owes an
+	// answer, before the client dials again. The default is 10 seconds.
+	AckTimeout time.Duration
+	// Linger is how long a subscriber stays after the last QoS 1 or 2 message
+	// before it sleeps, for brokers that are slow to send what they held. The
+	// default is none under MQTT 5, and 200 ms under 3.1.1.
+	Linger time.Duration
+
+	// Logger receives connections, failures and messages set aside, never
+	// payloads or secrets. By default the client is silent.
+	Logger *slog.Logger
+}
+
+// Check reports the first setting that [Open] would refuse. It reads the
+// certificate files, but touches neither the state folder nor the network.
+func (c Config) Check() error {
+	_, err := c.resolve()
+	return err
+}
+
+// resolve fills in the defaults and reads the files.
+func (c *Config) resolve() (session.Config, error) {
+	s := session.Config{
+		Brokers: c.Brokers, ClientID: c.ClientID, Username: c.Username, Password: c.Password, Will: c.Will,
+		Version: c.Version, CleanSession: c.CleanSession, EarlyData: c.EarlyData, Streams: c.Streams, Linger: c.Linger,
+		KeepAlive:     max(0, cmp.Or(c.KeepAlive, time.Minute)),
+		SessionExpiry: cmp.Or(c.SessionExpiry, 7*24*time.Hour),
+		MaxPacketSize: cmp.Or(c.MaxPacketSize, 4<<20),
+		AckTimeout:    cmp.Or(c.AckTimeout, 10*time.Second),
+		Logger:        cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
+		TLS:           cmp.Or(c.TLS.Clone(), new(tls.Config)),
+	}
+	switch {
+	case c.MemoryOnly == (c.StateDir != ""):
+		return s, errors.New("set StateDir, or else MemoryOnly to lose unsent messages with the process")
+	case c.OutboxBytes < 0:
+		return s, errors.New("the outbox limit is negative: use 0 for the default")
+	case (c.CertFile == "") != (c.KeyFile == ""):
+		return s, errors.New("a client certificate and its key go together: give both files")
+	}
+	if err := s.Check(); err != nil {
+		return s, err
+	}
+	return s, c.secure(s.TLS)
+}
+
+func (c *Config) secure(t *tls.Config) (err error) {
+	if c.PostQuantum {
+		t.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768, tls.X25519, tls.CurveP256}
+	}
+	if c.CAFile != "" {
+		if t.RootCAs, err = textfile.CertPool(c.CAFile); err != nil {
+			return err
+		}
+	}
+	if c.CertFile != "" {
+		pair, err := textfile.KeyPair(c.CertFile, c.KeyFile)
+		if err != nil {
+			return err
+		}
+		t.Certificates = []tls.Certificate{pair}
+	}
+	return nil
+}

@@ -1,0 +1,144 @@
+package session
+
+import (
+	"fmt"
+	"time"
+
+	"example.com/dormouse/persist"
+)
+
+// maxBacklog is how many bytes may wait to be written to a lone stream, and so
+// stand before a ping, an urgent message or DISCONNECT. With several streams
+// those have their own.
+const maxBacklog = 32 << 10
+
+// A feeder carries messages from the outbox to the machine.
+type feeder struct {
+	normal, urgent cursor
+	blocked        []blocked
+}
+
+// A cursor is a connection's place in one queue.
+type cursor struct {
+	after persist.ID
+	head  persist.Record // read but not yet sent; its ID is 0 if there is none
+	read  time.Time
+}
+
+// blocked is a batch of QoS 0 messages that waits for room.
+type blocked struct {
+	*waiter
+	messages []persist.Message
+}
+
+// peek reports whether the queue has a record to send, and puts it in head.
+func (l *loop) peek(c *cursor) bool {
+	stale := c.head.Expiry > 0 && l.m.now.Sub(c.read) >= time.Second
+	if c.head.ID == 0 || stale {
+		r, ok, err := l.store.Next(c == &l.urgent, c.after)
+		if err != nil && l.m.conn != nil {
+			l.m.lose(denied(err))
+		}
+		if c.head, c.read = r, l.m.now; !ok {
+			c.head = persist.Record{}
+		}
+	}
+	return c.head.ID != 0
+}
+
+func (l *loop) offer(c *cursor) bool {
+	if !l.m.offer(&c.head) {
+		return false
+	}
+	*c = cursor{after: c.head.ID}
+	return true
+}
+
+// unfinished reports whether the broker may hold part of a QoS 2 exchange, or
+// is about to. It rewinds the cursors for a new connection.
+func (l *loop) unfinished() bool {
+	unfinished := len(l.store.Released()) > 0
+	for _, c := range []*cursor{&l.urgent, &l.normal} {
+		*c = cursor{}
+		unfinished = l.peek(c) && (c.head.QoS == 2 || c.head.Sent) || unfinished
+	}
+	return unfinished
+}
+
+// feed offers the machine all that it will take: urgent messages, then the
+// rest in the order they were published.
+func (l *loop) feed() {
+	for l.peek(&l.urgent) && l.offer(&l.urgent) {
+	}
+	for l.feedOne() {
+		l.admit()
+	}
+	if l.dropped.Swap(false) {
+		l.m.resume(l.store.Released())
+	}
+}
+
+func (l *loop) feedOne() bool {
+	stored, queued := l.peek(&l.normal), l.m.volatile.messages
+	if l.m.conn.behind(int(l.link.backlog.Load())) {
+		return false
+	}
+	// A normal message may not pass an urgent one, which could share its topic.
+	if l.urgent.head.ID != 0 {
+		return false
+	}
+	if len(queued) > 0 && (!stored || l.normal.head.ID > queued[0].after) {
+		return l.m.offerVolatile()
+	}
+	return stored && l.offer(&l.normal)
+}
+
+// behind reports whether enough is waiting to be written.
+func (c *conn) behind(backlog int) bool {
+	for i := range c.lanes {
+		backlog += len(c.lanes[i].out)
+	}
+	return backlog >= maxInFlight || len(c.lanes) == 1 && backlog >= maxBacklog
+}
+
+// delivered reports whether the broker has every urgent and QoS 0 message, and
+// every normal one up to last.
+func (l *loop) delivered(last persist.ID) bool {
+	return l.state == Awake && !l.m.conn.flying(last) && l.m.unsent() == 0 &&
+		l.urgent.head.ID == 0 && (l.normal.head.ID == 0 || l.normal.head.ID > last)
+}
+
+func (l *loop) queueVolatile(w *waiter, msgs []persist.Message) {
+	l.blocked = append(l.blocked, blocked{w, msgs})
+}
+
+// admit moves blocked QoS 0 messages into their queue. They wait for room only
+// while a connection is there to make some.
+func (l *loop) admit() {
+	for len(l.blocked) > 0 {
+		b := l.blocked[0]
+		switch {
+		case !l.m.volatile.full():
+			last := l.store.Last()
+			for i := range b.messages {
+				l.m.volatile.push(volatile{cloneMessage(&b.messages[i]), last, l.m.now})
+			}
+			l.Session.volatile.Store(int64(l.m.unsent()))
+			b.answer <- nil
+		case l.state == Asleep || l.failure != nil:
+			b.answer <- marked{fmt.Errorf("%d QoS 0 messages are waiting for a connection: use QoS 1 to store more", l.m.unsent()), persist.ErrFull}
+		default:
+			return
+		}
+		l.blocked[0], l.blocked = blocked{}, l.blocked[1:]
+	}
+}
+
+// keepBehindVolatile takes the urgency from messages that would overtake a QoS
+// 0 message on their topic.
+func (l *loop) keepBehindVolatile(w *waiter, msgs []persist.Message) {
+	for i := range msgs {
+		msgs[i].Urgent = msgs[i].Urgent && !l.m.volatile.holds(msgs[i].Topic)
+	}
+	w.answer <- nil
+}

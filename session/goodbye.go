@@ -1,0 +1,90 @@
+package session
+
+import (
+	"errors"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// errParted ends a connection that was closed in good order.
+var errParted = errors.New("the connection was closed")
+
+type phase uint8
+
+const (
+	staying       phase = iota
+	draining            // the data lanes must arrive before DISCONNECT can overtake them
+	disconnecting       // DISCONNECT is sent; the broker's close will prove it arrived
+)
+
+// goodbye is how far a connection is from its end.
+type goodbye struct {
+	phase            phase
+	drainBy, leaveBy time.Time
+}
+
+// maxGoodbye is the longest that leaving may take: a few retransmissions on a
+// satellite link.
+const maxGoodbye = 3 * time.Second
+
+// leave starts the goodbye, or hurries it, to end by the given time.
+func (m *machine) leave(by time.Time) {
+	c := m.conn
+	if c.phase == staying {
+		c.phase = draining
+	} else if c.leaveBy.Before(by) {
+		return
+	}
+	c.drainBy, c.leaveBy = m.now.Add(by.Sub(m.now)/2), by
+}
+
+// reconnect leaves in good order, for the loop to dial again.
+func (m *machine) reconnect() { m.leave(m.now.Add(maxGoodbye)) }
+
+func (m *machine) advanceGoodbye() time.Time {
+	c := m.conn
+	if c.phase == draining {
+		// The gateway sends DISCONNECT for a client with no will, which saves a round trip.
+		slipAway := c.gateway && m.cfg.Will == nil && c.isAccepted()
+		if !c.drain(slipAway) && m.now.Before(c.drainBy) {
+			return c.drainBy
+		}
+		if slipAway {
+			c.end = errParted
+			return time.Time{}
+		}
+		c.send(control, &packet.Disconnect{})
+		c.lanes[control].finish = true
+		c.phase = disconnecting
+	}
+	if !m.now.Before(c.leaveBy) {
+		c.end = errParted
+	}
+	return c.leaveBy
+}
+
+// drain seeks proof that every loose packet on the data lanes has arrived, and
+// on the control lane if asked. It reports whether it has that proof.
+func (c *conn) drain(controlToo bool) bool {
+	c.markLanes()
+	drained := true
+	for i := range c.lanes {
+		l := &c.lanes[i]
+		if l.isConfirmed() || l.ended || i == control && !controlToo {
+			continue
+		}
+		drained = false
+		l.finish = !c.gateway // another server can only answer by ending its side
+	}
+	return drained
+}
+
+// onEnd notes that the broker has ended its side of a lane.
+func (m *machine) onEnd(lane int) {
+	l := &m.conn.lanes[lane]
+	l.ended = true
+	if lane == control || m.conn.phase == staying {
+		m.lose(errHungUp)
+	}
+}

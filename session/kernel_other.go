@@ -1,0 +1,11 @@
+//go:build !linux
+
+package session
+
+import "net"
+
+func tuneTCP(*net.TCPConn)  {}
+func quickAck(*net.TCPConn) {}
+
+// watchRoutes never signals: here the next packet or ping finds a new route.
+func watchRoutes(chan<- struct{}) (stop func(), err error) { return func() {}, nil }

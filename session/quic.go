@@ -1,0 +1,173 @@
+package session
+
+import (
+	"context"
+	"io"
+	"net"
+	"sync/atomic"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"example.com/dormouse/internal/packet"
+)
+
+const (
+	dataStreams = 8 // each way, with the gateway
+	// datagramSize is QUIC's minimum. It fits any tunnel that carries IPv6,
+	// and probing for more would cost a short wake more than it saves.
+	datagramSize = 1200
+	// quicPing keeps NAT mappings open and finds a dead link.
+	quicPing = 10 * time.Second
+	// deadAfter is how long retransmissions may go unanswered, beyond a few round trips.
+	deadAfter = 4 * time.Second
+
+	codeAbandon = packet.CloseBase + quic.ApplicationErrorCode(packet.UnspecifiedError)
+)
+
+type quicTransport struct {
+	socket    *socket
+	transport *quic.Transport
+	conn      *quic.Conn
+
+	sent, received uint64 // packets, when one was last received
+	unanswered     time.Time
+}
+
+func (d *dialer) quicConfig() *quic.Config {
+	down := int64(dataStreams)
+	if d.cfg.Streams != 0 {
+		down = int64(d.cfg.Streams - 1)
+	}
+	if down == 0 {
+		down = -1 // none
+	}
+	return &quic.Config{
+		Versions:                []quic.Version{quic.Version1},
+		InitialPacketSize:       datagramSize,
+		DisablePathMTUDiscovery: true,
+		HandshakeIdleTimeout:    dialTimeout,
+		MaxIdleTimeout:          2*d.cfg.KeepAlive + 3*quicPing,
+		KeepAlivePeriod:         quicPing,
+		MaxIncomingStreams:      -1,
+		MaxIncomingUniStreams:   down,
+		// Roomy enough for two full streams, so that one cannot stall the rest.
+		InitialConnectionReceiveWindow: 2 << 20,
+		MaxConnectionReceiveWindow:     4 << 20,
+		MaxStreamReceiveWindow:         1 << 20,
+	}
+}
+
+func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust, heard *atomic.Bool) (_ *link, err error) {
+	early := p.early && t.saved != nil && (d.cfg.EarlyData == EarlyAlways || d.cfg.EarlyData == EarlyAuto && t.gateway)
+	s, err := openSocket(p.addr, heard)
+	if err != nil {
+		return nil, err
+	}
+	s.trim, s.holding = t.gateway, early && t.gateway && d.cfg.Will == nil
+	q := &quicTransport{socket: s, transport: &quic.Transport{Conn: s}}
+	defer func() {
+		if err != nil {
+			q.close(false)
+			err = s.cause(err)
+		}
+	}()
+
+	dial := q.transport.Dial
+	if early {
+		dial = q.transport.DialEarly
+	}
+	if q.conn, err = dial(ctx, net.UDPAddrFromAddrPort(p.addr), d.tlsConfig(p, t, clock), d.quicConfig()); err != nil {
+		return nil, err
+	}
+
+	// DialEarly returns before the handshake only if the ticket allows early data.
+	var l *link
+	select {
+	case <-q.conn.HandshakeComplete():
+	default:
+		if l, _ = d.newLink(q, p, t, t.gateway); l != nil { // nil if refused already
+			d.offer(l)
+		}
+	}
+	select {
+	case <-q.conn.HandshakeComplete():
+	case <-q.conn.Context().Done():
+		return nil, context.Cause(q.conn.Context())
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+
+	state, offered := q.conn.ConnectionState(), l != nil
+	if !offered || !state.Used0RTT {
+		q.hurry()
+		if _, err = q.conn.NextConnection(ctx); err != nil {
+			return nil, err
+		}
+		if l, err = d.newLink(q, p, t, state.TLS.NegotiatedProtocol == packet.ALPNGateway); err != nil {
+			return nil, err
+		}
+	}
+	l.secured(state.TLS, clock)
+	if state.Used0RTT {
+		l.report.Handshake = HandshakeEarly
+	} else if offered {
+		l.report.Handshake = HandshakeEarlyRefused
+	}
+	return l, nil
+}
+
+func (q *quicTransport) streams(n int) ([]stream, error) {
+	var streams []stream
+	for range n {
+		s, err := q.conn.OpenStream()
+		if err != nil && len(streams) == 0 {
+			return nil, err
+		}
+		if err != nil {
+			break
+		}
+		if len(streams) == control {
+			s.SetPriority(0, false)
+		}
+		streams = append(streams, quicStream{s})
+	}
+	return streams, nil
+}
+
+func (q *quicTransport) accept(ctx context.Context) (io.Reader, error) {
+	return q.conn.AcceptUniStream(ctx)
+}
+
+func (q *quicTransport) hurry() { q.socket.release() }
+
+func (q *quicTransport) dead(now time.Time) bool {
+	// An acknowledgement or two draws no reply. More are retransmissions.
+	const retransmitting = 3
+	switch stats := q.conn.ConnectionStats(); {
+	case stats.PacketsReceived != q.received:
+		q.sent, q.received, q.unanswered = stats.PacketsSent, stats.PacketsReceived, time.Time{}
+	case !q.unanswered.IsZero():
+		return now.Sub(q.unanswered) >= deadAfter+4*stats.SmoothedRTT
+	case stats.PacketsSent-q.sent >= retransmitting:
+		q.unanswered = now
+	}
+	return false
+}
+
+func (q *quicTransport) close(goodbye bool) {
+	if q.conn != nil {
+		code := codeAbandon
+		if goodbye {
+			code = 0
+		}
+		q.socket.discard()
+		_ = q.conn.CloseWithError(code, "") // always nil
+	}
+	q.transport.Close()
+	q.socket.Close()
+}
+
+type quicStream struct{ *quic.Stream }
+
+func (s quicStream) tryWrite(p []byte) bool { return s.TryWriteAll(p) == nil }

@@ -1,0 +1,312 @@
+// Package session carries one MQTT session across many connections: QoS state,
+// dialling, 0-RTT, streams, roaming and fallback. Programs use it through
+// package sdk, whose Client describes the methods here in full.
+//
+// There are four parts. The machine is the protocol, with no I/O and no clock.
+// The loop is the one goroutine that owns the machine: it feeds it events and
+// carries out its output, the disk before the wire. A dialer races the ways to
+// a broker and yields a link, which moves packets to and from streams.
+// Handlers run on a goroutine of their own, one message at a time.
+//
+// What reaches the disk before what is sent:
+//   - a QoS 1 or 2 message, before its PUBLISH;
+//   - that the broker has a QoS 2 message, before its PUBREL;
+//   - that a QoS 2 message was handled, before its PUBREC;
+//   - that its packet id is free again, before its PUBCOMP.
+package session
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"example.com/dormouse/persist"
+)
+
+// A Session is safe for concurrent use.
+type Session struct {
+	cfg      Config
+	store    *persist.Store
+	loop     *loop
+	receipts receipts
+	volatile atomic.Int64 // QoS 0 messages queued
+	dropped  atomic.Bool  // the store lost a record, which may owe a PUBREL
+
+	calls  chan func()   // run by the loop
+	stored chan struct{} // the outbox has changed
+	done   chan struct{} // closed when the loop has ended
+
+	closing  sync.Once
+	closeErr error
+}
+
+// Open starts a session, asleep, over the state folder dir, or in memory if
+// dir is empty. The context bounds the wait for the folder's lock.
+func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (*Session, error) {
+	if err := cfg.Check(); err != nil {
+		return nil, err
+	}
+	s := &Session{cfg: cfg, calls: make(chan func()), stored: make(chan struct{}, 1), done: make(chan struct{})}
+	if cfg.Will != nil {
+		s.cfg.Will = new(cloneMessage(cfg.Will))
+	}
+	outbox.Dropped = func(id persist.ID) {
+		s.dropped.Store(true)
+		s.receipts.settle(id, ErrDropped)
+	}
+	var err error
+	if dir == "" {
+		s.store = persist.Memory(outbox)
+	} else if s.store, err = persist.Open(ctx, dir, outbox); err != nil {
+		return nil, err
+	}
+	if err := s.identify(); err != nil {
+		return nil, errors.Join(err, s.store.Close())
+	}
+	s.loop = newLoop(s)
+	go s.loop.run()
+	return s, nil
+}
+
+// identify settles the client id. One made up here must outlive a power cut,
+// since the broker keeps the session under it.
+func (s *Session) identify() error {
+	saved := s.store.Session()
+	id := s.cfg.ClientID
+	switch {
+	case id == "" && saved.ClientID == "":
+		id = "dormouse" + strings.ToLower(rand.Text()[:12])
+	case id == "" || id == saved.ClientID:
+		return nil
+	}
+	saved.ClientID, saved.Received, saved.Subscribed = id, nil, false
+	s.store.SetSession(saved)
+	return s.store.Sync()
+}
+
+// call runs f on the loop, and returns once the loop has taken it.
+func (s *Session) call(ctx context.Context, f func()) error {
+	select {
+	case s.calls <- f:
+		return nil
+	case <-s.done:
+		return ErrClosed
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// await runs start on the loop and waits for the answer that it arranges.
+func (s *Session) await(ctx context.Context, start func(*waiter)) error {
+	w := &waiter{answer: make(chan error, 1)}
+	if err := s.call(ctx, func() { start(w) }); err != nil {
+		return err
+	}
+	select {
+	case err := <-w.answer:
+		return err
+	case <-ctx.Done():
+		// The loop still answers, so that the caller knows what was done.
+		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.abandon(w, ctx.Err()) })
+		return <-w.answer
+	}
+}
+
+// Publish queues messages, all or none.
+func (s *Session) Publish(ctx context.Context, msgs ...persist.Message) error {
+	_, err := s.queue(ctx, msgs)
+	signal(s.stored)
+	return err
+}
+
+func (s *Session) queue(ctx context.Context, msgs []persist.Message) (id persist.ID, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("message %w: %w", ErrRefused, err)
+		}
+	}()
+	select {
+	case <-s.done:
+		return 0, ErrClosed
+	default:
+	}
+	if err := ctx.Err(); err != nil || len(msgs) == 0 {
+		return 0, err
+	}
+	for i := range msgs {
+		if err := checkMessage(&msgs[i], s.cfg.MaxPacketSize); err != nil {
+			return 0, err
+		}
+		if (msgs[i].QoS == 0) != (msgs[0].QoS == 0) {
+			return 0, errors.New("QoS 0 is not stored, so it cannot share a batch with QoS 1 or 2")
+		}
+	}
+	if msgs[0].QoS == 0 {
+		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs) })
+	}
+	if s.volatile.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
+		msgs = slices.Clone(msgs)
+		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindVolatile(w, msgs) }); err != nil {
+			return 0, err
+		}
+	}
+	return s.store.Append(msgs...)
+}
+
+// Deliver publishes a message, wakes, and waits for the broker to take it.
+func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
+	if m.QoS == 0 {
+		return s.deliverVolatile(ctx, m)
+	}
+	r := s.receipts.open()
+	defer s.receipts.close(r)
+	id, err := s.queue(ctx, []persist.Message{m})
+	if err != nil {
+		return err
+	}
+	s.receipts.name(r, id)
+	if err := s.call(ctx, func() { s.loop.wakeFor(ctx) }); err != nil {
+		signal(s.stored)
+		return pending(err)
+	}
+	select {
+	case err := <-r.verdict:
+		return err
+	case <-ctx.Done():
+		return pending(withCause(ctx.Err(), s.Status().Err))
+	}
+}
+
+func (s *Session) deliverVolatile(ctx context.Context, m persist.Message) error {
+	if err := s.Publish(ctx, m); err != nil {
+		return err
+	}
+	return s.Flush(ctx)
+}
+
+// Flush wakes, and waits until what was published before it is delivered.
+func (s *Session) Flush(ctx context.Context) error {
+	last := s.store.Last()
+	err := s.await(ctx, func(w *waiter) {
+		s.loop.wait(w, func() (bool, error) { return s.loop.delivered(last), nil })
+		s.loop.wakeFor(ctx)
+	})
+	if err != nil {
+		return pending(err)
+	}
+	return nil
+}
+
+// Subscribe adds a subscription. While awake, it waits for the broker's answer.
+func (s *Session) Subscribe(ctx context.Context, sub persist.Subscription, h Handler) error {
+	if h == nil {
+		return errors.New("a subscription needs a handler")
+	}
+	if err := checkSubscription(sub); err != nil {
+		return err
+	}
+	return s.await(ctx, func(w *waiter) { s.loop.subscribe(w, sub, h) })
+}
+
+// Unsubscribe ends a subscription. While awake, it waits for the broker's answer.
+func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
+	if err := checkSubscription(persist.Subscription{Filter: filter}); err != nil {
+		return err
+	}
+	return s.await(ctx, func(w *waiter) { s.loop.unsubscribe(w, filter) })
+}
+
+// Wake connects, and waits for the broker to accept the connection and the
+// subscriptions.
+func (s *Session) Wake(ctx context.Context) error {
+	return s.await(ctx, func(w *waiter) {
+		w.subscriptions = true
+		s.loop.wait(w, func() (bool, error) { return s.loop.ready(), nil })
+		s.loop.wakeFor(ctx)
+	})
+}
+
+// Run wakes, and waits for a failure that retrying cannot mend.
+func (s *Session) Run(ctx context.Context) error {
+	return s.await(ctx, func(w *waiter) {
+		w.subscriptions = true
+		s.loop.wait(w, func() (bool, error) { return false, nil })
+		s.loop.wakeFor(ctx)
+	})
+}
+
+// Sleep finishes what work it can, says goodbye and releases the network. It
+// returns how many messages are left.
+func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
+	if inHandler(ctx) {
+		return 0, errors.New("a handler cannot call Sleep, which waits for handlers")
+	}
+	w := &waiter{answer: make(chan error, 1)}
+	if err := s.call(context.WithoutCancel(ctx), func() { s.loop.sleep(ctx, w) }); err != nil {
+		return 0, err
+	}
+	select {
+	case err = <-w.answer:
+	case <-ctx.Done():
+		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.cutShort(ctx.Err()) }) // a closed loop has answered
+		err = <-w.answer
+	}
+	if left = s.store.Status().Queued + s.volatile.Load(); left > 0 {
+		if err == nil {
+			err = ErrAsleep
+		}
+		err = pending(err)
+	}
+	return left, err
+}
+
+// Close says goodbye, joins every goroutine and releases the state folder.
+func (s *Session) Close() error {
+	s.closing.Do(func() {
+		s.calls <- s.loop.close
+		<-s.done
+		s.closeErr = s.store.Close()
+	})
+	return s.closeErr
+}
+
+// Done is closed once the session is.
+func (s *Session) Done() <-chan struct{} { return s.done }
+
+// Status returns a snapshot.
+func (s *Session) Status() Status {
+	answer := make(chan Status, 1)
+	select {
+	case s.calls <- func() { answer <- s.loop.status() }:
+		return <-answer
+	case <-s.done:
+		return s.loop.status()
+	}
+}
+
+// Rejected lists the messages that were set aside.
+func (s *Session) Rejected() ([]persist.Rejected, error) { return s.store.Rejected() }
+
+// Retry queues a message that was set aside.
+func (s *Session) Retry(id persist.ID) error {
+	defer signal(s.stored)
+	return s.store.Retry(id)
+}
+
+// Discard deletes a message that was set aside.
+func (s *Session) Discard(id persist.ID) error { return s.store.Discard(id) }
+
+func pending(cause error) error { return fmt.Errorf("%w: %w", ErrPending, cause) }
+
+// withCause adds to err the reason that the connection is down, if it is.
+func withCause(err, cause error) error {
+	if cause == nil {
+		return err
+	}
+	return marked{cause, err}
+}

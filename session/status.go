@@ -1,0 +1,90 @@
+package session
+
+import (
+	"net/netip"
+	"time"
+)
+
+// State is where a session is in its life.
+type State string
+
+// The states.
+const (
+	Asleep     State = "asleep"     // no socket, no timer, no writes
+	Connecting State = "connecting" // dialling, or waiting to dial again
+	Awake      State = "awake"      // the broker has accepted the connection
+	Closed     State = "closed"
+)
+
+// Status is a snapshot of a session.
+type Status struct {
+	State    State
+	ClientID string
+	// Err is why the last connection failed, or nil once one has succeeded.
+	Err error
+	// Connection is the current connection, or the last that was accepted.
+	Connection Connection
+	// Connections counts those accepted since Open.
+	Connections uint64
+
+	Queued   int64 // messages not yet delivered, those of QoS 0 in memory included
+	Bytes    int64 // the size of the outbox
+	Rejected int   // messages set aside
+
+	// Messages that the outbox lost over its life: to make room, to their
+	// expiry, and to damaged storage.
+	Dropped, Expired, Damaged uint64
+	// Missed counts incoming messages thrown away since Open: those over the
+	// packet size limit, and those of QoS 0 that found the handler stuck.
+	Missed uint64
+}
+
+// Connection reports what really happened on one connection.
+type Connection struct {
+	Broker    string
+	Address   netip.AddrPort
+	Transport Transport
+	Handshake Handshake
+	Cipher    string // empty over plain TCP
+	Version   Version
+	Streams   int
+
+	Started      time.Time // dialling began
+	Secured      time.Time // the handshake ended
+	Accepted     time.Time // CONNACK came
+	Acknowledged time.Time // the broker last acknowledged a message; zero if it has not
+}
+
+// Transport is what carries MQTT.
+type Transport uint8
+
+// The transports.
+const (
+	QUIC Transport = iota + 1
+	TLS
+	TCP
+)
+
+// String returns "quic", "tls" or "tcp".
+func (t Transport) String() string {
+	switch t {
+	case QUIC:
+		return "quic"
+	case TLS:
+		return "tls"
+	case TCP:
+		return "tcp"
+	}
+	return ""
+}
+
+// Handshake is how a connection was secured. It is empty over plain TCP.
+type Handshake string
+
+// The kinds of handshake.
+const (
+	HandshakeFull         Handshake = "full"          // with certificates
+	HandshakeResumed      Handshake = "resumed"       // from a ticket; MQTT followed it
+	HandshakeEarly        Handshake = "early"         // from a ticket, with MQTT in the first flight
+	HandshakeEarlyRefused Handshake = "early refused" // the first flight had to be sent again
+)

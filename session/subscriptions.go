@@ -1,0 +1,218 @@
+package session
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+)
+
+const maxSubscriptions = 256
+
+type subscription struct {
+	persist.Subscription
+	handle Handler // nil if it was restored from disk
+	asked  bool    // Subscribe was called, and the broker has yet to answer
+	err    error   // the broker's refusal
+}
+
+// subscribing is a connection's unanswered SUBSCRIBE and UNSUBSCRIBE packets.
+type subscribing struct {
+	requests map[uint16]request
+	lastID   uint16
+	trusting bool // the subscriptions were left out of the first flight
+}
+
+type request struct {
+	sub    *subscription // nil for UNSUBSCRIBE
+	filter string
+}
+
+// The values of Retain Handling (MQTT 5, 3.8.3.1).
+const (
+	sendRetained = iota
+	sendRetainedIfNew
+	skipRetained
+)
+
+func checkSubscription(s persist.Subscription) error {
+	if s.QoS > 2 {
+		return fmt.Errorf("QoS %d: use 0, 1 or 2", s.QoS)
+	}
+	if s.NoLocal && strings.HasPrefix(s.Filter, "$share/") {
+		return fmt.Errorf("filter %q: a shared subscription cannot be NoLocal", s.Filter)
+	}
+	return packet.CheckFilter(s.Filter)
+}
+
+// subscribe adds a subscription, or replaces the one with its filter.
+func (m *machine) subscribe(s persist.Subscription, h Handler) (*subscription, error) {
+	m.forget(s.Filter)
+	if len(m.subs) >= maxSubscriptions {
+		return nil, fmt.Errorf("there are %d subscriptions already: use wildcards, or end some", maxSubscriptions)
+	}
+	sub := &subscription{Subscription: s, handle: h, asked: true}
+	m.subs = append(m.subs, sub)
+	m.saved.Subscribed = false
+	m.saveSubscriptions()
+	m.inbox.retry()
+	if m.conn != nil {
+		m.sendSubscribe(sub)
+	}
+	return sub, nil
+}
+
+func (m *machine) unsubscribe(filter string) error {
+	m.forget(filter)
+	if len(m.saved.Unsubscribed) >= maxSubscriptions {
+		return fmt.Errorf("%d unsubscriptions await the broker: wake the client first", maxSubscriptions)
+	}
+	m.saved.Unsubscribed = append(m.saved.Unsubscribed, filter)
+	m.saveSubscriptions()
+	m.inbox.retry()
+	if m.conn != nil {
+		m.sendUnsubscribe(filter)
+	}
+	return nil
+}
+
+// forget removes every trace of a filter.
+func (m *machine) forget(filter string) {
+	m.subs = slices.DeleteFunc(m.subs, func(s *subscription) bool {
+		if s.Filter == filter {
+			s.asked = false
+		}
+		return s.Filter == filter
+	})
+	m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == filter })
+}
+
+func (m *machine) saveSubscriptions() {
+	m.out.changed = true
+	if m.cfg.CleanSession {
+		return
+	}
+	m.saved.Subscriptions = m.saved.Subscriptions[:0]
+	for _, s := range m.subs {
+		m.saved.Subscriptions = append(m.saved.Subscriptions, s.Subscription)
+	}
+}
+
+// restoreSubscriptions puts the subscriptions in the first flight, so that
+// they hold whatever the broker remembers. Under 3.1.1 that would bring the
+// retained messages again, so there it relies on CONNACK when it safely can:
+// Subscribed stays false from now until the broker is known to have them.
+func (m *machine) restoreSubscriptions() {
+	c := m.conn
+	c.requests = make(map[uint16]request)
+	c.trusting = c.version == packet.V311 && c.persistent && m.saved.Subscribed
+	if m.saved.Subscribed {
+		m.saved.Subscribed = false
+		m.out.changed = true
+	}
+	for _, filter := range m.saved.Unsubscribed {
+		m.sendUnsubscribe(filter)
+	}
+	for _, s := range m.subs {
+		if !c.trusting {
+			m.sendSubscribe(s)
+		}
+	}
+}
+
+// resubscribe sends what restoreSubscriptions left out.
+func (m *machine) resubscribe() {
+	for _, s := range m.subs {
+		if m.conn.trusting && !s.asked {
+			m.sendSubscribe(s)
+		}
+	}
+}
+
+func (m *machine) noteSubscribed() {
+	c := m.conn
+	if c.version == packet.V311 && !m.cfg.CleanSession && len(m.subs) > 0 && len(c.requests) == 0 && c.phase == staying {
+		m.saved.Subscribed = true
+		m.out.changed = true
+	}
+}
+
+func (m *machine) sendSubscribe(s *subscription) {
+	f := packet.Filter{Filter: s.Filter, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished}
+	switch {
+	case s.SkipRetained:
+		f.RetainHandling = skipRetained
+	case s.asked:
+		f.RetainHandling = sendRetained
+	default:
+		f.RetainHandling = sendRetainedIfNew
+	}
+	if c := m.conn; c.phase == staying {
+		c.send(control, &packet.Subscribe{ID: c.newRequest(request{s, s.Filter}), Filters: []packet.Filter{f}})
+		c.stirred = true
+	}
+}
+
+func (m *machine) sendUnsubscribe(filter string) {
+	if c := m.conn; c.phase == staying {
+		c.send(control, &packet.Unsubscribe{ID: c.newRequest(request{filter: filter}), Filters: []string{filter}})
+	}
+}
+
+func (c *conn) newRequest(r request) uint16 {
+	if c.lastID < requestIDs || c.lastID == math.MaxUint16 {
+		c.lastID = requestIDs
+	}
+	c.lastID++
+	c.requests[c.lastID] = r
+	return c.lastID
+}
+
+// onAnswer takes SUBACK or UNSUBACK.
+func (m *machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
+	r, ok := m.conn.requests[id]
+	if !ok {
+		return
+	}
+	failed := len(reasons) > 0 && reasons[0].Failed()
+	if failed && isOutage(reasons[0]) && reasons[0] != packet.QuotaExceeded {
+		m.lose(fmt.Errorf("the broker cannot change subscriptions now: %w", reasonError(reasons[0], text)))
+		return
+	}
+	delete(m.conn.requests, id)
+	switch {
+	case r.sub == nil:
+		m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == r.filter })
+		m.out.changed = true
+	case failed && slices.Contains(m.subs, r.sub):
+		r.sub.err = fmt.Errorf("subscription to %q %w: %w", r.filter, ErrRejected, reasonError(reasons[0], text))
+		m.out.refusals = append(m.out.refusals, r.sub.err)
+		m.forget(r.filter)
+		m.saveSubscriptions()
+	default:
+		r.sub.asked = false
+	}
+	m.noteSubscribed()
+}
+
+// handlersFor returns the handlers of a topic, and whether any subscription
+// matches it, with a handler or without.
+func (m *machine) handlersFor(topic string) (handlers []Handler, wanted bool) {
+	for _, s := range m.subs {
+		if packet.Match(s.Filter, topic) {
+			wanted = true
+			if s.handle != nil {
+				handlers = append(handlers, s.handle)
+			}
+		}
+	}
+	return handlers, wanted
+}
+
+// listening reports whether this process has a handler for anything.
+func (m *machine) listening() bool {
+	return slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil })
+}

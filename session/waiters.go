@@ -1,0 +1,56 @@
+package session
+
+import (
+	"slices"
+)
+
+// A waiter is a blocked call. The loop answers it exactly once.
+type waiter struct {
+	ready         func() (bool, error) // asked after every event
+	subscriptions bool                 // a refused subscription is its concern
+	answer        chan error
+}
+
+func (l *loop) wait(w *waiter, ready func() (bool, error)) {
+	w.ready = ready
+	l.waiters = append(l.waiters, w)
+}
+
+// answer releases the waiters whose time has come.
+func (l *loop) answer() {
+	l.waiters = slices.DeleteFunc(l.waiters, func(w *waiter) bool {
+		ready, err := w.ready()
+		if ready {
+			w.answer <- err
+		}
+		return ready
+	})
+}
+
+// fail releases the chosen waiters with err.
+func (l *loop) fail(err error, chosen func(*waiter) bool) {
+	fails := func(w *waiter) bool {
+		if chosen(w) {
+			w.answer <- err
+			return true
+		}
+		return false
+	}
+	l.waiters = slices.DeleteFunc(l.waiters, fails)
+	l.blocked = slices.DeleteFunc(l.blocked, func(b blocked) bool { return fails(b.waiter) })
+}
+
+// failAll releases every caller that waits for the broker.
+func (l *loop) failAll(err error) {
+	l.fail(err, func(*waiter) bool { return true })
+	l.receipts.failAll(pending(err))
+}
+
+// abandon releases w, whose context has ended, unless it has been answered.
+func (l *loop) abandon(w *waiter, err error) {
+	l.fail(withCause(err, l.failure), func(other *waiter) bool { return other == w })
+}
+
+// ready reports whether the broker has accepted the connection and answered
+// every change of subscription.
+func (l *loop) ready() bool { return l.state == Awake && len(l.m.conn.requests) == 0 }
