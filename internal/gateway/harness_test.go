@@ -214,6 +214,9 @@ func (d *device) Get(string) (*tls.ClientSessionState, bool) {
 }
 
 func (d *device) Put(_ string, ticket *tls.ClientSessionState) {
+	if ticket == nil {
+		return // crypto/tls would forget the ticket after an unfinished handshake
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.ticket = ticket

@@ -1,0 +1,152 @@
+package tickets
+
+import (
+	"bytes"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+)
+
+const day = 24 * time.Hour
+
+var sampleTime = time.Date(2026, 1, 2, 12, 0, 0, 0, time.UTC)
+
+func sample(t *testing.T) string {
+	t.Helper()
+	data, err := os.ReadFile("testdata/keys-v1.json")
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(data)
+}
+
+func open(t *testing.T, content string, now *time.Time) (*Office, error) {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "keys.json")
+	if err := os.WriteFile(path, []byte(content), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	return Open(path, func() time.Time { return *now }, slog.New(slog.DiscardHandler))
+}
+
+func filled(b byte) secret { return secret(bytes.Repeat([]byte{b}, 32)) }
+
+func TestVersion1IsReadAndWrittenUnchanged(t *testing.T) {
+	o, err := open(t, sample(t), &sampleTime)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if o.ResetKey() != filled(1) || o.TokenKey() != filled(2) || o.keys.Tickets[0].Key != filled(3) {
+		t.Error("the keys are not the sample's")
+	}
+	if err := o.keys.save(o.path); err != nil {
+		t.Fatal(err)
+	}
+	if written, _ := os.ReadFile(o.path); string(written) != sample(t) {
+		t.Errorf("wrote\n%s", written)
+	}
+	if info, err := os.Stat(o.path); err != nil || info.Mode().Perm() != 0o600 {
+		t.Errorf("the file is not private: %v, %v", info, err)
+	}
+}
+
+func TestKeysRotateDailyAndLastAsLongAsTheirTickets(t *testing.T) {
+	now := sampleTime
+	o, err := open(t, sample(t), &now)
+	if err != nil {
+		t.Fatal(err)
+	}
+	previous := filled(3)
+	for days := 1; days <= 10; days++ {
+		now = now.Add(day)
+		o.currentSealer()
+		stored, err := loadKeys(o.path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		kept := false
+		for _, k := range stored.Tickets {
+			kept = kept || k.Key == filled(3)
+		}
+		if stored.Tickets[0].Key == previous || kept != (days <= 7) || stored.Reset != filled(1) {
+			t.Errorf("day %d: %d keys, the sample's kept: %v", days, len(stored.Tickets), kept)
+		}
+		previous = stored.Tickets[0].Key
+	}
+}
+
+func TestADamagedFileIsRefusedWithTheFix(t *testing.T) {
+	good := sample(t)
+	for _, content := range []string{
+		"", good[:100], `{"version": 1}`,
+		strings.Replace(good, `"version": 1`, `"version": 2`, 1),
+		strings.Replace(good, "0303", "", 1),
+		strings.Replace(good, `"key"`, `"kex"`, 1),
+	} {
+		if _, err := open(t, content, &sampleTime); err == nil || !strings.Contains(err.Error(), "removing the file") {
+			t.Errorf("%q gave %v", content, err)
+		}
+	}
+}
+
+func newTable(limit int) *lineages { return &lineages{limit: limit, byID: map[uint64]lineage{}} }
+
+func TestOnlyAHigherNumberIsFresh(t *testing.T) {
+	table := newTable(10)
+	s := table.extend(0, sampleTime)
+	for _, step := range []struct {
+		flight uint64
+		want   bool
+	}{{2, true}, {2, false}, {1, false}, {0, false}, {9, true}, {3, false}} {
+		if fresh, _ := table.use(s, step.flight); fresh != step.want {
+			t.Errorf("flight %d: fresh is %v", step.flight, fresh)
+		}
+	}
+	if fresh, _ := table.use(table.extend(s.lineage, sampleTime), 9); fresh {
+		t.Error("renewal forgot the number")
+	}
+}
+
+func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
+	table := newTable(10)
+	older := table.extend(0, sampleTime)
+	newest := table.extend(older.lineage, sampleTime)
+	for i, s := range []stamp{older, newest, newest, older} {
+		if fresh, _ := table.use(s, 0); fresh != (i == 1) {
+			t.Errorf("use %d: fresh is %v", i, fresh)
+		}
+	}
+}
+
+func TestAnotherGatewaysLineageIsNeverAdopted(t *testing.T) {
+	here, there := newTable(10), newTable(10)
+	foreign := there.extend(0, sampleTime)
+	if fresh, known := here.use(foreign, 5); fresh || known || len(here.byID) > 0 {
+		t.Error("a flight alone made its lineage known")
+	}
+	renewed := here.extend(foreign.lineage, sampleTime)
+	if fresh, _ := here.use(foreign, 6); fresh {
+		t.Error("a flight is good at both gateways, on the old ticket")
+	}
+	if fresh, _ := there.use(renewed, 6); fresh {
+		t.Error("a flight is good at both gateways, on the new ticket")
+	}
+}
+
+func TestTheTableIsBoundedAndExpires(t *testing.T) {
+	table := newTable(10)
+	for range 100 {
+		table.extend(0, sampleTime)
+	}
+	young := table.extend(0, sampleTime.Add(2*day))
+	if len(table.byID) != 10 {
+		t.Errorf("%d lineages, want 10", len(table.byID))
+	}
+	table.expire(sampleTime.Add(8 * day))
+	if _, known := table.use(young, 1); !known || len(table.byID) != 1 {
+		t.Errorf("%d lineages left, the young one among them: %v", len(table.byID), known)
+	}
+}
