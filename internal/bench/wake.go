@@ -21,10 +21,10 @@ func wake(r *run) {
 	w := g.startWitness(topic)
 	n := r.samples(20, 3)
 
-	tls := g.measureWakes(g.mosquittoPub(), w, n)
 	ours := g.dormousePub(g.startGateway().url())
 	first := g.measureWakes(ours, w, 1)
 	warm := g.measureWakes(ours, w, n)
+	tls := g.measureWakes(g.mosquittoPub(), w, n)
 	first.name += ", first contact"
 	warm.name += ", later wakes"
 
