@@ -1,0 +1,23 @@
+// Dormouse publishes and subscribes from a device, over QUIC, TLS or TCP.
+package main
+
+import (
+	"context"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"example.com/dormouse/internal/cli"
+)
+
+var commands = []cli.Command{
+	cli.Pub,
+	cli.Sub,
+}
+
+func main() {
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe is a failed write, so that the goodbye is still said
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(cli.Main(ctx, commands, os.Args[1:], cli.Streams{In: os.Stdin, Out: os.Stdout, Err: os.Stderr}))
+}

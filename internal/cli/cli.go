@@ -1,0 +1,133 @@
+// Package cli holds the commands of the dormouse program, one to a file.
+//
+// A command checks all its flags before it touches the disk or the network.
+// Standard output carries only what was asked for; the rest goes to standard
+// error. The error that a command returns decides the exit code.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"runtime"
+	"runtime/debug"
+	"slices"
+
+	"github.com/spf13/pflag"
+)
+
+// A Command is one verb of the program.
+type Command struct {
+	name    string
+	summary string
+	usage   string // opens --help, before the flags
+	// define declares the flags, and returns what to run once they are parsed.
+	define func(*pflag.FlagSet) action
+}
+
+type action func(context.Context, Streams) error
+
+// Streams are a process's standard streams.
+type Streams struct {
+	In       io.Reader
+	Out, Err io.Writer
+}
+
+// warnf reports a problem that does not end the command.
+func (s Streams) warnf(format string, args ...any) {
+	fmt.Fprintf(s.Err, "dormouse: %s\n", printable(fmt.Sprintf(format, args...), "\n"))
+}
+
+const (
+	exitFailure = 1
+	exitUsage   = 2
+	exitStored  = 75 // EX_TEMPFAIL
+)
+
+// An exitError ends the program with a code other than exitFailure.
+type exitError struct {
+	error
+	code int
+}
+
+func (e exitError) Unwrap() error { return e.error }
+
+func usagef(format string, args ...any) error {
+	return exitError{fmt.Errorf(format, args...), exitUsage}
+}
+
+// Main runs the command that args name, and returns the exit code. Cancelling
+// ctx asks the command to say goodbye.
+func Main(ctx context.Context, commands []Command, args []string, std Streams) int {
+	if len(args) == 0 {
+		overview(std.Err, commands)
+		return exitUsage
+	}
+	var err error
+	help := "dormouse --help"
+	switch i := slices.IndexFunc(commands, func(c Command) bool { return c.name == args[0] }); {
+	case i >= 0:
+		help = "dormouse " + args[0] + " --help"
+		err = commands[i].run(ctx, args[1:], std)
+	case args[0] == "help" && len(args) > 1:
+		return Main(ctx, commands, []string{args[1], "--help"}, std)
+	case args[0] == "help", args[0] == "--help", args[0] == "-h":
+		overview(std.Out, commands)
+	case args[0] == "version", args[0] == "--version":
+		fmt.Fprintln(std.Out, version())
+	default:
+		err = usagef("unknown command %q", args[0])
+	}
+	if err == nil {
+		return 0
+	}
+	std.warnf("%v", err)
+	exit, ok := errors.AsType[exitError](err)
+	if !ok {
+		return exitFailure
+	}
+	if exit.code == exitUsage {
+		fmt.Fprintf(std.Err, "See %s.\n", help)
+	}
+	return exit.code
+}
+
+func (c Command) run(ctx context.Context, args []string, std Streams) error {
+	f := pflag.NewFlagSet(c.name, pflag.ContinueOnError)
+	f.SortFlags = false
+	f.SetOutput(io.Discard)
+	act := c.define(f)
+	showVersion := f.Bool("version", false, "print the version")
+	showHelp := f.Bool("help", false, "print this help")
+
+	switch err := f.Parse(args); {
+	case *showHelp, errors.Is(err, pflag.ErrHelp), len(args) == 1 && args[0] == "-h":
+		fmt.Fprintf(std.Out, "%s\n\n%s", c.usage, f.FlagUsagesWrapped(110))
+		return nil
+	case err != nil:
+		return usagef("%w", err)
+	case *showVersion:
+		fmt.Fprintln(std.Out, version())
+		return nil
+	case f.NArg() > 0: // not quoted, since it may be the rest of a password
+		return usagef("an argument belongs to no flag: put quotes around values with spaces")
+	}
+	return act(ctx, std)
+}
+
+func overview(w io.Writer, commands []Command) {
+	fmt.Fprint(w, "Usage: dormouse COMMAND [FLAGS]\n\nMQTT over QUIC for devices that sleep, roam and lose power.\n\n")
+	for _, c := range commands {
+		fmt.Fprintf(w, "  %-10s%s\n", c.name, c.summary)
+	}
+	fmt.Fprint(w, "\nSee dormouse COMMAND --help, and dormouse --version.\n")
+}
+
+func version() string {
+	v := "(unknown)"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		v = info.Main.Version
+	}
+	return fmt.Sprintf("dormouse %s %s %s/%s", v, runtime.Version(), runtime.GOOS, runtime.GOARCH)
+}

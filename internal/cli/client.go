@@ -1,0 +1,178 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"os"
+	"strconv"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/internal/textfile"
+	"example.com/dormouse/sdk"
+)
+
+const passwordVariable = "DORMOUSE_PASSWORD"
+
+// clientFlags are the flags of every command that connects. A command calls
+// addClientFlags, then config, then use.
+type clientFlags struct {
+	*placeFlags
+	cfg sdk.Config // the settings that need no translation
+
+	passwordFile, version, earlyData, sessionExpiry string
+
+	will        sdk.Message
+	willPayload string
+
+	keepAlive              uint16
+	outboxSize, maxPacket  byteSize
+	persist, debug, report bool
+}
+
+func addClientFlags(f *pflag.FlagSet) *clientFlags {
+	c := &clientFlags{placeFlags: addPlaceFlags(f), outboxSize: 256 << 20, maxPacket: 4 << 20}
+	f.BoolVar(&c.cfg.MemoryOnly, "memory-only", false, "keep no state folder: what is not delivered is lost")
+	f.Var(&c.outboxSize, "outbox-size", "limit the outbox to `SIZE`")
+	f.BoolVar(&c.cfg.DropOldest, "drop-oldest", false, "when the outbox is full, drop its oldest messages instead of refusing new ones")
+	f.StringVar(&c.cfg.CAFile, "cafile", "", "trust the CAs in `FILE` instead of the system's")
+	f.StringVar(&c.cfg.CertFile, "cert", "", "present the certificate in `FILE`")
+	f.StringVar(&c.cfg.KeyFile, "key", "", "`FILE` with the key of --cert")
+	f.StringVarP(&c.cfg.Username, "username", "u", "", "user `NAME`")
+	f.StringVarP(&c.cfg.Password, "pw", "P", "", "`PASSWORD`, which other users can see; prefer --password-file or $"+passwordVariable)
+	f.StringVar(&c.passwordFile, "password-file", "", "take the password from the first line of `FILE`")
+	f.StringVarP(&c.version, "protocol-version", "V", "", "MQTT `VERSION`: 5 or 311 (default: 5, then 311 if refused)")
+	f.Uint16VarP(&c.keepAlive, "keepalive", "k", 60, "`SECONDS` between MQTT pings; 0 for none")
+	f.BoolVarP(&c.persist, "disable-clean-session", "c", false, "have the broker keep the session between runs")
+	f.StringVarP(&c.sessionExpiry, "session-expiry-interval", "x", "", "keep the session for `SECONDS`; -1, the default with -c, is for ever")
+	f.StringVar(&c.will.Topic, "will-topic", "", "have the broker publish on `TOPIC` if this client vanishes")
+	f.StringVar(&c.willPayload, "will-payload", "", "the will's `TEXT`")
+	f.Uint8Var(&c.will.QoS, "will-qos", 0, "the will's `QOS`")
+	f.BoolVar(&c.will.Retain, "will-retain", false, "retain the will")
+	f.StringVar(&c.earlyData, "early-data", "auto", "`WHEN` to send MQTT in the first flight: auto (if the server refuses replays), always or never")
+	f.IntVar(&c.cfg.Streams, "streams", 0, "use `N` QUIC streams, up to 16 (default: 9 with the gateway, otherwise 1)")
+	f.BoolVar(&c.cfg.PostQuantum, "post-quantum", false, "add ML-KEM to the key exchange")
+	f.Var(&c.maxPacket, "max-packet", "limit a message with its topic and properties to `SIZE`, up to 16MiB")
+	f.BoolVar(&c.report, "report", false, "describe the connection in one JSON line on standard error")
+	f.BoolVarP(&c.debug, "debug", "d", false, "log to standard error")
+	return c
+}
+
+var (
+	versions = map[string]sdk.Version{
+		"": 0, "5": sdk.MQTT5, "mqttv5": sdk.MQTT5, "311": sdk.MQTT311, "mqttv311": sdk.MQTT311, "3.1.1": sdk.MQTT311,
+	}
+	earlyData = map[string]sdk.EarlyData{"auto": sdk.EarlyAuto, "always": sdk.EarlyAlways, "never": sdk.EarlyNever}
+)
+
+// config turns the flags into settings. Any error is one of usage.
+func (c *clientFlags) config(std Streams) (sdk.Config, error) {
+	cfg := c.cfg
+	cfg.ClientID = c.id
+	cfg.OutboxBytes = int64(c.outboxSize)
+	cfg.MaxPacketSize = int(min(c.maxPacket, math.MaxInt32))
+	cfg.KeepAlive = cmp.Or(time.Duration(c.keepAlive)*time.Second, -1)
+	if c.debug {
+		cfg.Logger = slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	}
+	for _, set := range []func(*sdk.Config) error{c.setPlace, c.setProtocol, c.setSession, c.setWill, c.setPassword} {
+		if err := set(&cfg); err != nil {
+			return cfg, usagef("%w", err)
+		}
+	}
+	if err := cfg.Check(); err != nil {
+		return cfg, usagef("%w", err)
+	}
+	return cfg, nil
+}
+
+func (c *clientFlags) setPlace(cfg *sdk.Config) (err error) {
+	if cfg.Brokers, err = c.brokerURLs(); err != nil {
+		return err
+	}
+	if !cfg.MemoryOnly {
+		cfg.StateDir, err = c.stateDir()
+	} else if c.state != "" {
+		err = errors.New("give --state or --memory-only, not both")
+	}
+	return err
+}
+
+func (c *clientFlags) setProtocol(cfg *sdk.Config) error {
+	var ok bool
+	if cfg.Version, ok = versions[c.version]; !ok {
+		return fmt.Errorf("-V %q: use 5, 311, mqttv5 or mqttv311", c.version)
+	}
+	if cfg.EarlyData, ok = earlyData[c.earlyData]; !ok {
+		return fmt.Errorf("--early-data %q: use auto, always or never", c.earlyData)
+	}
+	return nil
+}
+
+func (c *clientFlags) setSession(cfg *sdk.Config) error {
+	seconds := uint64(math.MaxUint32) // for ever
+	switch c.sessionExpiry {
+	case "":
+		if !c.persist {
+			seconds = 0
+		}
+	case "-1", "∞":
+	default:
+		var err error
+		if seconds, err = strconv.ParseUint(c.sessionExpiry, 10, 32); err != nil {
+			return fmt.Errorf("-x %q: give seconds, up to 4294967295, or -1 for ever", c.sessionExpiry)
+		}
+	}
+	if c.sessionExpiry != "" && cfg.Version == sdk.MQTT311 {
+		return errors.New("-x needs MQTT 5: under 3.1.1 use -c alone")
+	}
+	if cfg.CleanSession = seconds == 0 && !c.persist; !cfg.CleanSession {
+		cfg.SessionExpiry = time.Duration(max(seconds, 1)) * time.Second // 0 would mean the SDK's default
+	}
+	return nil
+}
+
+func (c *clientFlags) setWill(cfg *sdk.Config) error {
+	if c.will.Topic != "" {
+		c.will.Payload = []byte(c.willPayload)
+		cfg.Will = &c.will
+	} else if c.willPayload != "" || c.will.QoS > 0 || c.will.Retain {
+		return errors.New("a will needs --will-topic")
+	}
+	return nil
+}
+
+func (c *clientFlags) setPassword(cfg *sdk.Config) error {
+	switch {
+	case c.passwordFile != "" && cfg.Password != "":
+		return errors.New("give -P or --password-file, not both")
+	case c.passwordFile != "":
+		password, err := textfile.Password(c.passwordFile)
+		cfg.Password = string(password)
+		return err
+	case cfg.Password == "" && cfg.Username != "":
+		cfg.Password = os.Getenv(passwordVariable)
+	}
+	return nil
+}
+
+// use opens a client for work, then closes it and writes the report.
+func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
+	client, err := sdk.Open(ctx, cfg)
+	if errors.Is(err, sdk.ErrLocked) {
+		return fmt.Errorf("%w (to run both at once, give each its own --state and -i)", err)
+	} else if err != nil {
+		return err
+	}
+	err = work(client)
+	closeErr := client.Close()
+	if c.report {
+		writeReport(std.Err, client.Status())
+	}
+	return errors.Join(err, closeErr)
+}

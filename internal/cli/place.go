@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// placeFlags name a broker and a state folder. Commands that only read the
+// folder take them too, so that the same flags always lead to the same folder.
+type placeFlags struct {
+	brokers   []string
+	host      string
+	port      uint16
+	id, state string
+}
+
+func addPlaceFlags(f *pflag.FlagSet) *placeFlags {
+	p := new(placeFlags)
+	f.StringArrayVar(&p.brokers, "broker", nil, "`URL`: quic://, mqtts:// or mqtt://HOST[:PORT]; repeat for other ways to the same broker (default quic://localhost)")
+	f.StringVarP(&p.host, "host", "h", "", "short for --broker quic://`HOST`, which falls back to TLS")
+	f.Uint16VarP(&p.port, "port", "p", 0, "the `PORT` of -h (default "+packet.DefaultPort+")")
+	f.StringVarP(&p.id, "id", "i", "", "client `ID` (default: made up, and kept in the state folder)")
+	f.StringVar(&p.state, "state", "", "keep the outbox and tickets in `DIR` (default: one per broker and id, in ~/.local/state/dormouse)")
+	return p
+}
+
+func (p *placeFlags) brokerURLs() ([]string, error) {
+	switch {
+	case len(p.brokers) > 0 && (p.host != "" || p.port != 0):
+		return nil, errors.New("give --broker, or -h and -p, not both")
+	case len(p.brokers) > 0:
+		return p.brokers, nil
+	case strings.Contains(p.host, "/"):
+		return nil, errors.New("-h takes a host name: give a URL with --broker")
+	case p.port == 1883:
+		return nil, errors.New("-h and -p always encrypt, and port 1883 is for plain MQTT: ask for that with --broker mqtt://HOST")
+	}
+	port := packet.DefaultPort
+	if p.port != 0 {
+		port = strconv.Itoa(int(p.port))
+	}
+	u := url.URL{Scheme: "quic", Host: net.JoinHostPort(cmp.Or(strings.Trim(p.host, "[]"), "localhost"), port)}
+	return []string{u.String()}, nil
+}
+
+// stateDir returns the state folder. The default depends on the first broker
+// and the client id, so that a backlog goes only where it was meant to.
+func (p *placeFlags) stateDir() (string, error) {
+	if p.state != "" {
+		return p.state, nil
+	}
+	urls, err := p.brokerURLs()
+	if err != nil {
+		return "", err
+	}
+	home, err := stateHome()
+	if err != nil {
+		return "", err
+	}
+	return filepath.Join(home, folderName(urls[0], p.id)), nil
+}
+
+// stateHome follows systemd, then the XDG base directories.
+func stateHome() (string, error) {
+	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); filepath.IsAbs(dir) {
+		return dir, nil
+	}
+	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
+		return filepath.Join(dir, "dormouse"), nil
+	}
+	home, err := os.UserHomeDir()
+	if err != nil {
+		return "", fmt.Errorf("no default state folder (%w): give --state DIR", err)
+	}
+	return filepath.Join(home, ".local", "state", "dormouse"), nil
+}
+
+// folderName is a label for people and a hash for certainty. Spellings of one
+// host and port share it. It must never change, or backlogs would be stranded.
+func folderName(broker, id string) string {
+	u, err := url.Parse(broker)
+	if err != nil {
+		u = new(url.URL) // sdk.Config.Check explains it
+	}
+	host := strings.ToLower(u.Hostname())
+	port := cmp.Or(u.Port(), map[string]string{"mqtt": "1883", "mqtts": "8883"}[u.Scheme], packet.DefaultPort)
+	sum := sha256.Sum256([]byte(host + "\x00" + port + "\x00" + id))
+	label := strings.Map(func(r rune) rune {
+		if 'a' <= r && r <= 'z' || '0' <= r && r <= '9' || r == '.' || r == '-' {
+			return r
+		}
+		return '_'
+	}, strings.ToLower(strings.TrimSuffix(host+"-"+id, "-")))
+	return fmt.Sprintf("%.64s-%x", label, sum[:6])
+}

@@ -1,0 +1,188 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/sdk"
+)
+
+// Pub is dormouse pub.
+var Pub = Command{
+	name:    "pub",
+	summary: "publish a message, or each line of standard input",
+	usage: `Usage: dormouse pub [--broker URL] [--cafile FILE] [-q QOS] -t TOPIC {-m TEXT | -f FILE | -s | -l | -n}
+
+Publishes, then leaves. At QoS 1 and 2 messages are stored first, and any that
+cannot be delivered now go with the next run.
+
+  dormouse pub --broker quic://gateway --cafile ca.pem -q 1 -t shed/temperature -m 4.5
+
+Exit codes: 0 delivered, 75 stored for later, 2 wrong usage, 1 any other failure.`,
+	define: func(f *pflag.FlagSet) action { return addPubFlags(f).run },
+}
+
+type pubFlags struct {
+	set     *pflag.FlagSet
+	client  *clientFlags
+	timeout time.Duration
+
+	message                 sdk.Message // all but its payload
+	text, file, correlation string
+	stdin, lines, null      bool
+	properties              []string
+}
+
+func addPubFlags(f *pflag.FlagSet) *pubFlags {
+	p := &pubFlags{set: f}
+	f.StringVarP(&p.message.Topic, "topic", "t", "", "publish on `TOPIC`")
+	f.StringVarP(&p.text, "message", "m", "", "send `TEXT`")
+	f.StringVarP(&p.file, "file", "f", "", "send the content of `FILE`")
+	f.BoolVarP(&p.stdin, "stdin-file", "s", false, "send all of standard input as one message")
+	f.BoolVarP(&p.lines, "stdin-line", "l", false, "send each line of standard input as it arrives")
+	f.BoolVarP(&p.null, "null-message", "n", false, "send an empty message")
+	f.Uint8VarP(&p.message.QoS, "qos", "q", 0, "`QOS`: 0 at most once and not stored (default), 1 at least once, 2 exactly once")
+	f.BoolVarP(&p.message.Retain, "retain", "r", false, "have the broker keep the message for future subscribers")
+	f.BoolVar(&p.message.Urgent, "urgent", false, "overtake the backlog of other topics")
+	f.DurationVar(&p.timeout, "timeout", 10*time.Second, "wait `DURATION` for delivery after the input ends; 0 only stores")
+	f.DurationVar(&p.message.Expiry, "expiry", 0, "drop the message if it is not delivered in `DURATION`")
+	f.StringVar(&p.message.ContentType, "content-type", "", "MQTT 5: the payload's `TYPE`")
+	f.StringArrayVar(&p.properties, "property", nil, "MQTT 5: add the user property `NAME=VALUE`; may be repeated")
+	f.StringVar(&p.message.ResponseTopic, "response-topic", "", "MQTT 5: ask for a reply on `TOPIC`")
+	f.StringVar(&p.correlation, "correlation-data", "", "MQTT 5: `TEXT` for the reply to carry")
+	p.client = addClientFlags(f)
+	return p
+}
+
+func (p *pubFlags) run(ctx context.Context, std Streams) error {
+	cfg, err := p.client.config(std)
+	if err != nil {
+		return err
+	}
+	if err := cmp.Or(p.checkSource(), p.completeMessage(), p.checkAgainst(cfg)); err != nil {
+		return usagef("%w", err)
+	}
+	m := p.message
+	cfg.CleanSession = cfg.CleanSession && m.QoS < 2 // known now, it saves a second connection
+	if m.Payload, err = p.payload(ctx, std.In); err != nil {
+		return err
+	}
+	return p.client.use(ctx, cfg, std, func(c *sdk.Client) error {
+		d := newDelivery(c, cfg, p.timeout, std)
+		d.volatile = m.QoS == 0
+		if p.lines {
+			return d.sendLines(ctx, m, cfg.MaxPacketSize)
+		}
+		return d.send(ctx, m)
+	})
+}
+
+func (p *pubFlags) checkSource() error {
+	sources := 0
+	for _, given := range []bool{p.set.Changed("message"), p.set.Changed("file"), p.stdin, p.lines, p.null} {
+		if given {
+			sources++
+		}
+	}
+	if sources != 1 {
+		return errors.New("say what to send with exactly one of -m, -f, -s, -l and -n")
+	}
+	return nil
+}
+
+// completeMessage fills in the properties, and refuses here what the SDK would
+// only refuse once the state folder is made and the input read.
+func (p *pubFlags) completeMessage() error {
+	m := &p.message
+	switch {
+	case m.Topic == "":
+		return errors.New("give a topic with -t")
+	case m.QoS > 2:
+		return fmt.Errorf("-q %d: use 0, 1 or 2", m.QoS)
+	case m.Expiry < 0 || p.timeout < 0:
+		return errors.New("--expiry and --timeout cannot be negative")
+	case len(p.correlation) > 65535:
+		return errors.New("--correlation-data is over 65535 bytes")
+	}
+	if err := packet.CheckTopic(m.Topic); err != nil {
+		return err
+	}
+	if err := packet.CheckTopic(m.ResponseTopic); err != nil && m.ResponseTopic != "" {
+		return fmt.Errorf("--response-topic: %w", err)
+	}
+	if err := packet.CheckString(m.ContentType); err != nil {
+		return fmt.Errorf("--content-type: %w", err)
+	}
+	for _, text := range p.properties {
+		name, value, ok := strings.Cut(text, "=")
+		if !ok {
+			return fmt.Errorf("--property %.40q: write it as NAME=VALUE", text)
+		}
+		if err := cmp.Or(packet.CheckString(name), packet.CheckString(value)); err != nil {
+			return fmt.Errorf("--property %.40q: %w", name, err)
+		}
+		m.Properties = append(m.Properties, sdk.Property{Name: name, Value: value})
+	}
+	if p.correlation != "" {
+		m.CorrelationData = []byte(p.correlation)
+	}
+	return nil
+}
+
+func (p *pubFlags) checkAgainst(cfg sdk.Config) error {
+	for _, name := range []string{"content-type", "property", "response-topic", "correlation-data"} {
+		if cfg.Version == sdk.MQTT311 && p.set.Changed(name) {
+			return fmt.Errorf("--%s needs MQTT 5: leave out -V", name)
+		}
+	}
+	if p.timeout == 0 && (p.message.QoS == 0 || cfg.MemoryOnly) {
+		return errors.New("--timeout 0 only stores, which needs -q 1 or 2 and a state folder")
+	}
+	return nil
+}
+
+// payload returns the content of a single message, byte for byte.
+func (p *pubFlags) payload(ctx context.Context, stdin io.Reader) ([]byte, error) {
+	if !p.stdin && !p.set.Changed("file") {
+		return []byte(p.text), nil
+	}
+	var payload []byte
+	done := make(chan error, 1)
+	go func() { // a read cannot be interrupted, so it is left behind if ctx ends
+		var err error
+		payload, err = p.read(stdin)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return payload, err
+	case <-ctx.Done():
+		return nil, errors.New("interrupted before the input ended: nothing was published")
+	}
+}
+
+func (p *pubFlags) read(in io.Reader) ([]byte, error) {
+	if !p.stdin {
+		f, err := os.Open(p.file)
+		if err != nil {
+			return nil, usagef("-f: %w", err)
+		}
+		defer f.Close()
+		in = f
+	}
+	limit := p.client.maxPacket
+	payload, err := io.ReadAll(io.LimitReader(in, int64(limit)+1))
+	if err == nil && len(payload) > int(limit) {
+		err = fmt.Errorf("the input is over %v: split it, or raise --max-packet", &limit)
+	}
+	return payload, err
+}

@@ -1,0 +1,39 @@
+package cli
+
+import (
+	"errors"
+	"math"
+	"strconv"
+	"strings"
+)
+
+// A byteSize is a flag such as 4096, 64K or 256MiB. Units are powers of 1024.
+type byteSize int64
+
+const sizeUnits = "KMG"
+
+func (s *byteSize) Type() string { return "size" }
+
+func (s *byteSize) String() string {
+	n, unit := int64(*s), ""
+	for i := 0; i < len(sizeUnits) && n > 0 && n%1024 == 0; i++ {
+		n, unit = n/1024, sizeUnits[i:i+1]+"iB"
+	}
+	return strconv.FormatInt(n, 10) + unit
+}
+
+func (s *byteSize) Set(text string) error {
+	digits, shift := strings.TrimSuffix(strings.ToUpper(text), "B"), 0
+	for i, unit := range sizeUnits {
+		if rest, ok := strings.CutSuffix(strings.TrimSuffix(digits, "I"), string(unit)); ok {
+			digits, shift = rest, 10*(i+1)
+			break
+		}
+	}
+	n, err := strconv.ParseInt(digits, 10, 64)
+	if err != nil || n <= 0 || n > math.MaxInt64>>shift {
+		return errors.New("give a size such as 4096, 64KiB or 256MiB")
+	}
+	*s = byteSize(n << shift)
+	return nil
+}

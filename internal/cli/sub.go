@@ -1,0 +1,166 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/sdk"
+)
+
+// Sub is dormouse sub.
+var Sub = Command{
+	name:    "sub",
+	summary: "subscribe, and print each message as it arrives",
+	usage: `Usage: dormouse sub [--broker URL] [--cafile FILE] [-q QOS] -t FILTER [-v] [-C N] [-W SECONDS]
+
+Prints messages until it is stopped. It fails if the first connection cannot be
+made, and after that reconnects through any outage.
+
+  dormouse sub --broker quic://gateway --cafile ca.pem -q 1 -t 'shed/#' -v
+
+Exit codes: 0 success, 2 wrong usage, 1 any other failure.`,
+	define: func(f *pflag.FlagSet) action { return addSubFlags(f).run },
+}
+
+type subFlags struct {
+	client               *clientFlags
+	printer              printer
+	filters, unsubscribe []string
+	qos                  uint8
+	seconds              uint32
+	timeout              time.Duration
+	subscribeOnly        bool
+}
+
+func addSubFlags(f *pflag.FlagSet) *subFlags {
+	s := new(subFlags)
+	p := &s.printer
+	f.StringArrayVarP(&s.filters, "topic", "t", nil, "subscribe to `FILTER`; may be repeated")
+	f.StringArrayVarP(&s.unsubscribe, "unsubscribe", "U", nil, "end a kept session's subscription to `FILTER`; may be repeated")
+	f.StringArrayVarP(&p.hidden, "filter-out", "T", nil, "do not print messages that match `FILTER`; may be repeated")
+	f.Uint8VarP(&s.qos, "qos", "q", 0, "the highest `QOS` to receive at: 0 (default), 1 or 2")
+	f.BoolVarP(&p.verbose, "verbose", "v", false, "print the topic before each message")
+	f.BoolVarP(&p.noNewline, "no-newline", "N", false, "print no newline after each message")
+	f.BoolVarP(&p.noRetained, "no-retained", "R", false, "do not print retained messages")
+	f.BoolVar(&p.retainedOnly, "retained-only", false, "print retained messages, and leave at the first other")
+	f.Uint64VarP(&p.limit, "count", "C", 0, "leave after `N` messages")
+	f.Uint32VarP(&s.seconds, "wait", "W", 0, "leave after `SECONDS`, which is a failure if -C is not yet met")
+	f.BoolVarP(&s.subscribeOnly, "subscribe-only", "E", false, "leave once the broker has accepted the subscriptions")
+	f.DurationVar(&s.timeout, "timeout", 5*time.Second, "wait `DURATION` for the first connection")
+	s.client = addClientFlags(f)
+	return s
+}
+
+func (s *subFlags) check() error {
+	switch {
+	case len(s.filters)+len(s.unsubscribe) == 0:
+		return errors.New("give a topic filter with -t")
+	case s.qos > 2:
+		return fmt.Errorf("-q %d: use 0, 1 or 2", s.qos)
+	case s.timeout <= 0:
+		return errors.New("--timeout must be more than 0")
+	case s.printer.noRetained && s.printer.retainedOnly:
+		return errors.New("give -R or --retained-only, not both")
+	}
+	for _, filter := range slices.Concat(s.filters, s.unsubscribe, s.printer.hidden) {
+		if err := packet.CheckFilter(filter); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *subFlags) run(ctx context.Context, std Streams) error {
+	if err := s.check(); err != nil {
+		return usagef("%w", err)
+	}
+	// With nothing to name it, each subscriber is a client of its own.
+	anonymous := s.client.id == "" && s.client.state == ""
+	s.client.cfg.MemoryOnly = s.client.cfg.MemoryOnly || anonymous
+	cfg, err := s.client.config(std)
+	if err != nil {
+		return err
+	}
+	if anonymous && !cfg.CleanSession {
+		return usagef("a kept session needs a name: give -i or --state")
+	}
+	return s.client.use(ctx, cfg, std, func(c *sdk.Client) error {
+		err := s.receive(ctx, c, cfg, std)
+		if n := c.Status().Missed; n > 0 {
+			std.warnf("%s missed: over --max-packet, or QoS 0 while the output was blocked", count(int64(n), "message"))
+		}
+		return err
+	})
+}
+
+var errTimedOut = errors.New("timed out")
+
+func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, std Streams) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	if s.seconds > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, time.Duration(s.seconds)*time.Second, errTimedOut)
+		defer cancel()
+	}
+	p := &s.printer
+	p.out, p.escape, p.stop = std.Out, isTerminal(std.Out), stop
+
+	if err := s.subscribe(ctx, c, cfg); err != nil {
+		return err
+	}
+	err := s.connect(ctx, c)
+	if err == nil && !s.subscribeOnly {
+		err = c.Run(ctx)
+	}
+	switch cause := context.Cause(ctx); {
+	case errors.Is(cause, errOutput):
+		return cause
+	case cause == nil, errors.Is(cause, errTimedOut) && c.Status().Connections == 0:
+		return err
+	case errors.Is(cause, errTimedOut) && p.limit > 0:
+		return fmt.Errorf("timed out after %d s, with %d of %s", s.seconds, p.printed.Load(), count(int64(p.limit), "message"))
+	}
+	return nil
+}
+
+func (s *subFlags) subscribe(ctx context.Context, c *sdk.Client, _ sdk.Config) error {
+	var filters []string
+	for _, filter := range s.filters {
+		if slices.Contains(filters, filter) {
+			continue
+		}
+		if err := c.Subscribe(ctx, sdk.Subscription{Filter: filter, QoS: s.qos}, s.printer.handler(filters)); err != nil {
+			return err
+		}
+		filters = append(filters, filter)
+	}
+	for _, filter := range s.unsubscribe {
+		if err := c.Unsubscribe(ctx, filter); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// connect makes the first connection.
+func (s *subFlags) connect(ctx context.Context, c *sdk.Client) error {
+	ctx, cancel := context.WithTimeout(ctx, s.timeout)
+	defer cancel()
+	err := c.Wake(ctx)
+	switch st := c.Status(); {
+	case !errors.Is(err, context.DeadlineExceeded):
+		return err
+	case st.Connections > 0:
+		return nil // the answers may be queued behind messages, and Run hears of a refusal
+	case st.Err != nil:
+		return st.Err
+	}
+	return errors.New("the broker did not answer in time: check its address, or raise --timeout or -W")
+}
