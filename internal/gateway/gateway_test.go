@@ -57,13 +57,21 @@ func TestEmbeddedBrokersRefusalOfMQTT5Arrives(t *testing.T) {
 	}
 }
 
-func TestEmbeddedBrokerKeepsRetainedMessagesOverARestart(t *testing.T) {
+func TestEmbeddedBrokerKeepsQueuedMessagesOverARestart(t *testing.T) {
 	cfg := gateway.Config{StateDir: t.TempDir()}
 	g := start(t, cfg)
 	d := newDevice(t, g, packet.ALPN)
 	d.version = packet.V311
+	sleeper := &packet.Connect{Version: packet.V311, ClientID: "sleeper"}
 	c := d.dial(g.Addr())
-	c.send(connect(packet.V311, "d"), &packet.Publish{Topic: "a", QoS: 1, ID: 1, Retain: true, Payload: []byte("x")})
+	c.send(sleeper, subscribe(1, "a"))
+	c.connack()
+	next[*packet.Suback](c.wire)
+	c.send(&packet.Disconnect{})
+	c.wantEnd()
+
+	c = d.dial(g.Addr())
+	c.send(connect(packet.V311, "d"), publish("a", 1, 1))
 	c.connack()
 	c.wantAck(packet.TypePuback, 1)
 	if err := g.Close(); err != nil {
@@ -73,9 +81,8 @@ func TestEmbeddedBrokerKeepsRetainedMessagesOverARestart(t *testing.T) {
 
 	cfg.Listen = g.Addr()
 	c = d.dial(start(t, cfg).Addr())
-	c.send(connect(packet.V311, "d"), subscribe(1, "a"))
+	c.send(sleeper)
 	c.connack()
-	next[*packet.Suback](c.wire)
 	c.wantTopic("a")
 }
 

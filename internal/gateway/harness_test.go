@@ -243,7 +243,14 @@ type connection struct {
 
 func (d *device) dial(addr string) *connection {
 	d.t.Helper()
-	conn, err := quic.DialAddrEarly(d.t.Context(), addr, d.tls, d.quic)
+	conf := d.tls.Clone()
+	if _, early := d.Get(""); early {
+		// In quic-go, opening a stream races with the end of the handshake.
+		opened := make(chan struct{})
+		defer close(opened)
+		conf.VerifyConnection = func(tls.ConnectionState) error { <-opened; return nil }
+	}
+	conn, err := quic.DialAddrEarly(d.t.Context(), addr, conf, d.quic)
 	if err != nil {
 		d.t.Fatal(err)
 	}

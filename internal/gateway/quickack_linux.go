@@ -7,8 +7,8 @@ import (
 	"example.com/dormouse/internal/gateway/relay"
 )
 
-// ackPromptly turns delayed acknowledgements off. Mosquitto leaves Nagle's
-// algorithm on, so its PUBACK would wait 40 ms for us to acknowledge its CONNACK.
+// ackPromptly turns delayed acknowledgements off. A broker that leaves Nagle's
+// algorithm on would hold PUBACK for 40 ms, until we had acknowledged CONNACK.
 func ackPromptly(conn *net.TCPConn) relay.BrokerConn {
 	raw, err := conn.SyscallConn()
 	if err != nil {

@@ -92,10 +92,10 @@ func TestADamagedFileIsRefusedWithTheFix(t *testing.T) {
 	}
 }
 
-func newTable(limit int) *lineages { return &lineages{limit: limit, byID: map[uint64]lineage{}} }
+func newTable() *lineages { return &lineages{limit: 10, byID: map[uint64]lineage{}} }
 
 func TestOnlyAHigherNumberIsFresh(t *testing.T) {
-	table := newTable(10)
+	table := newTable()
 	s := table.extend(0, sampleTime)
 	for _, step := range []struct {
 		flight uint64
@@ -111,7 +111,7 @@ func TestOnlyAHigherNumberIsFresh(t *testing.T) {
 }
 
 func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
-	table := newTable(10)
+	table := newTable()
 	older := table.extend(0, sampleTime)
 	newest := table.extend(older.lineage, sampleTime)
 	for i, s := range []stamp{older, newest, newest, older} {
@@ -122,7 +122,7 @@ func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
 }
 
 func TestAnotherGatewaysLineageIsNeverAdopted(t *testing.T) {
-	here, there := newTable(10), newTable(10)
+	here, there := newTable(), newTable()
 	foreign := there.extend(0, sampleTime)
 	if fresh, known := here.use(foreign, 5); fresh || known || len(here.byID) > 0 {
 		t.Error("a flight alone made its lineage known")
@@ -137,7 +137,7 @@ func TestAnotherGatewaysLineageIsNeverAdopted(t *testing.T) {
 }
 
 func TestTheTableIsBoundedAndExpires(t *testing.T) {
-	table := newTable(10)
+	table := newTable()
 	for range 100 {
 		table.extend(0, sampleTime)
 	}
