@@ -66,6 +66,7 @@ func (c *Client) Flush(ctx context.Context) error { return c.session.Flush(ctx) 
 // call Subscribe again before it wakes; until then, their QoS 1 and 2 messages
 // stay with the broker.
 func (c *Client) Subscribe(ctx context.Context, s Subscription, h Handler) error {
+	c.requests.setSubscribed(s.Filter, false)
 	return c.session.Subscribe(ctx, s, h)
 }
 
@@ -88,7 +89,8 @@ func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
 
 // Sleep delivers the outbox, lets handlers take what the broker held for this
 // client, says goodbye so that no will fires, and releases the network. It
-// returns how many messages are left, with ErrPending if there are any.
+// returns how many messages are left, with ErrPending if there are any. It does
+// not wake a client that is asleep.
 //
 // It stops work in time to say goodbye by ctx's deadline, or within 30 seconds
 // if there is none. The goodbye always gets a quarter of a second, and up to

@@ -41,6 +41,7 @@ type Config struct {
 	// CertFile and KeyFile hold, in PEM, this device's certificate and key.
 	CertFile, KeyFile string
 	// TLS is for what those files cannot say. Verification cannot be turned off.
+	// Tickets are bound to its Certificates, but not to what GetClientCertificate returns.
 	TLS *tls.Config
 	// PostQuantum adds ML-KEM to the key exchange, so that a recording stays
 	// secret from a future quantum computer. It costs 2.3 KB each connection.

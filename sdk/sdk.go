@@ -19,8 +19,8 @@
 //   - [ErrRefused]: nothing was kept. Mend the cause and publish again.
 //   - [ErrPending]: it is kept, and goes with a later connection. Do not
 //     publish it again.
-//   - [ErrRejected]: the broker will not take it. It is set aside, where
-//     [Client.Rejected] lists it.
+//   - [ErrRejected]: the broker will not take it. Unless its QoS is 0 it is
+//     set aside, where [Client.Rejected] lists it.
 //   - [ErrDropped]: it was kept, then expired or made room for a newer one.
 //
 // [ErrDenied] comes with a connection that fails for a reason that retrying

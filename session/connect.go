@@ -102,7 +102,13 @@ func (l *loop) onDialed(d dialed) {
 		l.onProbed(d.err)
 		return
 	}
+	if !d.final && l.rest.leaving() {
+		return // too late for a first flight
+	}
 	if d.link != l.link {
+		if l.link != nil && d.final && d.err == nil && d.link.report.Handshake == HandshakeEarlyRefused {
+			l.m.unsend()
+		}
 		l.detach() // its first flight was refused, or never answered
 		if d.link != nil {
 			l.link = d.link

@@ -29,6 +29,7 @@ type cursor struct {
 type blocked struct {
 	*waiter
 	messages []persist.Message
+	fate     *error
 }
 
 // peek reports whether the queue has a record to send, and puts it in head.
@@ -39,6 +40,7 @@ func (l *loop) peek(c *cursor) bool {
 		if err != nil && l.m.conn != nil {
 			l.m.lose(denied(err))
 		}
+		r.Sent = r.Sent && !l.m.unseen[r.ID]
 		if c.head, c.read = r, l.m.now; !ok {
 			c.head = persist.Record{}
 		}
@@ -108,8 +110,8 @@ func (l *loop) delivered(last persist.ID) bool {
 		l.urgent.head.ID == 0 && (l.normal.head.ID == 0 || l.normal.head.ID > last)
 }
 
-func (l *loop) queueVolatile(w *waiter, msgs []persist.Message) {
-	l.blocked = append(l.blocked, blocked{w, msgs})
+func (l *loop) queueVolatile(w *waiter, msgs []persist.Message, fate *error) {
+	l.blocked = append(l.blocked, blocked{w, msgs, fate})
 }
 
 // admit moves blocked QoS 0 messages into their queue. They wait for room only
@@ -121,7 +123,7 @@ func (l *loop) admit() {
 		case !l.m.volatile.full():
 			last := l.store.Last()
 			for i := range b.messages {
-				l.m.volatile.push(volatile{cloneMessage(&b.messages[i]), last, l.m.now})
+				l.m.volatile.push(volatile{cloneMessage(&b.messages[i]), last, l.m.now, b.fate})
 			}
 			l.Session.volatile.Store(int64(l.m.unsent()))
 			b.answer <- nil

@@ -33,7 +33,7 @@ func (m *machine) leave(by time.Time) {
 	c := m.conn
 	if c.phase == staying {
 		c.phase = draining
-	} else if c.leaveBy.Before(by) {
+	} else if !by.Before(c.leaveBy) {
 		return
 	}
 	c.drainBy, c.leaveBy = m.now.Add(by.Sub(m.now)/2), by

@@ -75,9 +75,18 @@ func (b *inbox) orphan() {
 		delete(b.unacked, a.id)
 	}
 	b.declined = nil
-	for _, a := range b.unacked {
+	for _, a := range b.inHand() {
 		a.live = false
 	}
+}
+
+// inHand returns the messages that are waiting or running. Not all need be in
+// unacked, since a broker may use a packet id twice.
+func (b *inbox) inHand() []*arrival {
+	if b.running == nil {
+		return b.waiting
+	}
+	return append(slices.Clip(b.waiting), b.running)
 }
 
 func (m *machine) reading() bool { return !m.inbox.over(1) || m.stuck() }
@@ -214,7 +223,7 @@ func (m *machine) forgetReceived() {
 		m.saved.Received = nil
 		m.out.changed, m.out.sync = true, true
 	}
-	for _, a := range m.inbox.unacked {
+	for _, a := range m.inbox.inHand() {
 		a.id = 0
 	}
 	clear(m.inbox.unacked)

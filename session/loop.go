@@ -3,7 +3,6 @@ package session
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -218,11 +217,15 @@ func (l *loop) save(sync bool) {
 }
 
 func (l *loop) setAside(r rejection) {
+	if r.QoS == 0 { // never stored, so it has no ID to be kept under
+		l.log.Warn("message dropped", "topic", r.Topic, "reason", r.reason)
+		return
+	}
 	l.log.Warn("message set aside", "topic", r.Topic, "reason", r.reason)
 	if err := l.store.SetAside(r.Record, r.reason.Error()); err != nil {
 		l.log.Error("cannot set a message aside", "topic", r.Topic, "err", err)
 	}
-	l.receipts.settle(r.ID, fmt.Errorf("message %w: %w", ErrRejected, r.reason))
+	l.receipts.settle(r.ID, r.err())
 }
 
 const (

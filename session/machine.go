@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -21,6 +22,7 @@ type machine struct {
 	subs     []*subscription
 	inbox    inbox
 	volatile volatileQueue
+	unseen   map[persist.ID]bool // marked as sent, but only in a flight that was refused
 
 	sleepy      bool // Sleep is waiting for the work to end
 	needSession bool // a QoS 2 message overrides CleanSession
@@ -88,11 +90,13 @@ func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
 	c := &conn{peer: p, broker: broker, lanes: make([]lane, p.lanes), limits: guessedLimits}
 	m.conn = c
 	c.version = m.chooseVersion(broker)
-	if broker.Limits.Known && packet.Version(broker.Version) == c.version {
+	if broker.Limits.Known && c.ownsLimits() {
 		c.limits = broker.Limits
 	}
 	c.persistent = !m.cfg.CleanSession || m.needSession || unfinished
-	c.keepAlive = time.Duration(seconds(m.cfg.KeepAlive)) * time.Second
+	// CONNECT still asks for the client's own keep-alive, so that the broker
+	// states its limit again if it still has one.
+	c.keepAlive = time.Duration(cmp.Or(uint32(c.limits.KeepAlive), seconds(m.cfg.KeepAlive))) * time.Second
 	c.nextPing = m.now.Add(c.keepAlive)
 	c.outbound = newOutbound(m.saved.Suspect != 0 || m.hangUps > 0)
 
@@ -104,6 +108,12 @@ func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
 	if c.wary || m.listening() {
 		m.ping()
 	}
+}
+
+// ownsLimits reports whether the remembered limits are those of this
+// connection's version. A broker that speaks MQTT 5 keeps that version's.
+func (c *conn) ownsLimits() bool {
+	return (packet.Version(c.broker.Version) == packet.V5) == (c.version == packet.V5)
 }
 
 func (m *machine) chooseVersion(b persist.Broker) packet.Version {
@@ -216,14 +226,16 @@ func (m *machine) onConnack(p *packet.Connack) {
 	}
 	c.accepted = m.now
 	c.limits = limitsOf(p, c.version, c.limits.Window)
-	// 3.1.1 is remembered only after a plain refusal of 5, not after a guess.
-	if c.version == packet.V5 || packet.Version(c.broker.Version) == packet.V311 || m.cfg.Version != 0 && c.broker.Version == 0 {
-		c.broker.Version, c.broker.Limits = uint8(c.version), c.limits
+	// 3.1.1 is remembered only after a plain refusal of 5, not after a guess or a choice.
+	if c.version == packet.V5 {
+		c.broker.Version = uint8(packet.V5)
 	}
-	if ka := p.Properties.ServerKeepAlive; ka.Set {
-		c.keepAlive = time.Duration(ka.Value) * time.Second
-		c.nextPing = m.now.Add(c.keepAlive / 2) // the broker has been counting since CONNECT
+	if c.ownsLimits() {
+		c.broker.Limits = c.limits
 	}
+	keepAlive := time.Duration(p.Properties.ServerKeepAlive.Or(uint16(seconds(m.cfg.KeepAlive)))) * time.Second
+	c.nextPing = c.nextPing.Add(keepAlive - c.keepAlive) // the broker has been counting since CONNECT
+	c.keepAlive = keepAlive
 	m.hangUps = 0
 	c.tentative = nil
 	c.lastMessage = m.now
@@ -242,11 +254,12 @@ func (m *machine) onRefusal(p *packet.Connack) {
 		c.broker.Version, c.broker.Limits = uint8(packet.V311), persist.Limits{}
 		err = marked{err, errRedial}
 	case p.Reason == packet.UnsupportedVersion:
-		c.broker.Version = 0
+		c.broker.Version, c.broker.Limits = 0, persist.Limits{}
 		err = denied(err)
 	case !isOutage(p.Reason) && !isVague(p.Reason):
 		err = denied(err)
 	}
+	m.unsend()
 	m.lose(err)
 }
 
@@ -256,6 +269,7 @@ func limitsOf(p *packet.Connack, v packet.Version, window uint16) persist.Limits
 		Receive:    p.Properties.ReceiveMaximum,
 		Window:     window,
 		Aliases:    p.Properties.TopicAliasMaximum,
+		KeepAlive:  p.Properties.ServerKeepAlive.Value,
 		PacketSize: p.Properties.MaximumPacketSize,
 		QoS:        p.Properties.MaximumQoS.Or(2),
 		Retain:     p.Properties.RetainAvailable.Or(true),

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -25,7 +26,7 @@ func checkMessage(m *persist.Message, limit int) error {
 		return fmt.Errorf("content type: %w", err)
 	}
 	for _, p := range m.Properties {
-		if err := errors.Join(packet.CheckString(p.Name), packet.CheckString(p.Value)); err != nil {
+		if err := cmp.Or(packet.CheckString(p.Name), packet.CheckString(p.Value)); err != nil {
 			return fmt.Errorf("property %.40q: %w", p.Name, err)
 		}
 	}

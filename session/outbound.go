@@ -58,6 +58,8 @@ type rejection struct {
 	reason error
 }
 
+func (r rejection) err() error { return fmt.Errorf("message %w: %w", ErrRejected, r.reason) }
+
 func newOutbound(wary bool) outbound {
 	return outbound{
 		flights: make(map[uint16]*flight),
@@ -124,7 +126,17 @@ func (m *machine) offer(r *persist.Record) bool {
 	*queue = append(*queue, f)
 	c.count(f, +1)
 	m.out.sent = append(m.out.sent, r.ID)
+	delete(m.unseen, r.ID)
 	return true
+}
+
+// unsend notes that the broker saw none of this connection's messages, so that
+// those sent for the first time are not taken for duplicates when they go again.
+func (m *machine) unsend() {
+	m.unseen = make(map[persist.ID]bool)
+	for _, f := range m.conn.flights {
+		m.unseen[f.ID] = !f.Sent
+	}
 }
 
 // sending reports whether the connection takes new messages. They wait for

@@ -29,8 +29,11 @@ func (r *rest) leaving() bool { return r != nil && r.over }
 func (r *rest) closing() bool { return r != nil && r.close }
 
 func (r *rest) due() time.Time {
-	if r == nil {
+	switch {
+	case r == nil:
 		return time.Time{}
+	case r.over:
+		return r.leaveBy
 	}
 	return r.workBy
 }
@@ -86,9 +89,6 @@ func (l *loop) stopWork(cause error) {
 		r.leaveBy = l.m.now.Add(lateGoodbye)
 	}
 	r.leaveBy = earliest(l.m.now, r.leaveBy, l.m.now.Add(maxGoodbye))
-	if l.cancelDial != nil {
-		l.cancelDial()
-	}
 }
 
 // finishWork starts the goodbye of a rest whose work is over. Close lets a
@@ -106,8 +106,17 @@ func (l *loop) finishWork() {
 	case !l.m.now.Before(r.workBy):
 		l.stopWork(context.DeadlineExceeded)
 	}
-	if l.rest.over && l.secured {
+	if !l.rest.over {
+		return
+	}
+	if l.secured {
 		l.m.leave(l.rest.leaveBy)
+	}
+	// A will that left in a first flight is withdrawn only by a goodbye, for
+	// which the handshake must finish.
+	exposed := l.link != nil && !l.secured && l.cfg.Will != nil && l.m.now.Before(l.rest.leaveBy)
+	if l.cancelDial != nil && !exposed {
+		l.cancelDial()
 	}
 }
 

@@ -119,12 +119,13 @@ func (s *Session) await(ctx context.Context, start func(*waiter)) error {
 
 // Publish queues messages, all or none.
 func (s *Session) Publish(ctx context.Context, msgs ...persist.Message) error {
-	_, err := s.queue(ctx, msgs)
+	_, err := s.queue(ctx, msgs, nil)
 	signal(s.stored)
 	return err
 }
 
-func (s *Session) queue(ctx context.Context, msgs []persist.Message) (id persist.ID, err error) {
+// queue stores msgs, or at QoS 0 hands them to the loop, which may later set fate.
+func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error) (id persist.ID, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("message %w: %w", ErrRefused, err)
@@ -147,7 +148,7 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message) (id persist
 		}
 	}
 	if msgs[0].QoS == 0 {
-		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs) })
+		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs, fate) })
 	}
 	if s.volatile.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
 		msgs = slices.Clone(msgs)
@@ -165,7 +166,7 @@ func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 	}
 	r := s.receipts.open()
 	defer s.receipts.close(r)
-	id, err := s.queue(ctx, []persist.Message{m})
+	id, err := s.queue(ctx, []persist.Message{m}, nil)
 	if err != nil {
 		return err
 	}
@@ -183,10 +184,14 @@ func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 }
 
 func (s *Session) deliverVolatile(ctx context.Context, m persist.Message) error {
-	if err := s.Publish(ctx, m); err != nil {
+	var fate error // the loop's, until Flush succeeds
+	if _, err := s.queue(ctx, []persist.Message{m}, &fate); err != nil {
 		return err
 	}
-	return s.Flush(ctx)
+	if err := s.Flush(ctx); err != nil {
+		return err
+	}
+	return fate
 }
 
 // Flush wakes, and waits until what was published before it is delivered.

@@ -18,6 +18,7 @@ type volatile struct {
 	persist.Message
 	after  persist.ID // the stored message that it follows
 	queued time.Time
+	fate   *error // if not nil, it takes the reason for which the message was not sent
 }
 
 type volatileQueue struct {
@@ -37,6 +38,14 @@ func (q *volatileQueue) push(v volatile) {
 func (q *volatileQueue) pop() {
 	q.bytes -= len(q.messages[0].Payload)
 	q.messages[0], q.messages = volatile{}, q.messages[1:]
+}
+
+// drop pops a message that will not be sent.
+func (q *volatileQueue) drop(why error) {
+	if fate := q.messages[0].fate; fate != nil {
+		*fate = why
+	}
+	q.pop()
 }
 
 func (q *volatileQueue) putBack(vs []volatile) {
@@ -61,7 +70,7 @@ func (m *machine) offerVolatile() bool {
 	msg := v.Message
 	if v.Expiry > 0 {
 		if msg.Expiry -= m.now.Sub(v.queued); msg.Expiry <= 0 {
-			m.volatile.pop()
+			m.volatile.drop(ErrDropped)
 			return true
 		}
 	}
@@ -71,8 +80,9 @@ func (m *machine) offerVolatile() bool {
 		if !c.isAccepted() {
 			return false
 		}
-		m.out.rejected = append(m.out.rejected, rejection{persist.Record{Message: msg}, err})
-		m.volatile.pop()
+		r := rejection{persist.Record{Message: msg}, err}
+		m.out.rejected = append(m.out.rejected, r)
+		m.volatile.drop(r.err())
 		return true
 	}
 	route := c.route(&msg, size)
