@@ -10,7 +10,8 @@ build: ## Build bin/dormouse and bin/dormouse-gateway
 	$(GO) build -trimpath -ldflags='-s -w' -o bin/ ./cmd/...
 
 demo: build ## Run a gateway, a subscriber and a waking node on this machine
-	@$(GO) run ./internal/demo bin
+	@$(GO) build -o .cache/demo ./internal/demo
+	@.cache/demo bin
 
 test: ## Run the tests that need only Go
 	$(GO) test ./...

@@ -74,7 +74,7 @@ func (p *printer) end(cause error) error {
 	return cause
 }
 
-// format lays a message out as mosquitto_sub does.
+// format lays a message out as Mosquitto's own client does.
 func (p *printer) format(m sdk.Message) []byte {
 	if p.escape {
 		m.Topic, m.Payload = printable(m.Topic, ""), []byte(printable(string(m.Payload), "\n\t"))

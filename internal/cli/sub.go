@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 )
 
@@ -130,16 +131,29 @@ func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, s
 	return nil
 }
 
-func (s *subFlags) subscribe(ctx context.Context, c *sdk.Client, _ sdk.Config) error {
-	var filters []string
+// subscribe gives a handler to each -t, and to what a kept session subscribed
+// to in earlier runs, whose messages would otherwise pile up unacknowledged.
+func (s *subFlags) subscribe(ctx context.Context, c *sdk.Client, cfg sdk.Config) error {
+	var subs []sdk.Subscription
 	for _, filter := range s.filters {
-		if slices.Contains(filters, filter) {
-			continue
-		}
-		if err := c.Subscribe(ctx, sdk.Subscription{Filter: filter, QoS: s.qos}, s.printer.handler(filters)); err != nil {
+		subs = append(subs, sdk.Subscription{Filter: filter, QoS: s.qos})
+	}
+	if !cfg.CleanSession && !cfg.MemoryOnly {
+		saved, err := persist.Inspect(cfg.StateDir)
+		if err != nil {
 			return err
 		}
-		filters = append(filters, filter)
+		subs = append(subs, saved.Subscriptions...)
+	}
+	var filters []string
+	for _, sub := range subs {
+		if slices.Contains(filters, sub.Filter) || slices.Contains(s.unsubscribe, sub.Filter) {
+			continue
+		}
+		if err := c.Subscribe(ctx, sub, s.printer.handler(filters)); err != nil {
+			return err
+		}
+		filters = append(filters, sub.Filter)
 	}
 	for _, filter := range s.unsubscribe {
 		if err := c.Unsubscribe(ctx, filter); err != nil {
@@ -154,13 +168,15 @@ func (s *subFlags) connect(ctx context.Context, c *sdk.Client) error {
 	ctx, cancel := context.WithTimeout(ctx, s.timeout)
 	defer cancel()
 	err := c.Wake(ctx)
-	switch st := c.Status(); {
+	switch {
 	case !errors.Is(err, context.DeadlineExceeded):
 		return err
-	case st.Connections > 0:
+	case c.Status().Connections > 0:
 		return nil // the answers may be queued behind messages, and Run hears of a refusal
-	case st.Err != nil:
-		return st.Err
+	}
+	_, _ = c.Sleep(ctx) // a dial says what it met only once it is ended
+	if err := c.Status().Err; err != nil {
+		return err
 	}
 	return errors.New("the broker did not answer in time: check its address, or raise --timeout or -W")
 }

@@ -1,0 +1,41 @@
+//go:build full
+
+package main
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/testbed"
+)
+
+func TestRefusedPasswordKeepsTheMessage(t *testing.T) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{Passwords: map[string]string{"node": "right"}})
+	g := testbed.Gateway(t, gateway.Config{Upstream: m.URL()})
+	o := testbed.ObserveAs(t, m.Addr, "node", "right", "t/#")
+	d := newDevice(t, "--broker", g.URL(), "--cafile", g.CAFile(), "-u", "node", "-q", "1", "-t", "t/a")
+
+	r := d.run("pub -d -m 1 -P hunter2").expect(1, "check the user name and password", "1 message still stored")
+	if strings.Contains(r.stderr, "hunter2") {
+		t.Errorf("the password is in the log:\n%s", r.stderr)
+	}
+	d.run("sub -P hunter2").expect(1, "check the user name and password")
+
+	if err := os.WriteFile(filepath.Join(d.home, "password"), []byte("\ufeffright\r\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	d.run("pub -m 2 --password-file password").expect(0)
+	o.Expect("t/a", "1")
+	o.Expect("t/a", "2")
+}
+
+func TestRejectedLinesFailTheRun(t *testing.T) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{ACL: "topic readwrite t/#\n"})
+	d := newDevice(t, "--broker", m.URL(), "-q", "1")
+	d.pipe("a\nb\n", "pub -l -t forbidden").expect(1, "2 messages rejected")
+	d.run("pub -n -t forbidden --timeout 0").expect(75)
+	d.run("pub -n -t t/a").expect(0, "of the backlog, 1 message rejected")
+}

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"os"
+	"testing"
+
+	"example.com/dormouse/internal/testbed"
+)
+
+func TestDefaultClientsRunSideBySide(t *testing.T) {
+	d, _, _ := withGateway(t)
+	d.run("pub -q 1 -r -t t/a -m kept").expect(0)
+	subs := []*testbed.Process{d.start("sub -v -t t/#"), d.start("sub -v -t t/#")}
+	for _, p := range subs {
+		p.Await("t/a kept")
+	}
+	d.run("pub -q 1 -t t/a -m live").expect(0)
+	for _, p := range subs {
+		p.Await("t/a live")
+		if code := p.Stop(); code != 0 {
+			t.Errorf("exit code %d", code)
+		}
+	}
+}
+
+func TestMessagesBeyondTheCountStayWithTheBroker(t *testing.T) {
+	d, _, o := withGateway(t)
+	const sub = "sub -c -i screen -q 1 -t t/#"
+	d.run(sub, "-E").printed("")
+	for _, payload := range []string{"1", "2", "3"} {
+		o.Publish("t/a", payload)
+	}
+	d.run(sub, "-C1").printed("1\n")
+	d.run(sub, "-C2", "-N").printed("23")
+}
+
+func TestKeptSubscriptionsLastUntilUnsubscribed(t *testing.T) {
+	d, _, o := withGateway(t)
+	const sub = "sub -c -i screen -q 1 -v "
+	d.run(sub + "-t t/a -E").printed("")
+	o.Publish("t/a", "1")
+	d.run(sub + "-t t/b -C 1").printed("t/a 1\n")
+	d.run(sub + "-t t/b -U t/a -E").printed("")
+	o.Publish("t/a", "2")
+	o.Publish("t/b", "3")
+	d.run(sub + "-t t/b -C 1").printed("t/b 3\n")
+}
+
+func TestFailedWriteLeavesTheMessageWithTheBroker(t *testing.T) {
+	d, _, o := withGateway(t)
+	const sub = "sub -c -i screen -q 1 -t t/# -C 1"
+	d.run(sub, "-E").printed("")
+	o.Publish("t/a", "precious")
+
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer w.Close()
+	r.Close()
+	cmd := d.command(sub)
+	cmd.Stdout = w
+	p := testbed.Start(t, cmd)
+	p.Await("cannot write a message")
+	if code := p.Wait(); code != 1 {
+		t.Errorf("exit code %d, want 1", code)
+	}
+	d.run(sub).printed("precious\n")
+}
+
+func TestWaitFailsOnlyIfTheCountIsNotMet(t *testing.T) {
+	d, _, _ := withGateway(t)
+	d.run("sub -t t/# -W 2").printed("")
+	d.run("sub -t t/# -W 2 -C 1").expect(1, "timed out", "0 of 1 message")
+}
+
+func TestSubOutlastsAnOutageButNeedsAFirstConnection(t *testing.T) {
+	d, g, o := withGateway(t)
+	o.Send(testbed.Message{Topic: "t/a", Payload: "before", QoS: 1, Retain: true})
+	p := d.start("sub -c -i screen -q 1 -t t/#")
+	p.Await("before")
+	g.Stop()
+	d.run("sub -t t/# --timeout 1s").expect(1, "no answer over UDP")
+	g.Restart()
+	testbed.Observe(t, g.BrokerAddr()).Publish("t/a", "after")
+	p.Await("after")
+}

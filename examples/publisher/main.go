@@ -1,0 +1,51 @@
+// Publisher sends one message and leaves. If the broker is out of reach, the
+// message stays in the state folder and goes with the next run.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"log"
+	"time"
+
+	"example.com/dormouse/sdk"
+)
+
+func main() {
+	broker := flag.String("broker", "quic://localhost", "the broker's URL")
+	caFile := flag.String("cafile", "", "the CA to trust instead of the system's")
+	state := flag.String("state", "publisher-state", "the folder for the outbox and tickets")
+	topic := flag.String("topic", "shed/temperature", "the topic")
+	text := flag.String("message", "4.5", "the payload")
+	flag.Parse()
+
+	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state}
+	if err := publish(cfg, sdk.Message{Topic: *topic, Payload: []byte(*text), QoS: 1}); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func publish(cfg sdk.Config, m sdk.Message) error {
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+
+	c, err := sdk.Open(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+
+	// Deliver stores the message, wakes the client, and waits for the broker.
+	switch err := c.Deliver(ctx, m); {
+	case errors.Is(err, sdk.ErrPending) && !errors.Is(err, sdk.ErrDenied):
+		log.Print("stored for the next run: ", err)
+		return nil
+	case err != nil:
+		return err
+	}
+	log.Printf("delivered (handshake: %s)", c.Status().Connection.Handshake)
+
+	_, err = c.Sleep(ctx) // sends any backlog, and says goodbye
+	return err
+}

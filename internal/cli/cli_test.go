@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"errors"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"example.com/dormouse/sdk"
+)
+
+func TestDefaultFolderFollowsBrokerAndID(t *testing.T) {
+	t.Setenv("STATE_DIRECTORY", "")
+	t.Setenv("XDG_STATE_HOME", "/xdg")
+	dir := func(p placeFlags) string {
+		d, err := p.stateDir()
+		if err != nil {
+			t.Fatal(err)
+		}
+		return d
+	}
+	base := dir(placeFlags{host: "gw"})
+	if got := dir(placeFlags{brokers: []string{"quic://GW/", "quic://spare"}}); got != base {
+		t.Errorf("one broker has two folders, %s and %s", base, got)
+	}
+	seen := map[string]bool{base: true}
+	for _, p := range []placeFlags{{host: "gw2"}, {host: "gw", port: 1}, {host: "gw", id: "../a"}, {host: "gw", id: "../A"}} {
+		d := dir(p)
+		if seen[d] || filepath.Dir(d) != "/xdg/dormouse" {
+			t.Errorf("%+v got %s", p, d)
+		}
+		seen[d] = true
+	}
+	t.Setenv("STATE_DIRECTORY", "/var/lib/a:/var/lib/b")
+	if got := dir(placeFlags{}); filepath.Dir(got) != "/var/lib/a" {
+		t.Errorf("under systemd, got %s", got)
+	}
+}
+
+func TestSizesTakeUnits(t *testing.T) {
+	for text, want := range map[string]byteSize{
+		"512": 512, "64k": 64 << 10, "3MiB": 3 << 20, "8GB": 8 << 30,
+		"": 0, "0": 0, "-1K": 0, "1.5M": 0, "1iB": 0, "9999999999999G": 0,
+	} {
+		var got byteSize
+		if err := got.Set(text); got != want || (err == nil) != (want > 0) {
+			t.Errorf("%q: got %d, %v; want %d", text, got, err, want)
+		}
+	}
+}
+
+func TestPrinterFollowsItsFlags(t *testing.T) {
+	messages := []sdk.Message{
+		{Topic: "a", Payload: []byte("old"), Retain: true},
+		{Topic: "b\x1b[2J", Payload: []byte("é\a\n\xff")},
+		{Topic: "c"},
+	}
+	for want, p := range map[string]*printer{
+		"old\né\a\n\xff\n":                         {},
+		"a old\nb\\x1b[2J é\\a\n\\xff\nc (null)\n": {verbose: true, escape: true},
+		"é\a\n\xff":                                {noRetained: true, noNewline: true},
+		"a old\n":                                  {retainedOnly: true, verbose: true},
+		"old\n":                                    {limit: 1},
+		"é\a\n\xff\n":                              {hidden: []string{"a"}},
+	} {
+		var out strings.Builder
+		p.out, p.stop = &out, func(error) {}
+		for _, m := range messages {
+			// Two filters match, as with -t '#' -t '+'.
+			err := errors.Join(p.handler(nil)(t.Context(), m), p.handler([]string{"#"})(t.Context(), m))
+			if kept := (p.retainedOnly || p.limit == 1) && !m.Retain; kept != (err != nil) {
+				t.Errorf("wanting %q: %q got %v", want, m.Topic, err)
+			}
+		}
+		if out.String() != want {
+			t.Errorf("got %q, want %q", &out, want)
+		}
+	}
+}
