@@ -39,3 +39,43 @@ func TestRejectedLinesFailTheRun(t *testing.T) {
 	d.run("pub -n -t forbidden --timeout 0").expect(75)
 	d.run("pub -n -t t/a").expect(0, "of the backlog, 1 message rejected")
 }
+
+// withMosquitto is withGateway for tests of redelivery, which Mosquitto does at once.
+func withMosquitto(t *testing.T) (*device, *testbed.Observer) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
+	g := testbed.Gateway(t, gateway.Config{Upstream: m.URL()})
+	return newDevice(t, "--broker", g.URL(), "--cafile", g.CAFile()), testbed.Observe(t, m.Addr)
+}
+
+func TestMessagesBeyondTheCountStayWithTheBroker(t *testing.T) {
+	d, o := withMosquitto(t)
+	const sub = "sub -c -i screen -q 1 -t t/#"
+	d.run(sub, "-E").printed("")
+	for _, payload := range []string{"1", "2", "3"} {
+		o.Publish("t/a", payload)
+	}
+	d.run(sub, "-C1").printed("1\n")
+	d.run(sub, "-C2", "-N").printed("23")
+}
+
+func TestFailedWriteLeavesTheMessageWithTheBroker(t *testing.T) {
+	d, o := withMosquitto(t)
+	const sub = "sub -c -i screen -q 1 -t t/# -C 1"
+	d.run(sub, "-E").printed("")
+	o.Publish("t/a", "precious")
+
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer w.Close()
+	r.Close()
+	cmd := d.command(sub)
+	cmd.Stdout = w
+	p := testbed.Start(t, cmd)
+	p.Await("cannot write a message")
+	if code := p.Wait(); code != 1 {
+		t.Errorf("exit code %d, want 1", code)
+	}
+	d.run(sub).printed("precious\n")
+}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"os"
 	"testing"
 
 	"example.com/dormouse/internal/testbed"
@@ -23,17 +22,6 @@ func TestDefaultClientsRunSideBySide(t *testing.T) {
 	}
 }
 
-func TestMessagesBeyondTheCountStayWithTheBroker(t *testing.T) {
-	d, _, o := withGateway(t)
-	const sub = "sub -c -i screen -q 1 -t t/#"
-	d.run(sub, "-E").printed("")
-	for _, payload := range []string{"1", "2", "3"} {
-		o.Publish("t/a", payload)
-	}
-	d.run(sub, "-C1").printed("1\n")
-	d.run(sub, "-C2", "-N").printed("23")
-}
-
 func TestKeptSubscriptionsLastUntilUnsubscribed(t *testing.T) {
 	d, _, o := withGateway(t)
 	const sub = "sub -c -i screen -q 1 -v "
@@ -44,28 +32,6 @@ func TestKeptSubscriptionsLastUntilUnsubscribed(t *testing.T) {
 	o.Publish("t/a", "2")
 	o.Publish("t/b", "3")
 	d.run(sub + "-t t/b -C 1").printed("t/b 3\n")
-}
-
-func TestFailedWriteLeavesTheMessageWithTheBroker(t *testing.T) {
-	d, _, o := withGateway(t)
-	const sub = "sub -c -i screen -q 1 -t t/# -C 1"
-	d.run(sub, "-E").printed("")
-	o.Publish("t/a", "precious")
-
-	r, w, err := os.Pipe()
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer w.Close()
-	r.Close()
-	cmd := d.command(sub)
-	cmd.Stdout = w
-	p := testbed.Start(t, cmd)
-	p.Await("cannot write a message")
-	if code := p.Wait(); code != 1 {
-		t.Errorf("exit code %d, want 1", code)
-	}
-	d.run(sub).printed("precious\n")
 }
 
 func TestWaitFailsOnlyIfTheCountIsNotMet(t *testing.T) {
