@@ -62,8 +62,8 @@ type Property = persist.Property
 // [persist.Subscription] describes.
 type Subscription = persist.Subscription
 
-// A Handler, func(context.Context, Message) error, receives a message, which is
-// its to keep. Handlers run one at a time, in the order that messages arrive.
+// A Handler is a func(context.Context, Message) error. The message is its to
+// keep. Handlers run one at a time, in the order that messages arrive.
 //
 // The message is acknowledged when the handler returns nil. After an error the
 // broker sends it again on the next connection, so return nil for a message

@@ -214,13 +214,10 @@ func TestRefusedEarlyDataGoesAgainInOrderWithoutDup(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			peer := testbed.NewPeer(t, testbed.PeerConfig{})
-			s, relay := peerSite(peer).relayed(t)
-			cfg := s.config(t)
+			peer, cfg := scripted(t, testbed.PeerConfig{})
 			cfg.EarlyData, cfg.CleanSession = sdk.EarlyAlways, true
 			wakeScripted(t, peer, cfg)
 			peer.Reconfigure(change)
-			relay.SetDelay(100 * time.Millisecond) // the flight leaves before the refusal comes
 
 			d := open(t, cfg)
 			d.publish(message("n", "0", 1))
@@ -283,16 +280,37 @@ func TestARecordedFirstFlightPublishesNothingAndEvictsNobody(t *testing.T) {
 	must(t, delivered())
 	d.close()
 
-	gw.Restart() // and so forgets the connection, and would take the flight for a new one
-	observer = testbed.Observe(t, gw.BrokerAddr(), "door")
-	d = open(t, cfg)
-	d.wake()
-	equal(t, "after a restart", d.Status().Connection.Handshake, sdk.HandshakeEarly)
-	testbed.Receive(t, relay.Replay(flight), "the gateway's answer")
-	d.deliver(message("door", "still here", 1))
-	observer.Expect("door", "still here")
-	observer.ExpectNothing("door")
-	equal(t, "connections", d.Status().Connections, 1)
+	for _, restart := range []bool{false, true} {
+		if restart {
+			gw.Restart()
+			observer = testbed.Observe(t, gw.BrokerAddr(), "door")
+		}
+		d = open(t, cfg)
+		d.wake()
+		equal(t, "handshake", d.Status().Connection.Handshake, sdk.HandshakeEarly)
+		replay(t, relay, flight)
+		d.deliver(message("door", "still here", 1))
+		observer.Expect("door", "still here")
+		observer.ExpectNothing("door")
+		equal(t, "connections", d.Status().Connections, 1)
+		d.close()
+	}
+}
+
+// replay repeats a flight until the server, having forgotten the connection
+// that it belongs to, answers it as a new one.
+func replay(t *testing.T, relay *testbed.Relay, flight [][]byte) {
+	t.Helper()
+	ctx := testbed.Context(t)
+	for pause := 50 * time.Millisecond; ; pause *= 2 {
+		select {
+		case <-relay.Replay(flight):
+			return
+		case <-time.After(pause):
+		case <-ctx.Done():
+			t.Fatal("the server never answered the replay")
+		}
+	}
 }
 
 func TestAGatewayThatLostItsTicketKeysGetsEachMessageOnce(t *testing.T) {
@@ -309,7 +327,6 @@ func TestAGatewayThatLostItsTicketKeysGetsEachMessageOnce(t *testing.T) {
 
 	successor := start()
 	relay.Retarget(successor.Addr())
-	relay.SetDelay(100 * time.Millisecond) // the flight leaves before the refusal comes
 	observer := testbed.Observe(t, successor.BrokerAddr(), "n")
 	d := open(t, cfg)
 	d.publish(message("n", "1", 1), message("n", "2", 2))

@@ -223,7 +223,7 @@ func (l *loop) detach() {
 		l.link.stop()
 		l.m.disconnect()
 		l.link, l.secured, l.normal, l.urgent = nil, false, cursor{}, cursor{}
-		l.Session.volatile.Store(int64(l.m.unsent()))
+		l.unsent.Store(int64(l.m.unsent()))
 	}
 }
 

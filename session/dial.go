@@ -274,7 +274,7 @@ func (d *dialer) newLink(t transport, p path, tickets *tickets, gateway bool) (*
 		return nil, err
 	}
 	l.endpoint, l.tickets = p.endpoint, tickets
-	l.report = Connection{Broker: p.endpoint.String(), Address: p.addr, Transport: p.over, Streams: l.lanes, Started: d.started}
+	l.report = Connection{Broker: p.String(), Address: p.addr, Transport: p.over, Streams: l.lanes, Started: d.started}
 	return l, nil
 }
 

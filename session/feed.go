@@ -70,8 +70,6 @@ func (l *loop) unfinished() bool {
 // feed offers the machine all that it will take: urgent messages, then the
 // rest in the order they were published.
 func (l *loop) feed() {
-	for l.peek(&l.urgent) && l.offer(&l.urgent) {
-	}
 	for l.feedOne() {
 		l.admit()
 	}
@@ -82,11 +80,12 @@ func (l *loop) feed() {
 
 func (l *loop) feedOne() bool {
 	stored, queued := l.peek(&l.normal), l.m.volatile.messages
-	if l.m.conn.behind(int(l.link.backlog.Load())) {
-		return false
-	}
 	// A normal message may not pass an urgent one, which could share its topic.
-	if l.urgent.head.ID != 0 {
+	// So the urgent queue is read second: it may have grown meanwhile.
+	if l.peek(&l.urgent) {
+		return l.offer(&l.urgent)
+	}
+	if l.m.conn.behind(int(l.link.backlog.Load())) {
 		return false
 	}
 	if len(queued) > 0 && (!stored || l.normal.head.ID > queued[0].after) {
@@ -125,7 +124,7 @@ func (l *loop) admit() {
 			for i := range b.messages {
 				l.m.volatile.push(volatile{cloneMessage(&b.messages[i]), last, l.m.now, b.fate})
 			}
-			l.Session.volatile.Store(int64(l.m.unsent()))
+			l.unsent.Store(int64(l.m.unsent()))
 			b.answer <- nil
 		case l.state == Asleep || l.failure != nil:
 			b.answer <- marked{fmt.Errorf("%d QoS 0 messages are waiting for a connection: use QoS 1 to store more", l.m.unsent()), persist.ErrFull}

@@ -186,7 +186,7 @@ func (l *loop) commit() {
 		l.fail(err, func(w *waiter) bool { return w.subscriptions })
 	}
 	*out = output{sent: out.sent[:0], released: out.released[:0], done: out.done[:0]}
-	l.Session.volatile.Store(int64(l.m.unsent()))
+	l.unsent.Store(int64(l.m.unsent()))
 
 	if c == nil || c.end != nil {
 		return

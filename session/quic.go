@@ -59,7 +59,7 @@ func (d *dialer) quicConfig() *quic.Config {
 }
 
 func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust, heard *atomic.Bool) (_ *link, err error) {
-	early := p.early && t.saved != nil && (d.cfg.EarlyData == EarlyAlways || d.cfg.EarlyData == EarlyAuto && t.gateway)
+	early := p.early && t.early && (d.cfg.EarlyData == EarlyAlways || d.cfg.EarlyData == EarlyAuto && t.gateway)
 	s, err := openSocket(p.addr, heard)
 	if err != nil {
 		return nil, err
@@ -73,23 +73,24 @@ func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust,
 		}
 	}()
 
+	flight, flown := context.WithCancel(ctx)
+	defer flown()
 	dial := q.transport.Dial
 	if early {
-		dial = q.transport.DialEarly
+		dial, s.flown, t.spurned = q.transport.DialEarly, flight.Done(), flown
 	}
 	if q.conn, err = dial(ctx, net.UDPAddrFromAddrPort(p.addr), d.tlsConfig(p, t, clock), d.quicConfig()); err != nil {
 		return nil, err
 	}
 
-	// DialEarly returns before the handshake only if the ticket allows early data.
+	// The dial returns before any answer only if the ticket allows early data.
+	// Opening a stream while the handshake ends is a data race in quic-go.
 	var l *link
-	select {
-	case <-q.conn.HandshakeComplete():
-	default:
-		if l, _ = d.newLink(q, p, t, t.gateway); l != nil { // nil if refused already
-			d.offer(l)
-		}
+	s.beforeAnswer(func() { l, _ = d.newLink(q, p, t, t.gateway) }) // without a stream, wait for the handshake
+	if l != nil {
+		d.offer(l)
 	}
+	flown()
 	select {
 	case <-q.conn.HandshakeComplete():
 	case <-q.conn.Context().Done():
@@ -109,7 +110,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust,
 		}
 	}
 	l.secured(state.TLS, clock)
-	if state.Used0RTT {
+	if offered && state.Used0RTT {
 		l.report.Handshake = HandshakeEarly
 	} else if offered {
 		l.report.Handshake = HandshakeEarlyRefused
@@ -118,19 +119,16 @@ func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust,
 }
 
 func (q *quicTransport) streams(n int) ([]stream, error) {
-	var streams []stream
-	for range n {
-		s, err := q.conn.OpenStream()
-		if err != nil && len(streams) == 0 {
-			return nil, err
+	first, err := q.conn.OpenStream()
+	if err != nil {
+		return nil, err
+	}
+	first.SetPriority(0, false)
+	streams := []stream{quicStream{first}}
+	for range n - 1 {
+		if s, err := q.conn.OpenStream(); err == nil { // the server may allow fewer
+			streams = append(streams, quicStream{s})
 		}
-		if err != nil {
-			break
-		}
-		if len(streams) == control {
-			s.SetPriority(0, false)
-		}
-		streams = append(streams, quicStream{s})
 	}
 	return streams, nil
 }

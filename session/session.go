@@ -34,7 +34,7 @@ type Session struct {
 	store    *persist.Store
 	loop     *loop
 	receipts receipts
-	volatile atomic.Int64 // QoS 0 messages queued
+	unsent   atomic.Int64 // QoS 0 messages queued
 	dropped  atomic.Bool  // the store lost a record, which may owe a PUBREL
 
 	calls  chan func()   // run by the loop
@@ -150,7 +150,7 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 	if msgs[0].QoS == 0 {
 		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs, fate) })
 	}
-	if s.volatile.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
+	if s.unsent.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
 		msgs = slices.Clone(msgs)
 		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindVolatile(w, msgs) }); err != nil {
 			return 0, err
@@ -261,7 +261,7 @@ func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.cutShort(ctx.Err()) }) // a closed loop has answered
 		err = <-w.answer
 	}
-	if left = s.store.Status().Queued + s.volatile.Load(); left > 0 {
+	if left = s.store.Status().Queued + s.unsent.Load(); left > 0 {
 		if err == nil {
 			err = ErrAsleep
 		}

@@ -19,6 +19,9 @@ const (
 	holdFor = 40 * time.Millisecond
 	// maxHeld is how many datagrams a short wake has cause to send meanwhile.
 	maxHeld = 4
+	// flightWait is how long the server's first answer waits for a first flight.
+	// It is spent only if crypto/tls passes over the ticket without saying so.
+	flightWait = 250 * time.Millisecond
 )
 
 // A socket is the UDP socket under one QUIC connection.
@@ -32,6 +35,9 @@ type socket struct {
 	net.PacketConn
 	heard *atomic.Bool // shared by the paths to one broker
 	trim  bool         // the server is known to manage without the last Initial
+	// The server's first answer waits for flown, so that even a server close by
+	// cannot finish the handshake before the first flight has its streams.
+	flown <-chan struct{}
 
 	// The client's Finished makes the gateway send a ticket, which would reach
 	// a node that has left and draw an ICMP error a round trip later. So while
@@ -65,18 +71,36 @@ func (*socket) SetWriteBuffer(int) error { return nil }
 
 func (s *socket) ReadFrom(p []byte) (int, net.Addr, error) {
 	n, addr, err := s.PacketConn.ReadFrom(p)
-	if err == nil {
-		s.mu.Lock()
-		if !s.answered {
-			s.answered = true
-			s.heard.Store(true)
-			if s.holding {
-				s.timer = time.AfterFunc(holdFor, s.release)
-			}
-		}
-		s.mu.Unlock()
+	if err == nil && !s.answered { // only this goroutine sets it
+		s.onAnswer()
 	}
 	return n, addr, err
+}
+
+func (s *socket) onAnswer() {
+	s.heard.Store(true)
+	if s.flown != nil {
+		select {
+		case <-s.flown:
+		case <-time.After(flightWait):
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.answered = true
+	if s.holding {
+		s.timer = time.AfterFunc(holdFor, s.release)
+	}
+}
+
+// beforeAnswer runs f, unless the server has answered, and keeps any answer
+// from quic-go until f returns.
+func (s *socket) beforeAnswer(f func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.answered {
+		f()
+	}
 }
 
 // WriteTo treats a failed send as a lost datagram, since a route that has gone

@@ -20,7 +20,9 @@ type tickets struct {
 	server  string
 	binding [sha256.Size]byte
 	saved   *tls.ClientSessionState
-	gateway bool // saved came from a server that speaks the gateway's dialect
+	gateway bool   // saved came from a server that speaks the gateway's dialect
+	early   bool   // saved allows early data
+	spurned func() // if set, it is called when crypto/tls finds saved out of date
 
 	dialect atomic.Bool         // this handshake chose that dialect
 	fresh   chan persist.Ticket // holds the first new ticket
@@ -44,6 +46,7 @@ func (d *dialer) loadTickets(p path, offer bool) *tickets {
 	if state, err := tls.ParseSessionState(stored.State); err == nil {
 		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
 		t.saved, _ = tls.NewResumptionState(stored.Identity, state) // a bad ticket means a full handshake
+		t.early = t.saved != nil && state.EarlyData
 	}
 	return t
 }
@@ -68,6 +71,9 @@ func (t *tickets) Get(string) (*tls.ClientSessionState, bool) { return t.saved, 
 // Put implements tls.ClientSessionCache. It ignores requests to delete, which
 // crypto/tls makes when only the clock is at fault.
 func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
+	if s == nil && t.spurned != nil {
+		t.spurned()
+	}
 	identity, state, err := s.ResumptionState()
 	if err != nil || state == nil {
 		return
