@@ -29,7 +29,7 @@ var (
 		Suspect: 42, Strikes: 2, TimeFloor: sampleTime, LastBroker: sampleServer,
 	}
 	sampleBroker = Broker{
-		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5, Gateway: true,
+		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5,
 		Limits:   Limits{Known: true, Receive: 20, Window: 1000, Aliases: 10, KeepAlive: 60, PacketSize: 1 << 20, QoS: 2, Retain: true},
 		SkipQUIC: 3, SkipQUICUntil: sampleTime,
 	}

@@ -40,7 +40,6 @@ type Broker struct {
 	Flight        uint64         // counts first flights, to tell them from replays
 	Address       netip.AddrPort // where it last answered
 	Version       uint8          // the MQTT protocol level that it accepted
-	Gateway       bool           // it is a Dormouse gateway
 	Limits        Limits
 	SkipQUIC      uint8     // connections still to make without trying QUIC
 	SkipQUICUntil time.Time // when to try QUIC regardless
@@ -175,7 +174,6 @@ func (b knownBroker) pack() storedBroker {
 		Flight:        b.Flight,
 		Address:       address,
 		Version:       b.Version,
-		Gateway:       b.Gateway,
 		Limits:        storedLimits(b.Limits),
 		SkipQUIC:      b.SkipQUIC,
 		SkipQUICUntil: b.SkipQUICUntil,
@@ -186,7 +184,6 @@ func (p storedBroker) unpack() knownBroker {
 	b := Broker{
 		Flight:        p.Flight,
 		Version:       p.Version,
-		Gateway:       p.Gateway,
 		Limits:        Limits(p.Limits),
 		SkipQUIC:      p.SkipQUIC,
 		SkipQUICUntil: canonical(p.SkipQUICUntil),

@@ -89,7 +89,6 @@ type storedBroker struct {
 	Flight        uint64
 	Address       []byte
 	Version       uint8
-	Gateway       bool
 	Limits        storedLimits
 	SkipQUIC      uint8
 	SkipQUICUntil time.Time

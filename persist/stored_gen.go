@@ -486,13 +486,12 @@ func (z *storedAside) Msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *storedBroker) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// array header, size 8
-	o = append(o, 0x98)
+	// array header, size 7
+	o = append(o, 0x97)
 	o = msgp.AppendString(o, z.URL)
 	o = msgp.AppendUint64(o, z.Flight)
 	o = msgp.AppendBytes(o, z.Address)
 	o = msgp.AppendUint8(o, z.Version)
-	o = msgp.AppendBool(o, z.Gateway)
 	o, err = z.Limits.MarshalMsg(o)
 	if err != nil {
 		err = msgp.WrapError(err, "Limits")
@@ -511,8 +510,8 @@ func (z *storedBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err)
 		return
 	}
-	if zb0001 != 8 {
-		err = msgp.ArrayError{Wanted: 8, Got: zb0001}
+	if zb0001 != 7 {
+		err = msgp.ArrayError{Wanted: 7, Got: zb0001}
 		return
 	}
 	z.URL, bts, err = msgp.ReadStringBytes(bts)
@@ -533,11 +532,6 @@ func (z *storedBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	z.Version, bts, err = msgp.ReadUint8Bytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Version")
-		return
-	}
-	z.Gateway, bts, err = msgp.ReadBoolBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Gateway")
 		return
 	}
 	bts, err = z.Limits.UnmarshalMsg(bts)
@@ -561,7 +555,7 @@ func (z *storedBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *storedBroker) Msgsize() (s int) {
-	s = 1 + msgp.StringPrefixSize + len(z.URL) + msgp.Uint64Size + msgp.BytesPrefixSize + len(z.Address) + msgp.Uint8Size + msgp.BoolSize + z.Limits.Msgsize() + msgp.Uint8Size + msgp.TimeSize
+	s = 1 + msgp.StringPrefixSize + len(z.URL) + msgp.Uint64Size + msgp.BytesPrefixSize + len(z.Address) + msgp.Uint8Size + z.Limits.Msgsize() + msgp.Uint8Size + msgp.TimeSize
 	return
 }
 

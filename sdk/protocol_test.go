@@ -307,3 +307,22 @@ func TestAnExpiredMessageIsNotSent(t *testing.T) {
 	}
 	d.part(s)
 }
+
+func TestAFilterThatTheBrokerLacksIsRefusedAndNotSentAgain(t *testing.T) {
+	t.Parallel()
+	peer, cfg := scripted(t, testbed.PeerConfig{})
+	d := open(t, cfg)
+	d.subscribe("shed/#", 1)
+	lacking := packet.Connack{Properties: packet.Properties{WildcardsAvailable: packet.Some(false), SharedAvailable: packet.Some(false)}}
+
+	woken := d.start(d.Wake)
+	s, _ := peer.Accept().Greet(lacking)
+	failsFor(t, woken(), sdk.ErrRejected, packet.WildcardsUnsupported)
+	s.Send(&packet.Disconnect{Reason: packet.WildcardsUnsupported})
+
+	s, _ = peer.Accept().Greet(lacking)
+	d.wake()
+	err := d.Subscribe(d.ctx, sdk.Subscription{Filter: "$share/g/shed"}, newInbox(t).handle)
+	failsFor(t, err, sdk.ErrRejected, packet.SharedUnsupported)
+	d.part(s)
+}

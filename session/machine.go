@@ -239,6 +239,7 @@ func (m *machine) onConnack(p *packet.Connack) {
 	m.hangUps = 0
 	c.tentative = nil
 	c.lastMessage = m.now
+	m.limitSubscriptions(&p.Properties)
 	if !p.SessionPresent {
 		m.forgetReceived()
 		m.resubscribe()

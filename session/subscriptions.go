@@ -24,6 +24,8 @@ type subscribing struct {
 	requests map[uint16]request
 	lastID   uint16
 	trusting bool // the subscriptions were left out of the first flight
+
+	noWildcards, noShared bool
 }
 
 type request struct {
@@ -150,7 +152,9 @@ func (m *machine) sendSubscribe(s *subscription) {
 	default:
 		f.RetainHandling = sendRetainedIfNew
 	}
-	if c := m.conn; c.phase == staying {
+	if c := m.conn; c.lacks(s.Filter) != packet.Success {
+		m.refuse(s, reasonError(c.lacks(s.Filter), ""))
+	} else if c.phase == staying {
 		c.send(control, &packet.Subscribe{ID: c.newRequest(request{s, s.Filter}), Filters: []packet.Filter{f}})
 		c.stirred = true
 	}
@@ -184,18 +188,46 @@ func (m *machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	}
 	delete(m.conn.requests, id)
 	switch {
-	case r.sub == nil:
+	case r.sub == nil: // even if the broker refuses, what it goes on sending has no handler
 		m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == r.filter })
 		m.out.changed = true
 	case failed && slices.Contains(m.subs, r.sub):
-		r.sub.err = fmt.Errorf("subscription to %q %w: %w", r.filter, ErrRejected, reasonError(reasons[0], text))
-		m.out.refusals = append(m.out.refusals, r.sub.err)
-		m.forget(r.filter)
-		m.saveSubscriptions()
+		m.refuse(r.sub, reasonError(reasons[0], text))
 	default:
 		r.sub.asked = false
 	}
 	m.noteSubscribed()
+}
+
+// refuse ends a subscription that the broker will not have.
+func (m *machine) refuse(s *subscription, reason error) {
+	s.err = fmt.Errorf("subscription to %q %w: %w", s.Filter, ErrRejected, reason)
+	m.out.refusals = append(m.out.refusals, s.err)
+	m.forget(s.Filter)
+	m.saveSubscriptions()
+}
+
+// limitSubscriptions applies what CONNACK says of filters. A broker may hang up
+// over one that it lacks, and so would on every connection.
+func (m *machine) limitSubscriptions(p *packet.Properties) {
+	c := m.conn
+	c.noWildcards, c.noShared = !p.WildcardsAvailable.Or(true), !p.SharedAvailable.Or(true)
+	for _, s := range slices.Clone(m.subs) {
+		if reason := c.lacks(s.Filter); reason != packet.Success {
+			m.refuse(s, reasonError(reason, ""))
+		}
+	}
+}
+
+// lacks says why the broker cannot take a filter, or returns Success.
+func (c *conn) lacks(filter string) packet.Reason {
+	switch {
+	case c.noWildcards && strings.ContainsAny(filter, "+#"):
+		return packet.WildcardsUnsupported
+	case c.noShared && strings.HasPrefix(filter, "$share/"):
+		return packet.SharedUnsupported
+	}
+	return packet.Success
 }
 
 // handlersFor returns the handlers of a topic, and whether any subscription
