@@ -2,6 +2,7 @@ package sdk
 
 import (
 	"context"
+	"log/slog"
 	"time"
 
 	"example.com/dormouse/persist"
@@ -11,6 +12,7 @@ import (
 // A Client is one device's session with a broker. It is safe for concurrent use.
 type Client struct {
 	session  *session.Session
+	log      *slog.Logger
 	requests requests
 }
 
@@ -34,7 +36,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{s, requests{topics: map[string]bool{}, waiting: map[string]chan Message{}}}, nil
+	return &Client{s, resolved.Logger, requests{topics: map[string]bool{}, waiting: map[string]chan Message{}}}, nil
 }
 
 // Publish queues messages, all or none, to be sent whenever the client is

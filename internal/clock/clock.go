@@ -5,7 +5,10 @@
 // the board is suspended.
 package clock
 
-import "time"
+import (
+	"context"
+	"time"
+)
 
 // Earliest is a time before this software existed. A clock that shows less is
 // not set.
@@ -13,3 +16,14 @@ var Earliest = time.Date(2026, time.January, 1, 0, 0, 0, 0, time.UTC)
 
 // Plausible reports whether t can be the time.
 func Plausible(t time.Time) bool { return !t.Before(Earliest) }
+
+// pollUntil is [WaitUntil] without the kernel's help.
+func pollUntil(ctx context.Context, t time.Duration) error {
+	for ctx.Err() == nil && Uptime() < t {
+		select {
+		case <-time.After(min(t-Uptime(), time.Second)):
+		case <-ctx.Done():
+		}
+	}
+	return ctx.Err()
+}

@@ -2,7 +2,10 @@
 
 package clock
 
-import "time"
+import (
+	"context"
+	"time"
+)
 
 var start = time.Now()
 
@@ -14,3 +17,6 @@ func Synced() bool { return Plausible(time.Now()) }
 
 // Boot is 0: [Uptime] means nothing to another process.
 func Boot() uint64 { return 0 }
+
+// WaitUntil returns when [Uptime] reaches t, or with the context's error.
+func WaitUntil(ctx context.Context, t time.Duration) error { return pollUntil(ctx, t) }
