@@ -1,10 +1,12 @@
 GO ?= go
 LINTER = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 EMULATED = ./sdk/... ./session/... ./persist/... ./internal/packet/...
+KILLS = 1000
+SEED = 0
 
 export CGO_ENABLED = 0
 
-.PHONY: build demo test test-all lint bench help
+.PHONY: build demo test test-all lint bench soak help
 
 build: ## Build bin/dormouse and bin/dormouse-gateway
 	$(GO) build -trimpath -ldflags='-s -w' -o bin/ ./cmd/...
@@ -30,6 +32,9 @@ lint: ## Run the linters, then vet and build for every target
 
 bench: build ## Measure on a simulated link; BENCH passes arguments
 	$(GO) run ./internal/bench $(BENCH)
+
+soak: ## Kill a publisher KILLS times, and check that nothing is lost; SEED repeats a plan
+	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/soak -kills $(KILLS) -seed $(SEED)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-10s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)
