@@ -5,8 +5,8 @@
 // It runs real programs across a simulated link, and counts on the link rather
 // than in a client. A figure is printed only if a subscriber confirmed the
 // messages behind it. A missed target is a result; the exit code is 1 only when
-// something could not be measured. It needs Linux, root, iproute2, Mosquitto and
-// Mosquitto's clients.
+// something could not be measured. It needs Linux, root, iproute2, strace, GNU
+// time, Mosquitto and Mosquitto's clients.
 package main
 
 import (
@@ -26,6 +26,7 @@ type scenario struct {
 
 var scenarios = []scenario{
 	{"wake", "What a wake costs", wake},
+	{"outbox", "What the outbox costs", outbox},
 }
 
 type options struct {

@@ -88,7 +88,7 @@ func (g *rig) mosquittoClient(name, addr string, flags ...string) []string {
 // A witness is mosquitto_sub beside the broker. It issues payloads that differ
 // from each other, and confirms that each arrives.
 type witness struct {
-	rig    *rig
+	run    *run
 	sub    *testbed.Process
 	issued int
 }
@@ -99,7 +99,7 @@ func (g *rig) startWitness(filter string) *witness {
 	sub := g.start(g.link.Server,
 		g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "1", "-t", filter, "-F", witnessPrefix+"%p")...)
 	sub.Await("received SUBACK")
-	return &witness{rig: g, sub: sub}
+	return &witness{run: g.run, sub: sub}
 }
 
 // payload returns a new payload of size bytes.
@@ -111,6 +111,6 @@ func (w *witness) payload(size int) string {
 // confirm fails unless payload is the next message, so a duplicate fails too.
 func (w *witness) confirm(payload string) {
 	if got := w.sub.Await(witnessPrefix).Text; got != witnessPrefix+payload {
-		w.rig.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
+		w.run.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
 	}
 }
