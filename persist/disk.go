@@ -15,9 +15,9 @@ import (
 // that is not synced, and any change of names since the folder was.
 type disk interface {
 	fmt.Stringer
-	list() ([]string, error)
+	list() ([]string, error) // in any order
 	size(name string) (int64, error)
-	read(name string) ([]byte, error) // at most maxFile bytes, which the caller owns
+	read(name string) ([]byte, error) // at most maxFile bytes, which the caller owns; with an error, what could be read
 	open(name string) (file, error)   // for writing; creates, and does not truncate
 	rename(from, to string) error
 	remove(name string) error
@@ -34,6 +34,7 @@ type file interface {
 const (
 	maxFile    = maxBody + 2<<20 // more than is ever written to one file
 	tempSuffix = ".tmp"
+	pageSize   = 4096 // the least that a failed read costs
 )
 
 // replace gives name the whole of data or leaves it alone. The change is durable
@@ -68,6 +69,48 @@ func unlessMissing(err error) error {
 		return nil
 	}
 	return err
+}
+
+// unreadable reports whether err means that a file is beyond reading on a disk
+// that otherwise works. A disk that has gone away as a whole may come back, so
+// nothing on it is given up.
+func unreadable(d disk, err error) bool {
+	return isDamage(err) && d.sync() == nil
+}
+
+// isDamage knows a bad sector, and a file system's own failed checksum.
+func isDamage(err error) bool {
+	return errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EBADMSG)
+}
+
+// salvage reads what is left of a file, which may be nothing. The checksums of
+// its frames tell the rest.
+func salvage(d disk, name string) ([]byte, error) {
+	data, err := d.read(name)
+	if unreadable(d, err) {
+		return data, nil
+	}
+	return data, unlessMissing(err)
+}
+
+// readAround reads size bytes. After a failure it tries each page by itself,
+// leaves zeros for those that fail again, and returns their error.
+func readAround(r io.ReaderAt, size int64) (b []byte, damage error) {
+	b = make([]byte, size)
+	n, err := r.ReadAt(b, 0)
+	if err == nil || errors.Is(err, io.EOF) {
+		return b[:n], nil
+	}
+	for at := n - n%pageSize; at < len(b); at += pageSize {
+		page := b[at:min(at+pageSize, len(b))]
+		if _, err := r.ReadAt(page, int64(at)); isDamage(err) {
+			clear(page)
+			damage = err
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return b, damage
 }
 
 // explain adds the folder's path and the likely fix to an error.
@@ -107,8 +150,12 @@ func (d *folder) String() string          { return d.path }
 func (d *folder) join(name string) string { return filepath.Join(d.path, name) }
 
 func (d *folder) list() ([]string, error) {
-	entries, err := os.ReadDir(d.path)
-	return convert(entries, fs.DirEntry.Name), err
+	f, err := os.Open(d.path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return f.Readdirnames(0)
 }
 
 func (d *folder) size(name string) (int64, error) {
@@ -129,12 +176,7 @@ func (d *folder) read(name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	b := make([]byte, min(info.Size(), maxFile))
-	n, err := f.ReadAt(b, 0)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	return b[:n], nil
+	return readAround(f, min(info.Size(), maxFile))
 }
 
 func (d *folder) open(name string) (file, error) {

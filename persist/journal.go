@@ -58,6 +58,11 @@ func (s *Store) save(durable bool) error {
 
 	s.mu.Lock()
 	drained := [2]int{s.queues[0].drained(), s.queues[1].drained()}
+	if s.fleeting {
+		s.mu.Unlock()
+		s.reclaim(drained)
+		return nil
+	}
 	whole := j.rewrite || j.size > j.floor+slack
 	var e *entry
 	if s.pending.any || durable && drained != [2]int{} { // the journal lets go of a segment first
@@ -195,8 +200,8 @@ func (j *journal) close() {
 // loadJournal replays the entries that are sound. It leaves out those whose
 // session is lost, so that the result is a state that once was.
 func (s *Store) loadJournal() error {
-	data, err := s.disk.read(journalName)
-	if unlessMissing(err) != nil {
+	data, err := salvage(s.disk, journalName)
+	if err != nil {
 		return err
 	}
 	j := &s.journal

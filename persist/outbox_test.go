@@ -69,7 +69,7 @@ func TestProgressInAnyOrderMatchesAModel(t *testing.T) {
 }
 
 func TestLargestMessageIsKeptAndReclaimed(t *testing.T) {
-	s := Memory(Options{})
+	s := openDisk(t, newMemory(), Options{})
 	_, err := s.Append(reading(0), Message{Payload: make([]byte, 18<<20)})
 	mentions(t, err, "16 MiB")
 	payload := bytes.Repeat([]byte{frameMagic}, 16<<20)
@@ -87,7 +87,7 @@ func TestLargestMessageIsKeptAndReclaimed(t *testing.T) {
 }
 
 func TestFullOutboxRefusesUntilItDrains(t *testing.T) {
-	s := Memory(Options{MaxBytes: 10_000})
+	s := openDisk(t, newMemory(), Options{MaxBytes: 10_000})
 	add(t, s, readings(0, 100)...)
 	_, err := s.Append(readings(100, 150)...)
 	equal(t, "full", errors.Is(err, ErrFull), true)
@@ -101,7 +101,7 @@ func TestFullOutboxRefusesUntilItDrains(t *testing.T) {
 
 func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 	var told uint64
-	s := Memory(Options{MaxBytes: 10_000, DropOldest: true, Dropped: func(ID) { told++ }})
+	s := openDisk(t, newMemory(), Options{MaxBytes: 10_000, DropOldest: true, Dropped: func(ID) { told++ }})
 	alarm := Message{Topic: "alarm", Urgent: true}
 	add(t, s, alarm)
 	for n := range 1000 {
@@ -121,7 +121,7 @@ func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 }
 
 func TestDroppedQoS2RecordIsReleasedIfItWasSent(t *testing.T) {
-	s := Memory(Options{MaxBytes: 4000, DropOldest: true})
+	s := openDisk(t, newMemory(), Options{MaxBytes: 4000, DropOldest: true})
 	add(t, s, Message{QoS: 2}, Message{QoS: 1}, Message{QoS: 2}, Message{QoS: 2})
 	all := records(t, s)
 	s.MarkSent(all[1].ID)
@@ -148,7 +148,7 @@ func TestExpiryTrustsOnlyClocksThatCanBeRight(t *testing.T) {
 		"boots unknown":          {instant{0, 0, set}, instant{0, 2 * time.Hour, set}, time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := Memory(Options{})
+			s := openDisk(t, newMemory(), Options{})
 			s.now = func() instant { return c.then }
 			id := add(t, s, Message{QoS: 2, Expiry: time.Hour})
 			s.MarkSent(id)
@@ -164,7 +164,7 @@ func TestExpiryTrustsOnlyClocksThatCanBeRight(t *testing.T) {
 }
 
 func TestExpiredMessagesMakeRoom(t *testing.T) {
-	s, at := Memory(Options{MaxBytes: 1000}), instant{Boot: 1}
+	s, at := openDisk(t, newMemory(), Options{MaxBytes: 1000}), instant{Boot: 1}
 	s.now = func() instant { return at }
 	m := Message{Payload: make([]byte, 600), Expiry: time.Second}
 	add(t, s, m)
@@ -175,7 +175,7 @@ func TestExpiredMessagesMakeRoom(t *testing.T) {
 
 func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
 	for _, topicCount := range []int{10, 3 * maxTopics} {
-		s := Memory(Options{MaxBytes: 128 << 10})
+		s := openDisk(t, newMemory(), Options{MaxBytes: 128 << 10})
 		urgent := func(topic string) bool { return add(t, s, Message{Topic: topic, Urgent: true}).Urgent() }
 		for n := range topicCount {
 			add(t, s, Message{Topic: strconv.Itoa(n)})
@@ -261,4 +261,15 @@ func TestConcurrentWritersReaderAndInspect(t *testing.T) {
 		}
 	}
 	equal(t, "status", s.Status(), Status{})
+}
+
+func TestMemoryStoreFreesWhatIsDelivered(t *testing.T) {
+	s := Memory(Options{})
+	add(t, s, readings(0, 10_000)...)
+	equal(t, "messages", messages(t, s), readings(0, 10_000))
+	for _, r := range records(t, s) {
+		s.Done(r.ID)
+	}
+	check(t, s.Sync())
+	equal(t, "segments", len(files(s.disk, "normal-")), 1)
 }

@@ -45,7 +45,7 @@ func (s *Store) loadAside(names []string) error {
 		size, err := s.disk.size(name)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue // discarded under Inspect
-		} else if err != nil {
+		} else if err != nil && !unreadable(s.disk, err) {
 			return err
 		}
 		a := asideFile{order, ID(id), size}
@@ -141,6 +141,9 @@ func InspectRejected(dir string) ([]Rejected, error) {
 
 func (a asideFile) read(d disk) (r Rejected, sound bool, err error) {
 	data, err := d.read(a.name())
+	if unreadable(d, err) {
+		err = nil
+	}
 	var p storedAside
 	if err != nil || !decodeFile(data, kindAside, &p) {
 		return Rejected{ID: a.id, Reason: "its file is damaged"}, false, err

@@ -63,8 +63,8 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 			continue
 		}
 		size, err := s.disk.size(name)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue // reclaimed under Inspect
+		if errors.Is(err, fs.ErrNotExist) || unreadable(s.disk, err) {
+			continue // reclaimed under Inspect, or lost
 		} else if err != nil {
 			return err
 		}
@@ -96,7 +96,12 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 func (s *Store) loadTail(q *queue) error {
 	tail := &q.segments[len(q.segments)-1]
 	data, err := s.disk.read(tail.name)
-	if unlessMissing(err) != nil {
+	if unreadable(s.disk, err) {
+		q.sealed = true
+		if data == nil { // it holds records all the same, whose numbers are taken
+			data = make([]byte, min(tail.size, maxSegment))
+		}
+	} else if unlessMissing(err) != nil {
 		return err
 	}
 	var (
@@ -178,8 +183,8 @@ func (q *queue) seek(d disk, seq uint64) (frame, error) {
 	}
 	seg, c := q.segments[i], &q.cursor
 	if c.name != seg.name {
-		data, err := d.read(seg.name)
-		if unlessMissing(err) != nil {
+		data, err := salvage(d, seg.name)
+		if err != nil {
 			return frame{}, err
 		}
 		// What lies beyond seg.size is still being written, and may be undone.

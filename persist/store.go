@@ -71,10 +71,11 @@ type Status struct {
 
 // A Store is an open state folder.
 type Store struct {
-	disk    disk
-	lock    io.Closer // nil unless the disk is a real folder
-	options Options
-	now     func() instant
+	disk     disk
+	lock     io.Closer // nil unless the disk is a real folder
+	fleeting bool      // nothing will read it again, so it keeps no journal
+	options  Options
+	now      func() instant
 
 	// Locks are taken in this order. Only mu is never held across a sync.
 	filesMu   sync.Mutex // ticket files and messages set aside
@@ -133,6 +134,7 @@ func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 // the end of the process.
 func Memory(o Options) *Store {
 	s, _ := open(newMemory(), o) // an empty memory disk cannot fail
+	s.fleeting = true
 	return s
 }
 

@@ -72,7 +72,7 @@ func TestUnusablePathIsNamedWithItsFix(t *testing.T) {
 }
 
 func TestClosedStoreRefusesWork(t *testing.T) {
-	s := Memory(Options{})
+	s := openDisk(t, newMemory(), Options{})
 	check(t, s.Close())
 	check(t, s.Close())
 	_, appendErr := s.Append(reading(0))
@@ -83,14 +83,14 @@ func TestClosedStoreRefusesWork(t *testing.T) {
 }
 
 func TestSessionIsCopiedBothWays(t *testing.T) {
-	s, v := Memory(Options{}), Session{Received: []uint16{1}}
+	s, v := openDisk(t, newMemory(), Options{}), Session{Received: []uint16{1}}
 	s.SetSession(v)
 	v.Received[0], s.Session().Received[0] = 2, 3
 	equal(t, "received", restart(t, s).Session().Received, []uint16{1})
 }
 
 func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
-	s := Memory(Options{})
+	s := openDisk(t, newMemory(), Options{})
 	for n := range 40 {
 		s.SetBroker(strconv.Itoa(n), Broker{Flight: 1})
 		s.SetBroker("home", Broker{Flight: uint64(n)})
@@ -106,7 +106,7 @@ func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
 }
 
 func TestSetAsideRetryAndDiscard(t *testing.T) {
-	s := Memory(Options{})
+	s := openDisk(t, newMemory(), Options{})
 	add(t, s, readings(0, 3)...)
 	all := records(t, s)
 	for _, r := range []Record{all[0], all[1], all[0]} {
@@ -127,7 +127,7 @@ func TestSetAsideRetryAndDiscard(t *testing.T) {
 
 func TestOldestRejectedMessagesMakeRoom(t *testing.T) {
 	for kept, size := range map[int]int{maxAside: 1, 3: 9 << 20} {
-		s := Memory(Options{})
+		s := openDisk(t, newMemory(), Options{})
 		var ids []ID
 		for range kept + 1 {
 			m := Message{Payload: make([]byte, size)}
@@ -184,7 +184,7 @@ func TestUnsoundOrForeignTicketIsAbsent(t *testing.T) {
 }
 
 func TestOldestTicketsMakeRoom(t *testing.T) {
-	s := Memory(Options{})
+	s := openDisk(t, newMemory(), Options{})
 	for n := range 40 {
 		check(t, s.SaveTicket(strconv.Itoa(n), [32]byte{}, Ticket{State: []byte{1}, Saved: time.Unix(int64(n), 0)}))
 	}
