@@ -24,7 +24,9 @@ type Duty struct {
 	Sample func(context.Context) ([]Message, error)
 	// SendEvery is how many samples are taken for each wake. The default is 1.
 	SendEvery int
-	// Events carries messages to be sent at once, such as a door opening.
+	// Events carries messages to be sent at once, such as a door opening. What
+	// a wake leaves unsent goes with the next. Without Sample, that comes a
+	// minute later, then at twice the interval each time, up to an hour.
 	Events <-chan Message
 
 	// Jitter delays each scheduled wake by a random time up to this long, so
@@ -44,14 +46,17 @@ type Duty struct {
 // A duty is a Duty at work.
 type duty struct {
 	Duty
+	schedule
 	client    *Client
 	soon, now chan struct{} // requests to send, with jitter and without
 	stop      context.CancelCauseFunc
 	reporting sync.Mutex
 }
 
-// A schedule tells time that runs on while the system is suspended.
+// A schedule tells the time.
 type schedule struct {
+	after func(time.Duration) <-chan time.Time
+	// These two run on while the system is suspended.
 	uptime    func() time.Duration
 	waitUntil func(context.Context, time.Duration) error
 }
@@ -59,7 +64,7 @@ type schedule struct {
 // Run does the duty until ctx ends or an error stops it, and returns the cause.
 // It leaves the client asleep, with anything unsent in its outbox.
 func (d Duty) Run(ctx context.Context, c *Client) error {
-	return d.run(ctx, c, schedule{clock.Uptime, clock.WaitUntil})
+	return d.run(ctx, c, schedule{time.After, clock.Uptime, clock.WaitUntil})
 }
 
 func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
@@ -77,19 +82,20 @@ func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	r := &duty{Duty: d, client: c, soon: make(chan struct{}, 1), now: make(chan struct{}, 1), stop: stop}
+	r := &duty{Duty: d, schedule: s, client: c, soon: make(chan struct{}, 1), now: make(chan struct{}, 1), stop: stop}
 	var wg sync.WaitGroup
-	wg.Go(func() { r.sample(ctx, s) })
+	wg.Go(func() { r.sample(ctx) })
 	wg.Go(func() { r.relay(ctx) })
 	r.send(ctx)
 	wg.Wait()
+	_, _ = c.Sleep(ctx) // in case something else woke it; Status tells what is left
 	return context.Cause(ctx)
 }
 
-func (d *duty) sample(ctx context.Context, s schedule) {
-	due := s.uptime()
-	for n := 1; d.Sample != nil && s.waitUntil(ctx, due) == nil; n = n%d.SendEvery + 1 {
-		if now := s.uptime(); now-due >= d.Every {
+func (d *duty) sample(ctx context.Context) {
+	due := d.uptime()
+	for n := 1; d.Sample != nil && d.waitUntil(ctx, due) == nil && ctx.Err() == nil; n = n%d.SendEvery + 1 {
+		if now := d.uptime(); now-due >= d.Every {
 			due = now // a suspend, or a slow sample: start afresh
 		}
 		due += d.Every
@@ -120,15 +126,20 @@ func (d *duty) relay(ctx context.Context) {
 	}
 }
 
-// publish queues what is in hand, even if the duty is stopping, and reports
-// whether the outbox was too full for it.
+// publish queues messages, and reports whether the outbox was too full for any.
+// Those of QoS 1 and 2 are stored even if the duty is stopping. QoS 0 may wait
+// for the network, so it gives up.
 func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 	for len(msgs) > 0 {
 		n := 1
 		for n < len(msgs) && (msgs[n].QoS == 0) == (msgs[0].QoS == 0) {
 			n++
 		}
-		err := d.client.Publish(context.WithoutCancel(ctx), msgs[:n]...)
+		wait := ctx
+		if msgs[0].QoS > 0 {
+			wait = context.WithoutCancel(ctx)
+		}
+		err := d.client.Publish(wait, msgs[:n]...)
 		d.report(ctx, err)
 		full, msgs = full || errors.Is(err, ErrFull), msgs[n:]
 	}
@@ -136,18 +147,19 @@ func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 }
 
 func (d *duty) send(ctx context.Context) {
-	var jitter <-chan time.Time
+	var due <-chan time.Time
+	var retry time.Duration
 	if d.client.Status().State != Asleep {
 		request(d.now)
 	}
 	for {
 		select {
 		case <-d.soon:
-			if jitter == nil {
-				jitter = time.After(rand.N(max(d.Jitter, 1)))
+			if due == nil {
+				due = d.after(rand.N(max(d.Jitter, 1)))
 			}
 			continue
-		case <-jitter:
+		case <-due:
 		case <-d.now:
 		case <-d.client.session.Done():
 			d.stop(ErrClosed)
@@ -155,8 +167,14 @@ func (d *duty) send(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		jitter = nil
-		d.report(ctx, d.wake(ctx))
+		err := d.wake(ctx)
+		d.report(ctx, err)
+		if d.Sample == nil && errors.Is(err, ErrPending) {
+			retry = min(max(2*retry, time.Minute), time.Hour)
+			due = d.after(retry - rand.N(retry/10))
+		} else {
+			due, retry = nil, 0
+		}
 
 		// An event that came during the wake has most likely gone with it.
 		select {
@@ -174,15 +192,21 @@ func (d *duty) wake(ctx context.Context) error {
 	defer cancel()
 	woken := d.client.Wake(ctx)
 	_, err := d.client.Sleep(ctx)
+	if lasting(woken) {
+		return woken
+	}
 	return cmp.Or(err, woken)
 }
 
 func (d *duty) report(ctx context.Context, err error) {
-	if err == nil || ctx.Err() != nil {
+	if err == nil {
 		return
 	}
 	d.reporting.Lock()
 	defer d.reporting.Unlock()
+	if ctx.Err() != nil {
+		return
+	}
 	if d.OnError != nil {
 		err = d.OnError(err)
 	} else if !lasting(err) {
@@ -195,7 +219,8 @@ func (d *duty) report(ctx context.Context, err error) {
 }
 
 func lasting(err error) bool {
-	return errors.Is(err, ErrDenied) || errors.Is(err, ErrRejected) || errors.Is(err, ErrRefused) && !errors.Is(err, ErrFull)
+	crowded := errors.Is(err, ErrFull) || errors.Is(err, ErrAsleep) // the wake ended before QoS 0 found room
+	return errors.Is(err, ErrDenied) || errors.Is(err, ErrRejected) || errors.Is(err, ErrRefused) && !crowded
 }
 
 func request(c chan<- struct{}) {
