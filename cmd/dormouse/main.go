@@ -13,6 +13,9 @@ import (
 var commands = []cli.Command{
 	cli.Pub,
 	cli.Sub,
+	cli.Flush,
+	cli.Status,
+	cli.Rejected,
 }
 
 func main() {

@@ -22,6 +22,8 @@ type Command struct {
 	name    string
 	summary string
 	usage   string // opens --help, before the flags
+	// operands allows arguments that belong to no flag.
+	operands bool
 	// define declares the flags, and returns what to run once they are parsed.
 	define func(*pflag.FlagSet) action
 }
@@ -110,7 +112,7 @@ func (c Command) run(ctx context.Context, args []string, std Streams) error {
 	case *showVersion:
 		fmt.Fprintln(std.Out, version())
 		return nil
-	case f.NArg() > 0: // not quoted, since it may be the rest of a password
+	case f.NArg() > 0 && !c.operands: // not quoted, since it may be the rest of a password
 		return usagef("an argument belongs to no flag: put quotes around values with spaces")
 	}
 	return act(ctx, std)

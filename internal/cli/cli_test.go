@@ -77,3 +77,19 @@ func TestPrinterFollowsItsFlags(t *testing.T) {
 		}
 	}
 }
+
+func TestProgressGivesWayToWarnings(t *testing.T) {
+	var out strings.Builder
+	line := &statusLine{out: &out}
+	const long, short = "connecting: 20 messages left (1.5 KiB)", "sending: 1 message left (80 bytes)"
+	line.show(describeProgress(sdk.Status{State: sdk.Connecting, Queued: 20, Bytes: 1536}))
+	for range 2 {
+		line.show(describeProgress(sdk.Status{State: sdk.Awake, Queued: 1, Bytes: 80}))
+	}
+	Streams{Err: line}.warnf("careful")
+	line.show(describeProgress(sdk.Status{State: sdk.Awake}))
+	want := "\r" + long + "\r\r" + short + "    \r\r" + strings.Repeat(" ", len(short)) + "\rdormouse: careful\n"
+	if out.String() != want {
+		t.Errorf("got %q, want %q", &out, want)
+	}
+}

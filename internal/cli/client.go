@@ -17,7 +17,10 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-const passwordVariable = "DORMOUSE_PASSWORD"
+const (
+	passwordVariable  = "DORMOUSE_PASSWORD"
+	defaultOutboxSize = 256 << 20
+)
 
 // clientFlags are the flags of every command that connects. A command calls
 // addClientFlags, then config, then use.
@@ -33,10 +36,11 @@ type clientFlags struct {
 	keepAlive              uint16
 	outboxSize, maxPacket  byteSize
 	persist, debug, report bool
+	visiting               bool // the folder is another command's, so no other would do
 }
 
 func addClientFlags(f *pflag.FlagSet) *clientFlags {
-	c := &clientFlags{placeFlags: addPlaceFlags(f), outboxSize: 256 << 20, maxPacket: 4 << 20}
+	c := &clientFlags{placeFlags: addPlaceFlags(f), outboxSize: defaultOutboxSize, maxPacket: 4 << 20}
 	f.BoolVar(&c.cfg.MemoryOnly, "memory-only", false, "keep no state folder: what is not delivered is lost")
 	f.Var(&c.outboxSize, "outbox-size", "limit the outbox to `SIZE`")
 	f.BoolVar(&c.cfg.DropOldest, "drop-oldest", false, "when the outbox is full, drop its oldest messages instead of refusing new ones")
@@ -164,7 +168,7 @@ func (c *clientFlags) setPassword(cfg *sdk.Config) error {
 // use opens a client for work, then closes it and writes the report.
 func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
 	client, err := sdk.Open(ctx, cfg)
-	if errors.Is(err, sdk.ErrLocked) {
+	if errors.Is(err, sdk.ErrLocked) && !c.visiting {
 		return fmt.Errorf("%w (to run both at once, give each its own --state and -i)", err)
 	} else if err != nil {
 		return err

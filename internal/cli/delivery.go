@@ -17,13 +17,17 @@ type delivery struct {
 	timeout  time.Duration // 0 stores without connecting
 	dir      string        // empty if there is no state folder
 	volatile bool          // this run's messages are QoS 0
+	backlog  bool          // the messages of earlier runs count as this run's
 
-	began  time.Time
-	before sdk.Status
+	began   time.Time
+	before  sdk.Status
+	told    sdk.Status // its losses have been reported; the watcher's until unwatch
+	unwatch func()
 }
 
 func newDelivery(c *sdk.Client, cfg sdk.Config, timeout time.Duration, std Streams) *delivery {
-	return &delivery{client: c, std: std, timeout: timeout, dir: cfg.StateDir, began: time.Now(), before: c.Status()}
+	now := c.Status()
+	return &delivery{client: c, std: std, timeout: timeout, dir: cfg.StateDir, began: time.Now(), before: now, told: now}
 }
 
 // send delivers one message. It is queued before the client wakes, and so
@@ -71,6 +75,7 @@ func (d *delivery) makeRoom(ctx context.Context, full error) error {
 // for delivery ended. A rejection on topic fails the run, and others only warn.
 func (d *delivery) finish(ctx context.Context, cause error, topic string) error {
 	left, err := d.client.Sleep(ctx)
+	d.unwatch()
 	if lost := d.losses(topic); lost != nil {
 		if left > 0 {
 			d.std.warnf("%v", d.undelivered(left, cmp.Or(cause, err)))
@@ -116,14 +121,12 @@ func (d *delivery) explain(err error) string {
 func (d *delivery) losses(topic string) error {
 	now := d.client.Status()
 	var errs []error
-	dropped, expired := int64(now.Dropped-d.before.Dropped), int64(now.Expired-d.before.Expired)
-	if n := dropped + expired; n > 0 {
-		err := fmt.Errorf("the outbox dropped %s: %d to make room, %d expired", count(n, "message"), dropped, expired)
-		if n > d.before.Queued {
-			errs = append(errs, err)
-		} else {
-			d.std.warnf("%v", err)
-		}
+	all := lostBetween(d.before, now)
+	if n := all.total(); n > 0 && (d.backlog || n > d.before.Queued) {
+		errs = append(errs, all.err())
+		d.told = now
+	} else {
+		d.tell(now)
 	}
 	if now.Rejected == 0 {
 		return errors.Join(errs...)
@@ -133,7 +136,7 @@ func (d *delivery) losses(topic string) error {
 	for _, r := range rejected {
 		switch {
 		case r.Time.Before(d.began):
-		case r.Topic == topic:
+		case r.Topic == topic, d.backlog:
 			ours = append(ours, r)
 		default:
 			earlier = append(earlier, r)
@@ -149,5 +152,5 @@ func (d *delivery) losses(topic string) error {
 }
 
 func rejection(rs []sdk.Rejected) error {
-	return fmt.Errorf("%s rejected by the broker and set aside, the first on %q: %s", count(int64(len(rs)), "message"), rs[0].Topic, rs[0].Reason)
+	return fmt.Errorf("%s rejected by the broker and set aside, the first on %q: %s (see dormouse rejected)", count(int64(len(rs)), "message"), rs[0].Topic, rs[0].Reason)
 }

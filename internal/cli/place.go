@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"net/url"
 	"os"
@@ -70,6 +71,19 @@ func (p *placeFlags) stateDir() (string, error) {
 		return "", err
 	}
 	return filepath.Join(home, folderName(urls[0], p.id)), nil
+}
+
+// existingDir is stateDir for commands that have no use for a new folder, and
+// would pass off a mistyped one as empty.
+func (p *placeFlags) existingDir() (string, error) {
+	dir, err := p.stateDir()
+	if err != nil {
+		return "", usagef("%w", err)
+	}
+	if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+		return "", fmt.Errorf("there is no state folder %q: give the --broker and -i, or the --state, that the publisher uses", dir)
+	}
+	return dir, nil
 }
 
 // stateHome follows systemd, then the XDG base directories.

@@ -79,6 +79,9 @@ func (p *pubFlags) run(ctx context.Context, std Streams) error {
 	return p.client.use(ctx, cfg, std, func(c *sdk.Client) error {
 		d := newDelivery(c, cfg, p.timeout, std)
 		d.volatile = m.QoS == 0
+		in, _ := std.In.(*os.File)
+		typed := p.lines && isTerminal(in) // progress would overwrite the typing
+		defer d.watch(cfg.Logger == nil && !typed)()
 		if p.lines {
 			return d.sendLines(ctx, m, cfg.MaxPacketSize)
 		}

@@ -37,3 +37,15 @@ func (s *byteSize) Set(text string) error {
 	*s = byteSize(n << shift)
 	return nil
 }
+
+// roughSize is a size for people to read.
+func roughSize(n int64) string {
+	if n < 1024 {
+		return count(n, "byte")
+	}
+	size, unit := float64(n)/1024, 0
+	for ; size >= 1024 && unit+1 < len(sizeUnits); unit++ {
+		size /= 1024
+	}
+	return strconv.FormatFloat(size, 'f', 1, 64) + " " + sizeUnits[unit:unit+1] + "iB"
+}

@@ -1,0 +1,135 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/persist"
+)
+
+// Status is dormouse status.
+var Status = Command{
+	name:    "status",
+	summary: "show the backlog and the rest of a state folder",
+	usage: `Usage: dormouse status [--broker URL] [-i ID] [--state DIR] [--json]
+
+Shows the backlog, losses, tickets, subscriptions and messages set aside. It
+changes nothing, and works while another process uses the folder.`,
+	define: func(f *pflag.FlagSet) action {
+		place := addPlaceFlags(f)
+		asJSON := f.Bool("json", false, "print one line of JSON")
+		return func(_ context.Context, std Streams) error {
+			s, err := summarize(place)
+			if err != nil {
+				return err
+			}
+			if *asJSON {
+				return json.NewEncoder(std.Out).Encode(s)
+			}
+			_, err = io.WriteString(std.Out, s.String())
+			return err
+		}
+	},
+}
+
+// A summary is what may be shown of a state folder. Its lists are never null.
+type summary struct {
+	Folder   string `json:"folder"`
+	ClientID string `json:"client_id"`
+	Queued   int64  `json:"queued"`
+	Bytes    int64  `json:"bytes"`
+	Dropped  uint64 `json:"dropped"`
+	Expired  uint64 `json:"expired"`
+	Damaged  uint64 `json:"damaged"`
+
+	Tickets       []ticketSummary       `json:"tickets"`
+	Subscriptions []subscriptionSummary `json:"subscriptions"`
+	Rejected      []rejectedSummary     `json:"rejected"`
+}
+
+type ticketSummary struct {
+	Server string    `json:"server"`
+	Saved  time.Time `json:"saved"`
+}
+
+func (t ticketSummary) String() string {
+	return fmt.Sprintf("%s, saved %s", printable(t.Server, ""), t.Saved.Local().Format(time.DateTime))
+}
+
+type subscriptionSummary struct {
+	Filter string `json:"filter"`
+	QoS    uint8  `json:"qos"`
+}
+
+func (s subscriptionSummary) String() string { return fmt.Sprintf("%q at QoS %d", s.Filter, s.QoS) }
+
+type rejectedSummary struct {
+	ID     persist.ID `json:"id"`
+	Topic  string     `json:"topic"`
+	Bytes  int64      `json:"bytes"`
+	Time   time.Time  `json:"time"`
+	Reason string     `json:"reason"`
+}
+
+func summarizeRejected(r persist.Rejected) rejectedSummary {
+	return rejectedSummary{r.ID, r.Topic, int64(len(r.Payload)), r.Time.UTC(), r.Reason}
+}
+
+func (r rejectedSummary) String() string {
+	if r.Topic == "" { // its file is damaged
+		return fmt.Sprintf("%d  %s", r.ID, r.Reason)
+	}
+	return fmt.Sprintf("%d  %s  %q (%s): %s", r.ID, r.Time.Local().Format(time.DateTime), r.Topic, roughSize(r.Bytes), printable(r.Reason, ""))
+}
+
+func summarize(place *placeFlags) (summary, error) {
+	dir, err := place.existingDir()
+	if err != nil {
+		return summary{}, err
+	}
+	s, err := persist.Inspect(dir)
+	if err != nil {
+		return summary{}, err
+	}
+	rejected, err := persist.InspectRejected(dir)
+	return summary{
+		Folder: dir, ClientID: s.ClientID, Queued: s.Queued, Bytes: s.Bytes,
+		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged,
+		Tickets: each(s.Tickets, func(t persist.TicketInfo) ticketSummary { return ticketSummary{t.Server, t.Saved.UTC()} }),
+		Subscriptions: each(s.Subscriptions, func(s persist.Subscription) subscriptionSummary {
+			return subscriptionSummary{s.Filter, s.QoS}
+		}),
+		Rejected: each(rejected, summarizeRejected),
+	}, err
+}
+
+func (s summary) String() string {
+	var b strings.Builder
+	row := func(label string, lines ...string) {
+		const width = 15
+		fmt.Fprintf(&b, "%-*s%s\n", width, label, cmp.Or(strings.Join(lines, "\n"+strings.Repeat(" ", width)), "none"))
+	}
+	row("Folder", printable(s.Folder, ""))
+	row("Client id", printable(s.ClientID, ""))
+	row("Backlog", fmt.Sprintf("%s (%s)", count(s.Queued, "message"), roughSize(s.Bytes)))
+	row("Lost", fmt.Sprintf("%d dropped, %d expired, %d damaged", s.Dropped, s.Expired, s.Damaged))
+	row("Tickets", each(s.Tickets, ticketSummary.String)...)
+	row("Subscriptions", each(s.Subscriptions, subscriptionSummary.String)...)
+	row("Set aside", each(s.Rejected, rejectedSummary.String)...)
+	return b.String()
+}
+
+func each[From, To any](from []From, f func(From) To) []To {
+	to := make([]To, len(from))
+	for i, v := range from {
+		to[i] = f(v)
+	}
+	return to
+}
