@@ -338,3 +338,24 @@ func TestAGatewayThatLostItsTicketKeysGetsEachMessageOnce(t *testing.T) {
 	}
 	observer.ExpectNothing("n")
 }
+
+func TestTheGatewaysTicketIsRewrittenOnlyWhenItAsks(t *testing.T) {
+	t.Parallel()
+	g := testbed.Gateway(t, gateway.Config{})
+	cfg := gatewaySite(g).config(t)
+	ticketAfterWake := func() string {
+		d := open(t, cfg)
+		for range 3 { // long enough for the next ticket to come
+			d.deliver(message("n", "x", 1))
+		}
+		d.sleep()
+		d.close()
+		ticket, err := os.ReadFile(ticketFile(t, cfg.StateDir))
+		must(t, err)
+		return string(ticket)
+	}
+	first := ticketAfterWake()
+	equal(t, "rewritten by a warm wake", ticketAfterWake() != first, false)
+	g.Restart()
+	equal(t, "renewed after a restart", ticketAfterWake() != first, true)
+}

@@ -130,11 +130,9 @@ func (l *loop) onSecured() {
 	link.listen(c.version, l.cfg.MaxPacketSize)
 	if link.tickets != nil {
 		l.m.saved.TimeFloor = link.floor
-		link.wg.Go(func() {
-			if err := link.tickets.keep(l.store, link.ctx.Done()); err != nil {
-				l.log.Warn("cannot save the ticket", "err", err)
-			}
-		})
+		if !link.reusesTicket() {
+			l.keepTicket()
+		}
 	}
 
 	b := &c.broker
@@ -156,6 +154,9 @@ func (l *loop) onSecured() {
 func (l *loop) onAccepted() {
 	c := l.m.conn
 	close(l.link.accepted)
+	if l.link.reusesTicket() && c.renew {
+		l.keepTicket()
+	}
 	l.state, l.failure, l.report = Awake, nil, l.link.report
 	l.report.Version, l.report.Accepted = Version(c.version), c.accepted
 	l.count++
@@ -200,11 +201,25 @@ func (l *loop) hangUp() time.Time {
 	return time.Time{}
 }
 
+// reusesTicket reports whether the saved ticket serves again, unless the gateway
+// asks for its renewal. Saving the next would only cost a sync.
+func (l *link) reusesTicket() bool { return l.gateway && l.report.Handshake == HandshakeEarly }
+
+// keepTicket saves the connection's new ticket, whenever it comes.
+func (l *loop) keepTicket() {
+	link := l.link
+	link.wg.Go(func() {
+		if err := link.tickets.keep(l.store, link.ctx.Done()); err != nil {
+			l.log.Warn("cannot save the ticket", "err", err)
+		}
+	})
+}
+
 // ticketDue returns how long a parting QUIC connection stays for a ticket. The
 // gateway's tickets can be reused; other servers may take each only once.
 func (l *loop) ticketDue() time.Time {
 	link, c := l.link, l.m.conn
-	reusable := link.gateway && link.report.Handshake == HandshakeEarly && !c.renew
+	reusable := link.reusesTicket() && !c.renew
 	if !link.quic || reusable || !errors.Is(c.end, errParted) {
 		return time.Time{}
 	}
