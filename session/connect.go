@@ -57,7 +57,7 @@ func (l *loop) wakeFor(ctx context.Context) {
 		l.nextCheck, l.nextSync = l.m.now.Add(checkEvery), l.m.now.Add(syncEvery)
 		l.redial()
 		var err error
-		if l.stopRoutes, err = watchRoutes(l.routes); err != nil {
+		if l.stopRoutes, err = l.watch(l.routes); err != nil {
 			l.log.Warn("cannot watch for changes of network", "err", err)
 		}
 	case errors.Is(l.failure, ErrDenied):
@@ -80,8 +80,8 @@ func (l *loop) redial() {
 
 func (l *loop) startDialer(run func(context.Context, *dialer) dialed) {
 	d := &dialer{
-		cfg: &l.cfg, store: l.store, lookup: l.lookup, started: l.m.now,
-		clientID: l.m.saved.ClientID, floor: l.m.saved.TimeFloor,
+		cfg: &l.cfg, store: l.store, lookup: l.lookup, listen: l.listen, started: l.m.now,
+		clientID: l.m.saved.ClientID, floor: l.m.saved.TimeFloor, astray: l.failures > 1,
 		offer: func(link *link) { l.dialed <- dialed{link: link} },
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -114,6 +114,7 @@ func (l *loop) onDialed(d dialed) {
 			l.link = d.link
 			l.m.connect(d.link.peer, l.store.Broker(d.link.endpoint.String()), l.unfinished())
 			l.m.resume(l.store.Released())
+			l.callWitness()
 		}
 	}
 	switch {
@@ -183,7 +184,8 @@ func (l *loop) hangUp() time.Time {
 	l.detach()
 	if l.state == Awake {
 		l.report.Acknowledged = c.lastAck
-		if !c.lastAck.IsZero() && !wasTakenOver(c.end) || l.m.now.Sub(c.accepted) >= steadyAfter {
+		convicted := errors.Is(c.end, errHungUp) && errors.Is(c.end, errRedial)
+		if convicted || !c.lastAck.IsZero() && !wasTakenOver(c.end) || l.m.now.Sub(c.accepted) >= steadyAfter {
 			l.failures = 0
 		}
 	}
@@ -237,7 +239,8 @@ func (l *loop) detach() {
 	if l.link != nil {
 		l.link.stop()
 		l.m.disconnect()
-		l.link, l.secured, l.normal, l.urgent = nil, false, cursor{}, cursor{}
+		l.link, l.secured = nil, false
+		l.normal, l.urgent, l.witness = cursor{}, cursor{}, cursor{}
 		l.unsent.Store(int64(l.m.unsent()))
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"math/rand/v2"
 	"net"
 	"net/netip"
 	"slices"
@@ -43,6 +44,8 @@ type dialer struct {
 	clientID string
 	floor    time.Time
 	started  time.Time
+	astray   bool // connections keep failing, perhaps at an address that still shakes hands
+	listen   func(network string) (net.PacketConn, error)
 	lookup   func(ctx context.Context, network, host string) ([]netip.Addr, error)
 	// offer hands the loop a link to write a first flight on. Until dial
 	// returns that link, its transport is the dialer's to close.
@@ -54,6 +57,7 @@ type path struct {
 	endpoint
 	over  Transport
 	addr  netip.AddrPort
+	stale bool // the address is from memory, and may be another server's by now
 	early bool // the first flight may carry MQTT; only one path may, so CONNECT goes once
 }
 
@@ -102,7 +106,7 @@ func (d *dialer) race(ctx context.Context, e endpoint, timeout time.Duration) (*
 		triedUDP = triedUDP || p.over == QUIC && p.early
 		wg.Go(func() {
 			l, err := d.attempt(ctx, p, &c.heard)
-			if c.finish(l, err) || p.over == e.transport && errors.Is(err, ErrDenied) {
+			if c.finish(l, err) || p.over == e.transport && !p.stale && errors.Is(err, ErrDenied) {
 				cancel()
 			}
 		})
@@ -145,19 +149,20 @@ func (d *dialer) paths(ctx context.Context, e endpoint, c *contest) iter.Seq[pat
 			}
 			return ctx.Err() == nil
 		}
+		saved := d.store.Broker(e.String())
+		recall := saved.Address.IsValid() && saved.Flight%lookupEvery != 0 && !d.astray
 		var addrs []netip.AddrPort
 		try := func(over Transport, addr netip.AddrPort) bool {
-			p := path{e, over, addr, first}
+			p := path{endpoint: e, over: over, addr: addr, stale: first && recall, early: first}
 			first = false
 			return yield(p)
 		}
 
-		saved := d.store.Broker(e.String())
 		primary, fallback := e.transport, TLS
 		if e.transport == QUIC && skipsQUIC(saved, start) {
 			primary, fallback = TLS, QUIC
 		}
-		if saved.Address.IsValid() && saved.Flight%lookupEvery != 0 {
+		if recall {
 			addrs = append(addrs, saved.Address)
 			if !try(primary, saved.Address) || !wait(lookupAfter) {
 				return
@@ -216,6 +221,9 @@ func (d *dialer) resolve(ctx context.Context, e endpoint) ([]netip.AddrPort, err
 	ips, err := d.lookup(ctx, "ip", e.host)
 	if err != nil {
 		return nil, &lookupError{err}
+	}
+	if d.astray {
+		rand.Shuffle(len(ips), func(i, j int) { ips[i], ips[j] = ips[j], ips[i] })
 	}
 	var addrs []netip.AddrPort
 	for len(ips) > 0 && len(addrs) < maxAddresses {

@@ -15,6 +15,7 @@ const maxBacklog = 32 << 10
 // A feeder carries messages from the outbox to the machine.
 type feeder struct {
 	normal, urgent cursor
+	witness        cursor // see trial
 	blocked        []blocked
 }
 
@@ -82,7 +83,12 @@ func (l *loop) feedOne() bool {
 	stored, queued := l.peek(&l.normal), l.m.volatile.messages
 	// A normal message may not pass an urgent one, which could share its topic.
 	// So the urgent queue is read second: it may have grown meanwhile.
-	if l.peek(&l.urgent) {
+	urgent := l.peek(&l.urgent)
+	if l.m.conn.accused != "" {
+		l.feedWitness()
+		return false
+	}
+	if urgent {
 		return l.offer(&l.urgent)
 	}
 	if l.m.conn.behind(int(l.link.backlog.Load())) {

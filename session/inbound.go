@@ -42,6 +42,7 @@ type arrival struct {
 type inbound struct {
 	received, announced uint64 // PUBLISH packets: those read, and those the gateway says it sent
 	lastMessage         time.Time
+	ponged              bool // a ping has been answered
 	stirred             bool // the broker has had cause to send more since the last ping
 	shedding            bool // a message that needs acknowledging was thrown away
 }
@@ -198,8 +199,8 @@ func (m *machine) acknowledge(a *arrival) {
 		ack.Kind = packet.TypePubrec
 		if !slices.Contains(m.saved.Received, a.id) {
 			m.saved.Received = append(m.saved.Received, a.id)
-			m.out.changed, m.out.sync = true, true
 		}
+		m.out.changed, m.out.sync = true, true // even for a repeat: the last sync may have failed
 	}
 	if a.live && a.QoS > 0 {
 		m.conn.sendLoose(a.lane, &ack)
@@ -211,8 +212,8 @@ func (m *machine) onPubrel(lane int, id uint16) {
 	// After PUBCOMP the broker may use the id again, so it must be forgotten first.
 	if i := slices.Index(m.saved.Received, id); i >= 0 {
 		m.saved.Received = slices.Delete(m.saved.Received, i, i+1)
-		m.out.changed, m.out.sync = true, true
 	}
+	m.out.changed, m.out.sync = true, true
 	m.conn.sendLoose(lane, &packet.Ack{Kind: packet.TypePubcomp, ID: id})
 	m.conn.stirred = true
 }

@@ -4,13 +4,20 @@ import (
 	"errors"
 	"net"
 	"os"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 // tuneTCP keeps the kernel's queue short, so that a finished write means
 // progress, and a ping or an urgent message has little to wait behind.
-func tuneTCP(c *net.TCPConn) { setTCP(c, unix.TCP_NOTSENT_LOWAT, 4*piece) }
+//
+// The kernel sends no keep-alive probes while data is unacknowledged, and would
+// retransmit for a quarter of an hour, so that is bounded by patience.
+func tuneTCP(c *net.TCPConn, patience time.Duration) {
+	setTCP(c, unix.TCP_NOTSENT_LOWAT, 4*piece)
+	setTCP(c, unix.TCP_USER_TIMEOUT, int(min(patience, time.Hour).Milliseconds()))
+}
 
 // quickAck acknowledges what was read at once. A broker with Nagle's algorithm
 // on, as Mosquitto is by default, holds its next answer until then.

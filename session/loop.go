@@ -41,6 +41,8 @@ type loop struct {
 	// Replaced by tests.
 	uptime func() time.Duration
 	lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
+	listen func(network string) (net.PacketConn, error)
+	watch  func(changed chan<- struct{}) (stop func(), err error)
 }
 
 func newLoop(s *Session) *loop {
@@ -51,6 +53,8 @@ func newLoop(s *Session) *loop {
 		timer:   time.NewTimer(time.Hour),
 		uptime:  clock.Uptime,
 		lookup:  net.DefaultResolver.LookupNetIP,
+		listen:  listenUDP,
+		watch:   watchRoutes,
 	}
 	l.timer.Stop()
 	l.endpoints, _ = parseBrokers(s.cfg.Brokers) // Open checked them

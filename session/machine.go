@@ -28,6 +28,7 @@ type machine struct {
 	needSession bool // a QoS 2 message overrides CleanSession
 	hangUps     int  // connections in a row that the broker closed before CONNACK
 	missed      uint64
+	badTopic    string // the broker hung up over it, yet took a witness
 }
 
 // output is what the loop owes the machine, in the order it must be done.
@@ -98,7 +99,7 @@ func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
 	// states its limit again if it still has one.
 	c.keepAlive = time.Duration(cmp.Or(uint32(c.limits.KeepAlive), seconds(m.cfg.KeepAlive))) * time.Second
 	c.nextPing = m.now.Add(c.keepAlive)
-	c.outbound = newOutbound(m.saved.Suspect != 0 || m.hangUps > 0)
+	c.outbound = newOutbound(m.saved.Strikes != 0 || m.hangUps > 0)
 
 	if c.gateway {
 		c.send(control, &packet.Note{Kind: packet.NoteFlight, Value: broker.Flight + 1})
@@ -193,6 +194,9 @@ func (m *machine) receive(lane int, p packet.Packet) {
 		if len(c.pings) > 0 {
 			c.lanes[control].confirm(c.pings[0])
 			c.pings = c.pings[1:]
+		}
+		if !c.ponged { // NATS restores a session after CONNACK, however long that takes
+			c.ponged, c.lastMessage = true, m.now
 		}
 	default:
 		m.lose(brokenProtocol("unexpected " + p.Type().String()))

@@ -76,6 +76,19 @@ func TestAReusedPacketIDOutlivesItsConnection(t *testing.T) {
 	}
 }
 
+func TestTheWaitForHeldMessagesStartsWhenTheBrokerIsReady(t *testing.T) {
+	m := connected(t, peer{lanes: 1}, MQTT311)
+	m.receive(control, &packet.Connack{SessionPresent: true})
+	m.now = m.now.Add(time.Second)
+	m.receive(control, &packet.Pingresp{})
+	if m.caughtUp() {
+		t.Error("caught up as soon as a slow broker answered")
+	}
+	if m.now = m.now.Add(linger311); !m.caughtUp() {
+		t.Error("not caught up after the wait")
+	}
+}
+
 // A script is a fuzzer's input, read as choices.
 type script []byte
 

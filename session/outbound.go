@@ -241,12 +241,12 @@ func (m *machine) land(f *flight) {
 	}
 	c.count(f, -1)
 	c.prune(f.route)
+	m.acquit(f.Topic)
 	f.finished, f.Message = true, persist.Message{}
 	queue := c.queueOf(f.ID)
 	for len(*queue) > 0 && (*queue)[0].finished {
 		(*queue)[0], *queue = nil, (*queue)[1:]
 	}
-	m.acquit()
 }
 
 // flying reports whether anything is in flight besides normal messages after id.

@@ -60,7 +60,7 @@ func (d *dialer) quicConfig() *quic.Config {
 
 func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust, heard *atomic.Bool) (_ *link, err error) {
 	early := p.early && t.early && (d.cfg.EarlyData == EarlyAlways || d.cfg.EarlyData == EarlyAuto && t.gateway)
-	s, err := openSocket(p.addr, heard)
+	s, err := d.openSocket(p.addr, heard)
 	if err != nil {
 		return nil, err
 	}

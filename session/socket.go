@@ -52,17 +52,25 @@ type socket struct {
 	sendErr  error // from the last send
 }
 
-func openSocket(to netip.AddrPort, heard *atomic.Bool) (*socket, error) {
+func (d *dialer) openSocket(to netip.AddrPort, heard *atomic.Bool) (*socket, error) {
 	network := "udp6"
 	if to.Addr().Is4() {
 		network = "udp4"
 	}
+	c, err := d.listen(network)
+	if err != nil {
+		return nil, err
+	}
+	return &socket{PacketConn: c, heard: heard}, nil
+}
+
+func listenUDP(network string) (net.PacketConn, error) {
 	c, err := net.ListenUDP(network, nil)
 	if err != nil {
 		return nil, err
 	}
 	_ = c.SetReadBuffer(1 << 20) // the kernel grants what it allows
-	return &socket{PacketConn: c, heard: heard}, nil
+	return c, nil
 }
 
 // SetReadBuffer and SetWriteBuffer answer quic-go's demand for 7 MB.

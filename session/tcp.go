@@ -9,6 +9,13 @@ import (
 	"time"
 )
 
+// An idle connection is probed after quicPing, and is dead if these go unanswered.
+const (
+	tcpProbe  = 2 * time.Second
+	tcpProbes = 3
+	tcpDead   = quicPing + tcpProbes*tcpProbe
+)
+
 // A tcpTransport is a TCP or TLS connection, and its one stream.
 type tcpTransport struct {
 	net.Conn
@@ -16,13 +23,13 @@ type tcpTransport struct {
 }
 
 func (d *dialer) dialTCP(ctx context.Context, p path, t *tickets, clock *trust) (*link, error) {
-	dialer := net.Dialer{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: quicPing, Interval: 2 * time.Second, Count: 3}}
+	dialer := net.Dialer{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: quicPing, Interval: tcpProbe, Count: tcpProbes}}
 	c, err := dialer.DialContext(ctx, "tcp", p.addr.String())
 	if err != nil {
 		return nil, err
 	}
 	transport := &tcpTransport{c, c.(*net.TCPConn)}
-	tuneTCP(transport.raw)
+	tuneTCP(transport.raw, max(tcpDead, d.cfg.AckTimeout))
 	l, err := d.newLink(transport, p, t, false)
 	if err != nil {
 		return nil, errors.Join(err, c.Close())

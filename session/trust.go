@@ -16,11 +16,12 @@ import (
 // CA signed it, so no local clock can poison it. Unless a time service vouches
 // for the clock, a certificate must not have expired by the floor or by the
 // clock, whichever is later; one that starts after both shows that both are
-// behind.
+// behind. The floor yields to a plausible clock, in case the CA's own was wrong.
 type trust struct {
 	clock  func() time.Time
 	synced bool
 	floor  time.Time
+	guess  time.Time // the start of a certificate that has yet to verify, so never saved
 	mended int
 	proven time.Time // the floor to save, once a certificate has verified
 }
@@ -35,7 +36,7 @@ func newTrust(cfg *tls.Config, floor time.Time) *trust {
 	return &trust{clock: time.Now, floor: later(floor, clock.Earliest)}
 }
 
-func (t *trust) now() time.Time { return later(t.clock(), t.floor) }
+func (t *trust) now() time.Time { return later(t.clock(), later(t.floor, t.guess)) }
 
 // mend reports whether another time might verify what failed with err.
 func (t *trust) mend(err error) bool {
@@ -47,9 +48,9 @@ func (t *trust) mend(err error) bool {
 	t.mended++
 	switch now := t.clock(); {
 	case e.Cert.NotBefore.After(t.now()):
-		t.floor = e.Cert.NotBefore
+		t.guess = e.Cert.NotBefore
 	case clock.Plausible(now) && now.Before(e.Cert.NotAfter):
-		t.floor = clock.Earliest // a CA with a bad clock pushed the floor too far
+		t.floor, t.guess = clock.Earliest, time.Time{} // a CA with a bad clock pushed the floor too far
 	default:
 		return false
 	}

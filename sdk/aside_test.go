@@ -1,0 +1,161 @@
+package sdk_test
+
+import (
+	"context"
+	"strconv"
+	"strings"
+	"testing"
+
+	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/sdk"
+)
+
+// expectAside fails unless exactly these payloads are set aside, each for reason.
+func (d device) expectAside(reason string, payloads ...string) []sdk.Rejected {
+	d.t.Helper()
+	list, err := d.Rejected()
+	must(d.t, err)
+	equal(d.t, "set aside", len(list), len(payloads))
+	for i, r := range list {
+		if string(r.Payload) != payloads[i] || !strings.Contains(r.Reason, reason) {
+			d.t.Fatalf("%.20q is set aside for %q, want %.20q for %q", r.Payload, r.Reason, payloads[i], reason)
+		}
+	}
+	return list
+}
+
+// firstArrivals fails unless the payloads arrive in order, repeats aside.
+func firstArrivals(t *testing.T, o *testbed.Observer, payloads ...string) {
+	t.Helper()
+	seen := make(map[string]bool)
+	for len(seen) < len(payloads) {
+		if p := o.Next().Payload; !seen[p] {
+			equal(t, "next message", p, payloads[len(seen)])
+			seen[p] = true
+		}
+	}
+}
+
+// The embedded broker hangs up over a topic with a space.
+func TestAMessageThatTheBrokerHangsUpOverIsSetAside(t *testing.T) {
+	t.Parallel()
+	for name, queue := range map[string]string{"alone": "x", "at the head, in the middle": "x..x.", "a long run": "xxxxxxxxxxxx."} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := gatewaySite(testbed.Gateway(t, gateway.Config{}))
+			observer, d := testbed.Observe(t, s.plain, "n"), open(t, s.config(t))
+			payloads := make(map[rune][]string)
+			for i, kind := range queue {
+				payloads[kind] = append(payloads[kind], strconv.Itoa(i))
+				d.publish(message(map[rune]string{'x': "a b", '.': "n"}[kind], strconv.Itoa(i), 1))
+			}
+			must(t, d.Flush(d.ctx))
+			firstArrivals(t, observer, payloads['.']...)
+			d.expectAside("closed the connection", payloads['x']...)
+			equal(t, "queued", d.Status().Queued, 0)
+		})
+	}
+}
+
+// untilPublish plays a broker that answers all but a PUBLISH. It returns
+// that, with the stream still open.
+func untilPublish(peer *testbed.Peer) (*testbed.Stream, *packet.Publish) {
+	s, _ := peer.Accept().Greet(packet.Connack{SessionPresent: true})
+	for {
+		switch p := s.Next().(type) {
+		case *packet.Pingreq:
+			s.Send(&packet.Pingresp{})
+		case *packet.Publish:
+			return s, p
+		}
+	}
+}
+
+// hangUpOnce is the life of a process whose broker hangs up over a PUBLISH.
+func hangUpOnce(t *testing.T, peer *testbed.Peer, cfg sdk.Config) {
+	t.Helper()
+	d := open(t, cfg)
+	woken := d.start(d.Wake)
+	s, _ := untilPublish(peer)
+	must(t, woken())
+	s.Close()
+	next := peer.Accept() // so it has taken note
+	closed := d.start(func(context.Context) error { return d.Close() })
+	next.Close(0)
+	must(t, closed())
+}
+
+func TestABrokerThatHangsUpOverEverythingCannotEmptyTheOutbox(t *testing.T) {
+	t.Parallel()
+	peer, cfg := overTCP(t)
+	cfg.Version = sdk.MQTT311
+	d := open(t, cfg)
+	for i := range 8 {
+		d.publish(message("n"+strconv.Itoa(i%2), strconv.Itoa(i), 1))
+	}
+	d.close()
+	for range 24 { // enough for six convictions, each across four processes
+		hangUpOnce(t, peer, cfg)
+	}
+	d = open(t, cfg)
+	d.expectAside("closed the connection", "0", "1", "2")
+	equal(t, "queued", d.Status().Queued, 5)
+}
+
+func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
+	t.Parallel()
+	for name, outage := range map[string]func(*packet.Publish) packet.Packet{
+		"restart":  func(*packet.Publish) packet.Packet { return &packet.Disconnect{Reason: packet.ServerShuttingDown} },
+		"takeover": func(*packet.Publish) packet.Packet { return &packet.Disconnect{Reason: packet.SessionTakenOver} },
+		"quota": func(p *packet.Publish) packet.Packet {
+			return &packet.Ack{Kind: packet.TypePuback, ID: p.ID, Reason: packet.QuotaExceeded}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			peer, cfg := scripted(t, testbed.PeerConfig{})
+			d := open(t, cfg)
+			delivered := d.startDeliver(message("n", "1", 1))
+			for range 4 { // as many as would convict
+				s, p := untilPublish(peer)
+				s.Send(outage(p))
+			}
+			s, p := untilPublish(peer)
+			s.Ack(p)
+			must(t, delivered())
+			d.expectAside("")
+			d.part(s)
+		})
+	}
+}
+
+func TestARejectedMessageCanBeRetriedOrDiscardedByALaterProcess(t *testing.T) {
+	t.Parallel()
+	peer, cfg := scripted(t, testbed.PeerConfig{})
+	d := open(t, cfg)
+	d.publish(message("n", "again", 1), message("n", "never", 1), message("n", "too good", 2), message("n", "fine", 1))
+	flushed := d.start(d.Flush)
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	s.Send(
+		&packet.Ack{Kind: packet.TypePuback, ID: expectPublish(t, s, "again").ID, Reason: packet.NotAuthorized},
+		&packet.Ack{Kind: packet.TypePuback, ID: expectPublish(t, s, "never").ID, Reason: packet.NotAuthorized},
+		&packet.Ack{Kind: packet.TypePubrec, ID: expectPublish(t, s, "too good").ID, Reason: packet.NotAuthorized},
+	)
+	s.Ack(expectPublish(t, s, "fine"))
+	must(t, flushed())
+	d.part(s)
+
+	d = open(t, cfg)
+	list := d.expectAside("access rules", "again", "never", "too good")
+	must(t, d.Retry(list[0].ID))
+	must(t, d.Discard(list[1].ID))
+	failsWith(t, d.Retry(list[1].ID), sdk.ErrNotFound, "set aside")
+	s, _ = d.greet(peer, packet.Properties{MaximumQoS: packet.Some[uint8](1)})
+	s.Ack(expectPublish(t, s, "again"))
+	must(t, d.Discard(list[2].ID))
+	failsFor(t, d.Deliver(d.ctx, message("n", "beyond", 2)), sdk.ErrRejected, packet.QoSUnsupported)
+	d.expectAside("QoS 1 at most", "beyond")
+	d.part(s)
+}
