@@ -100,7 +100,7 @@ func (d *depot) warmSyncs(n int) (syncs series) {
 	state, log := d.TempDir(), filepath.Join(d.TempDir(), "calls")
 	strace := []string{"strace", "-f", "-o", log, "-e", "trace=/sync,/^open"}
 	for i := range 1 + n {
-		payload := d.witness.payload(wakePayload)
+		payload := d.witness.payload()
 		p := testbed.Start(d, d.pub(strace, state, "--report", "-m", payload))
 		d.await(p, 0)
 		d.witness.confirm(payload)
@@ -136,7 +136,7 @@ func (d *depot) gauge() (under []string, peak func() float64) {
 func (d *depot) payloads(n int) []string {
 	payloads := make([]string, n)
 	for i := range payloads {
-		payloads[i] = d.witness.payload(wakePayload)
+		payloads[i] = d.witness.payload()
 	}
 	return payloads
 }
@@ -193,7 +193,7 @@ func (d *depot) newBacklog(size int) *backlog {
 
 // start starts a pub that adds a message to the backlog.
 func (b *backlog) start(timeout string) (p *testbed.Process, peak func() float64) {
-	payload := b.witness.payload(wakePayload)
+	payload := b.witness.payload()
 	b.queued = append(b.queued, payload)
 	under, peak := b.gauge()
 	return testbed.Start(b, b.pub(under, b.state, "--timeout", timeout, "-m", payload)), peak

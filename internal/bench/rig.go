@@ -102,10 +102,10 @@ func (g *rig) startWitness(filter string) *witness {
 	return &witness{run: g.run, sub: sub}
 }
 
-// payload returns a new payload of size bytes.
-func (w *witness) payload(size int) string {
+// payload returns a new payload of wakePayload bytes.
+func (w *witness) payload() string {
 	w.issued++
-	return fmt.Sprintf("%0*d", size, w.issued)
+	return fmt.Sprintf("%0*d", wakePayload, w.issued)
 }
 
 // confirm fails unless payload is the next message, so a duplicate fails too.

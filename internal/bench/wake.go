@@ -56,7 +56,7 @@ type wakes struct {
 func (g *rig) measureWakes(p publisher, w *witness, n int) wakes {
 	m := wakes{name: p.name, handshakes: make(map[string]int)}
 	for range n {
-		payload := w.payload(wakePayload)
+		payload := w.payload()
 		process := g.start(g.link.Device, p.command(payload)...)
 		if code := process.Wait(); code != 0 {
 			g.Fatalf("%s exited with code %d", p.name, code)
