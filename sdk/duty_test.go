@@ -104,11 +104,15 @@ func TestADutyTakesOneSampleAfterASuspend(t *testing.T) {
 
 func TestADutyWakesEverySoManySamplesAndCollectsCommands(t *testing.T) {
 	t.Parallel()
-	site, o := observedGateway(t)
-	d := open(t, site.config(t))
+	gw := testbed.Gateway(t, gateway.Config{})
+	cfg := gatewaySite(gw).config(t)
+	cfg.Linger = time.Second
+	d := open(t, cfg)
 	commands := d.subscribe("cmd", 1)
 	d.wake()
 	d.sleep()
+	gw.Restart() // or the broker may give the command to the connection that is ending
+	o := testbed.Observe(t, gw.BrokerAddr(), "t/#")
 	s := startShift(d, counting(3))
 	s.sampled()
 	s.pass(time.Minute)

@@ -71,10 +71,11 @@ func TestFlushKeepsTheSession(t *testing.T) {
 }
 
 func TestStatusWorksBesideTheHolderWhomOthersName(t *testing.T) {
-	d, _, o := withGateway(t)
+	d, g, _ := withGateway(t)
 	d.run("sub --state s -c -q 1 -t t/cmd -E").expect(0)
+	g.Restart() // or the broker may give the message to the connection that is ending
 	holder := d.start("sub --state s -c -q 1 -t t/cmd")
-	o.Publish("t/cmd", "hello")
+	testbed.Observe(t, g.BrokerAddr()).Publish("t/cmd", "hello")
 	holder.Await("hello")
 	if text := d.local().run("status --state s").expect(0).stdout; !strings.Contains(text, `"t/cmd" at QoS 1`) {
 		t.Errorf("status printed %s", text)
