@@ -31,7 +31,8 @@ type rig struct {
 func newRig(t *testing.T) *rig {
 	r := &rig{t: t, state: t.TempDir(), ledger: NewLedger()}
 	// With a limit on its queue, Mosquitto would drop what a slow observer is owed.
-	r.broker = testbed.StartMosquitto(t, testbed.MosquittoConfig{Extra: []string{"max_queued_messages 0", "log_type all"}})
+	r.broker = testbed.StartMosquitto(quiet{t}, testbed.MosquittoConfig{Extra: []string{"max_queued_messages 0", "log_type all"}})
+	t.Cleanup(r.keepEvidence)
 	r.observer = testbed.Observe(t, r.broker.Addr, "soak/#")
 	addr, cert := testbed.FreeAddr(t), r.broker.PKI.Server("127.0.0.1")
 	r.gatewayFlags = []string{
@@ -41,6 +42,23 @@ func newRig(t *testing.T) *rig {
 	r.relay = testbed.NewRelay(t, addr)
 	r.relay.SetDelay(delay)
 	return r
+}
+
+// keepEvidence saves the broker's whole log after a failure, which the same seed
+// may not bring back.
+func (r *rig) keepEvidence() {
+	if !r.t.Failed() {
+		return
+	}
+	f, err := os.CreateTemp("", "dormouse-soak-*.log")
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	defer f.Close()
+	for _, line := range r.broker.Lines() {
+		fmt.Fprintln(f, line.Time.Format("05.0000"), line.Text)
+	}
+	r.t.Logf("Mosquitto's log is in %s", f.Name())
 }
 
 // quiet keeps a failure from printing the output of every process in the run.
