@@ -89,6 +89,19 @@ func TestTheWaitForHeldMessagesStartsWhenTheBrokerIsReady(t *testing.T) {
 	}
 }
 
+func TestOwedUrgentReleasesGoFirst(t *testing.T) {
+	m := connected(t, peer{lanes: 1}, MQTT5)
+	written(t, m.conn, control)
+	m.resume([]persist.ID{2, 3, 4, 5}) // odd IDs are urgent
+	var want []byte
+	for _, id := range []persist.ID{3, 5, 2, 4} {
+		want = (&packet.Ack{Kind: packet.TypePubrel, ID: packetID(id)}).Append(want, m.conn.version)
+	}
+	if got := m.conn.lanes[control].out; !bytes.Equal(got, want) {
+		t.Errorf("wrote %x, want %x", got, want)
+	}
+}
+
 // A script is a fuzzer's input, read as choices.
 type script []byte
 

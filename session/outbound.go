@@ -75,10 +75,14 @@ func (c *conn) queueOf(id persist.ID) *[]*flight {
 	return &c.normal
 }
 
-// resume sends the PUBREL that each of ids still owes.
+// resume sends the PUBREL that each of ids, which are sorted, still owes. A
+// broker may forward a message only on its PUBREL, so urgent ones go first, as
+// they did when they were published.
 func (m *machine) resume(ids []persist.ID) {
 	c := m.conn
-	for _, id := range ids {
+	normal := slices.DeleteFunc(slices.Clone(ids), persist.ID.Urgent)
+	urgent := slices.DeleteFunc(slices.Clone(ids), func(id persist.ID) bool { return !id.Urgent() })
+	for _, id := range append(urgent, normal...) {
 		if pid := packetID(id); c.flights[pid] == nil && c.phase == staying {
 			c.flights[pid] = &flight{Record: persist.Record{ID: id}, released: true}
 			c.owed++
