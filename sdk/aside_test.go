@@ -102,6 +102,26 @@ func TestABrokerThatHangsUpOverEverythingCannotEmptyTheOutbox(t *testing.T) {
 	d = open(t, cfg)
 	d.expectAside("closed the connection", "0", "1", "2")
 	equal(t, "queued", d.Status().Queued, 5)
+
+	// The broker mends. If it takes a witness first, the client dials again.
+	flushed := d.start(d.Flush)
+	s, _ := peer.Accept().Greet(packet.Connack{SessionPresent: true})
+	got := make(map[string]string)
+	for len(got["n0"]+got["n1"]) < 5 {
+		switch p := s.Next().(type) {
+		case *packet.Pingreq:
+			s.Send(&packet.Pingresp{})
+		case *packet.Publish:
+			got[p.Topic] += string(p.Payload)
+			s.Ack(p)
+		case *packet.Disconnect:
+			s.Close()
+			s, _ = peer.Accept().Greet(packet.Connack{SessionPresent: true})
+		}
+	}
+	must(t, flushed())
+	equal(t, "order on each topic", got["n0"]+" "+got["n1"], "46 357")
+	d.part(s)
 }
 
 func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
