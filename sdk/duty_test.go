@@ -111,7 +111,6 @@ func TestADutyWakesEverySoManySamplesAndCollectsCommands(t *testing.T) {
 	commands := d.subscribe("cmd", 1)
 	d.wake()
 	d.sleep()
-	gw.Restart() // or the broker may give the command to the connection that is ending
 	o := testbed.Observe(t, gw.BrokerAddr(), "t/#")
 	s := startShift(d, counting(3))
 	s.sampled()

@@ -23,9 +23,6 @@ func TestCommandsForASleepingNodeArriveBeforeItSleepsAgain(t *testing.T) {
 		observer, cfg := testbed.Observe(t, s.plain), s.config(t)
 		if s.version == 0 {
 			cfg.Linger = time.Second // only time says that NATS has sent all, and this machine may be busy
-			// With a will, Sleep waits for NATS to end the connection. What NATS
-			// sends into one that is ending, it repeats only after 30 seconds.
-			cfg.Will = new(message("gone", "lost", 1))
 		}
 		for qos := uint8(1); qos <= 2; qos++ {
 			d := open(t, cfg)

@@ -45,8 +45,7 @@ func (m *machine) reconnect() { m.leave(m.now.Add(maxGoodbye)) }
 func (m *machine) advanceGoodbye() time.Time {
 	c := m.conn
 	if c.phase == draining {
-		// The gateway sends DISCONNECT for a client with no will, which saves a round trip.
-		slipAway := c.gateway && m.cfg.Will == nil && c.isAccepted()
+		slipAway := m.maySlipAway()
 		if !c.drain(slipAway) && m.now.Before(c.drainBy) {
 			return c.drainBy
 		}
@@ -62,6 +61,15 @@ func (m *machine) advanceGoodbye() time.Time {
 		c.end = errParted
 	}
 	return c.leaveBy
+}
+
+// maySlipAway reports whether the client can leave the DISCONNECT to the
+// gateway, which saves a round trip. A will needs proof that it arrived. So
+// does a subscriber under 3.1.1: what NATS sends to a client that has gone is
+// not sent again for half a minute, and would miss the next wake.
+func (m *machine) maySlipAway() bool {
+	c := m.conn
+	return c.gateway && c.isAccepted() && m.cfg.Will == nil && (c.version == packet.V5 || !m.listening())
 }
 
 // drain seeks proof that every loose packet on the data lanes has arrived, and

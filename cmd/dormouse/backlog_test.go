@@ -73,7 +73,6 @@ func TestFlushKeepsTheSession(t *testing.T) {
 func TestStatusWorksBesideTheHolderWhomOthersName(t *testing.T) {
 	d, g, _ := withGateway(t)
 	d.run("sub --state s -c -q 1 -t t/cmd -E").expect(0)
-	g.Restart() // or the broker may give the message to the connection that is ending
 	holder := d.start("sub --state s -c -q 1 -t t/cmd")
 	testbed.Observe(t, g.BrokerAddr()).Publish("t/cmd", "hello")
 	holder.Await("hello")

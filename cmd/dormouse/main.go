@@ -5,6 +5,7 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"syscall"
 
 	"example.com/dormouse/internal/cli"
@@ -19,6 +20,11 @@ var commands = []cli.Command{
 }
 
 func main() {
+	// The live heap is small and flat, so collecting sooner costs little and
+	// saves megabytes while a backlog drains.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50)
+	}
 	signal.Ignore(syscall.SIGPIPE) // a closed pipe is a failed write, so that the goodbye is still said
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
