@@ -84,6 +84,7 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringSliceVar(&cfg.Hosts, "host", nil, "add a `NAME` or address by which devices know the gateway; may be repeated")
 	f.StringVar(&cfg.CertFile, "cert", "", "present the certificate in `FILE` instead of making one")
 	f.StringVar(&cfg.KeyFile, "key", "", "`FILE` with the key of --cert")
+	f.StringVar(&cfg.KeysFile, "keys", "", "share tickets with the gateways that have a copy of `FILE`; made if absent")
 	f.StringVar(&cfg.Upstream, "upstream", "", "relay to the broker at `URL`: mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
 	f.StringVar(&cfg.UpstreamCAFile, "upstream-cafile", "", "verify the broker with the CAs in `FILE` instead of the system's")
 	f.StringVar(&cfg.UpstreamCertFile, "upstream-cert", "", "present the certificate in `FILE` to the broker")

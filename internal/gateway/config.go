@@ -38,6 +38,10 @@ type Config struct {
 	Listen   string   // for QUIC and for TLS over TCP; port 0 picks one
 	Hosts    []string // further names and addresses for the gateway's own certificate
 
+	// KeysFile holds the secret from which several gateways derive the same
+	// ticket keys. It is made if absent. If empty, the keys are this gateway's own.
+	KeysFile string
+
 	CertFile, KeyFile string // a certificate to use in place of the gateway's own
 
 	Auth         string // required beyond loopback

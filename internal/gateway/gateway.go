@@ -83,6 +83,11 @@ func (g *Gateway) start(ctx context.Context) error {
 	if g.tickets, err = tickets.Open(filepath.Join(g.cfg.StateDir, "keys.json"), g.cfg.Now, g.cfg.Logger); err != nil {
 		return err
 	}
+	if g.cfg.KeysFile != "" {
+		if err := g.tickets.Share(g.cfg.KeysFile); err != nil {
+			return fmt.Errorf("--keys %w", err)
+		}
+	}
 
 	udp, tcp, err := bind(listen)
 	if err != nil {

@@ -68,13 +68,7 @@ func loadKeys(path string) (keys, error) {
 	return k, nil
 }
 
-func (k keys) save(path string) error {
-	data, err := json.MarshalIndent(k, "", "\t")
-	if err != nil {
-		return err
-	}
-	return statefile.Write(path, append(data, '\n'), 0o600)
-}
+func (k keys) save(path string) error { return statefile.Write(path, statefile.JSON(k), 0o600) }
 
 // due reports whether the newest key may no longer seal tickets. A key from the
 // future would otherwise stay in use until the clock caught up with it.

@@ -32,6 +32,7 @@ type Office struct {
 	lineages lineages
 
 	resetKey, tokenKey secret
+	shared             *shared // nil unless ticket keys are derived
 
 	mu     sync.Mutex
 	keys   keys
@@ -80,13 +81,19 @@ func (o *Office) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionStat
 func (o *Office) currentSealer() *tls.Config {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if now := o.now(); o.keys.due(now) {
+	now := o.now()
+	if !o.keys.due(now) {
+		return o.sealer
+	}
+	if o.shared != nil {
+		o.keys.Tickets = o.shared.ticketKeys(now)
+	} else {
 		o.keys = o.keys.rotated(now)
-		o.sealer = o.keys.sealer()
-		o.lineages.expire(now)
 		if err := o.keys.save(o.path); err != nil {
 			o.log.Error("cannot store ticket keys: today's tickets will not survive a restart", "error", err)
 		}
 	}
+	o.sealer = o.keys.sealer()
+	o.lineages.expire(now)
 	return o.sealer
 }
