@@ -27,6 +27,10 @@ type scenario struct {
 var scenarios = []scenario{
 	{"wake", "What a wake costs", wake},
 	{"outbox", "What the outbox costs", outbox},
+	{"loss", "Latency when packets are lost", loss},
+	{"roam", "Changing address under load", roam},
+	{"vanish", "What vanished devices leave behind", vanish},
+	{"fleet", "A fleet on one gateway", fleet},
 }
 
 type options struct {
@@ -36,6 +40,7 @@ type options struct {
 }
 
 func main() {
+	workIfAsked()
 	var o options
 	flag.StringVar(&o.bin, "bin", "bin", "the `folder` that holds dormouse and dormouse-gateway")
 	flag.BoolVar(&o.quick, "quick", false, "take few samples, to check that the scenarios work")

@@ -62,7 +62,7 @@ type depot struct {
 }
 
 func newDepot(r *run) *depot {
-	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{"max_queued_messages 0"}})
+	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{unlimitedQueue}})
 	addr, cert := testbed.FreeAddr(r), broker.PKI.Server("127.0.0.1")
 	testbed.Start(r, exec.Command(r.command("dormouse-gateway"), "--state", r.TempDir(), "--listen", addr,
 		"--upstream", broker.URL(), "--cert", cert.CertFile, "--key", cert.KeyFile)).Await("dormouse pub")

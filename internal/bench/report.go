@@ -27,7 +27,12 @@ func atMost(what string, got, limit float64) target {
 	return target{what + ": at most " + number(limit), number(got), got <= limit}
 }
 
-// below is a target that got must beat another client's figure.
+// atLeast is a target that holds got, unrounded, to a lower limit.
+func atLeast(what string, got, limit float64) target {
+	return target{what + ": at least " + number(limit), number(got), got >= limit}
+}
+
+// below is a target that got must stay under, such as another client's figure.
 func below(what string, got, other float64) target {
 	return target{what + ": below " + number(other), number(got), got < other}
 }
@@ -77,6 +82,14 @@ func (s series) quantile(q float64) float64 {
 	rank, fraction := math.Modf(q * float64(len(s)-1))
 	low, high := sorted[int(rank)], sorted[min(int(rank)+1, len(s)-1)]
 	return low + fraction*(high-low)
+}
+
+func (s series) mean() float64 {
+	var sum float64
+	for _, x := range s {
+		sum += x
+	}
+	return sum / float64(len(s))
 }
 
 func (s series) median() float64 { return s.quantile(0.5) }

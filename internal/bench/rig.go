@@ -11,6 +11,9 @@ import (
 	"example.com/dormouse/internal/testlink"
 )
 
+// unlimitedQueue keeps Mosquitto from dropping what a subscriber is behind with.
+const unlimitedQueue = "max_queued_messages 0"
+
 // A rig is a link with Mosquitto at its far end. Mosquitto's TLS listener and
 // the gateway face the link with one and the same certificate.
 type rig struct {
@@ -64,6 +67,12 @@ func (g *rig) startGateway(flags ...string) gateway {
 	}, flags...)...)
 	w.Await("dormouse pub")
 	return w
+}
+
+// restartGateway starts a gateway that has ended, with the same state and flags.
+func (g *rig) restartGateway(w *gateway) {
+	w.Process = g.start(g.link.Server, w.Cmd.Args...)
+	w.Await("dormouse pub")
 }
 
 // settle returns the packets since it was last called, once stragglers have had

@@ -30,6 +30,15 @@ func (r *run) do(f func(*run)) bool {
 	return !r.failed
 }
 
+// stage calls f with a run whose cleanups follow at once, so that what f
+// started does not weigh on the next measurement.
+func (r *run) stage(f func(*run)) {
+	if inner := (&run{options: r.options, report: r.report, scratch: r.scratch}); !inner.do(f) {
+		r.failed = true
+		runtime.Goexit()
+	}
+}
+
 // isolate calls f on a goroutine of its own, which Fatalf may end.
 func isolate(f func()) {
 	done := make(chan struct{})

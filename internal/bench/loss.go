@@ -1,0 +1,135 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"example.com/dormouse/internal/testlink"
+)
+
+const (
+	// lossGrace is how long after the last publish a message may still arrive.
+	lossGrace = 3 * time.Second
+
+	// The link on which the target is set.
+	lossTargetRTT  = 60 * time.Millisecond
+	lossTargetDrop = 10
+)
+
+// A lossCase is one client on one link.
+type lossCase struct {
+	contender
+	rtt       time.Duration
+	dropEvery int
+	qos       byte
+}
+
+// A lossCell is what became of a case's messages.
+type lossCell struct {
+	lossCase
+	latency     series // in ms; a lower bound for each undelivered message
+	undelivered int
+	device      Tally
+}
+
+// loss measures one-way latency on links that drop packets.
+func loss(r *run) {
+	length := time.Duration(r.samples(12, 2)) * time.Second
+	var cells []lossCell
+	for _, rtt := range []time.Duration{2 * time.Millisecond, 20 * time.Millisecond, lossTargetRTT} {
+		var cases []lossCase
+		for _, dropEvery := range []int{lossTargetDrop, 5, 2} {
+			cases = append(cases, lossCases(rtt, dropEvery, 1)...)
+		}
+		if rtt == lossTargetRTT {
+			cases = append(cases, lossCases(rtt, lossTargetDrop, 0)...)
+		}
+		r.stage(func(r *run) { cells = append(cells, measureLoss(r, cases, length)...) })
+	}
+
+	r.paragraph("A device publishes 100 messages of %d bytes a second, over eight topics in turn, for %v. Both clients keep "+
+		"their outbox in memory and publish without waiting, and Nagle's algorithm is off everywhere. Once the device has "+
+		"connected, the link drops every Nth IP packet in each direction, counted separately. Latency runs from the publish "+
+		"call to a subscriber beside Mosquitto, so its floor is half the round trip. A message still missing %v after the "+
+		"last publish is undelivered. It counts with its age at that moment, which makes the cell's figures lower bounds (≥).",
+		wakePayload, length, lossGrace)
+	r.lossTable(cells)
+	mean := func(c contender) float64 {
+		want := lossCase{c, lossTargetRTT, lossTargetDrop, 1}
+		return cells[slices.IndexFunc(cells, func(c lossCell) bool { return c.lossCase == want })].latency.mean()
+	}
+	r.targets(atLeast("Mean latency below TCP's at 60 ms, every 10th dropped, QoS 1, %", 100*(1-mean(dormouse)/mean(pahoTLS)), 56))
+}
+
+func lossCases(rtt time.Duration, dropEvery int, qos byte) []lossCase {
+	return []lossCase{{dormouse, rtt, dropEvery, qos}, {oneStream, rtt, dropEvery, qos}, {pahoTLS, rtt, dropEvery, qos}}
+}
+
+// measureLoss runs the cases side by side, each on a rig of its own.
+func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
+	type trial struct {
+		link            *testlink.Link
+		device, backend *crew
+		load            Load
+	}
+	trials := make([]trial, len(cases))
+	for i, c := range cases {
+		g := newRig(r, testlink.Shape{RTT: c.rtt}, unlimitedQueue)
+		s, _ := g.admit(c.contender)
+		s.QoS = c.qos
+		trials[i] = trial{link: g.link, backend: g.hireBackend(c.qos, "bench/#"), device: g.hire(g.link.Device, s)}
+	}
+	load := steadyLoad(length)
+	for i, c := range cases {
+		t := &trials[i]
+		t.link.SetShape(testlink.Shape{RTT: c.rtt, DropEvery: c.dropEvery})
+		// Out of step, so that the devices do not all want a processor at once.
+		t.load = load
+		t.load.Start = load.Start.Add(load.Every * time.Duration(i) / time.Duration(len(cases)))
+		t.device.publish(t.load)
+	}
+	time.Sleep(time.Until(load.due(load.Count)))
+
+	cells := make([]lossCell, len(cases))
+	for i, t := range trials {
+		deadline := t.load.due(t.load.Count).Add(lossGrace)
+		arrivals := t.backend.collect(t.load.Count, deadline)
+		cells[i] = lossCell{cases[i], latencies(t.load, arrivals, deadline), t.load.Count - len(arrivals), t.device.tally()}
+	}
+	return cells
+}
+
+// latencies gives each message's time on the way in ms. One that has not
+// arrived is counted from when it was due until the deadline.
+func latencies(l Load, arrivals []Arrival, deadline time.Time) series {
+	s := make(series, l.Count)
+	for i := range s {
+		s[i] = deadline.Sub(l.due(i)).Seconds() * 1000
+	}
+	for _, a := range arrivals {
+		s[a.Number-l.First] = a.Received.Sub(a.Published).Seconds() * 1000
+	}
+	return s
+}
+
+func (r *run) lossTable(cells []lossCell) {
+	var rows [][]string
+	for _, c := range cells {
+		format := "%.1f"
+		if c.undelivered > 0 {
+			format = "≥ %.0f"
+		}
+		name := c.name
+		if !c.paho && c.device.OverQUIC < c.device.Connected {
+			name += " (fell back to TLS)"
+		}
+		rows = append(rows, []string{
+			c.rtt.String(), fmt.Sprint("1 in ", c.dropEvery), fmt.Sprint(c.qos), name,
+			fmt.Sprintf(format, c.latency.mean()), fmt.Sprintf(format, c.latency.quantile(0.95)),
+			fmt.Sprint(c.undelivered, " of ", len(c.latency)), strconv.Itoa(c.device.Reconnects),
+		})
+	}
+	r.table([]string{"RTT", "Dropped", "QoS", "Client", "Mean, ms", "p95, ms", "Undelivered", "Reconnects"}, rows)
+}
