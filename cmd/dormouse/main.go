@@ -17,6 +17,7 @@ var commands = []cli.Command{
 	cli.Flush,
 	cli.Status,
 	cli.Rejected,
+	cli.Doctor,
 }
 
 func main() {

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -78,4 +79,30 @@ func TestFailedWriteLeavesTheMessageWithTheBroker(t *testing.T) {
 		t.Errorf("exit code %d, want 1", code)
 	}
 	d.run(sub).printed("precious\n")
+}
+
+func TestDoctorTriesAPasswordOnMosquitto(t *testing.T) {
+	t.Parallel()
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{Passwords: map[string]string{"ann": "secret"}, Extra: []string{"clientid_prefixes shed"}})
+	d := newDevice(t, "--cafile", m.PKI.CAFile, "-u", "ann", "-i", "shed1")
+	d.run(patientDoctor+"-P secret", "--broker", m.TLSURL(), "--broker", m.URL()).finds(0, "ok credentials .*tls", "ok credentials .*tcp", "not run UDP")
+	d.run(patientDoctor+"-P wrong", "--broker", m.TLSURL()).finds(1, "FAILED credentials .*check the user name and password")
+	d.run(patientDoctor, "--broker", "mqtts://"+m.Addr).finds(1, "FAILED TLS .*needs mqtt://")
+}
+
+func TestDoctorKeepsASessionThatTheBrokerNamesForTheUser(t *testing.T) {
+	t.Parallel()
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{Passwords: map[string]string{"ann": "secret", "bob": "secret"}})
+	m.Stop()
+	conf, err := os.OpenFile(m.Cmd.Args[len(m.Cmd.Args)-1], os.O_WRONLY|os.O_APPEND, 0)
+	noError(t, err)
+	_, err = conf.WriteString("\nuse_username_as_clientid true\n") // for the last listener, which has TLS
+	noError(t, errors.Join(err, conf.Close()))
+	m.Restart()
+
+	d := newDevice(t, "--broker", m.TLSURL(), "--cafile", m.PKI.CAFile, "-u", "ann", "-P", "secret", "-i", "node", "-c")
+	d.run("sub -q 1 -t in -E").expect(0)
+	testbed.ObserveAs(t, m.Addr, "bob", "secret").Publish("in", "kept")
+	d.run(patientDoctor).finds(0, "warning credentials .*--no-login")
+	d.run("sub -q 1 -t in -C 1").printed("kept\n")
 }
