@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"regexp"
 	"runtime/debug"
 	"strings"
@@ -21,6 +20,9 @@ import (
 )
 
 const usage = `Usage: dormouse-gateway [--state DIR] [--listen HOST:PORT] [--upstream URL] [--auth MODE]
+       dormouse-gateway enroll NAME    issue a device's credentials
+       dormouse-gateway revoke NAME    end them
+       dormouse-gateway devices        list them
 
 Accepts MQTT over QUIC, and over TLS on the same port number, and relays it to a
 broker. Without --upstream it runs one of its own. On first start it makes a CA
@@ -45,7 +47,7 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	err := serve(ctx, args, stdout, stderr)
+	err := dispatch(ctx, args, stdout, stderr)
 	if err == nil || errors.Is(err, pflag.ErrHelp) {
 		return 0
 	}
@@ -57,27 +59,40 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 	return exitFailure
 }
 
+func dispatch(ctx context.Context, args []string, stdout, stderr io.Writer) error {
+	commands := map[string]func([]string, io.Writer) error{"enroll": enroll, "revoke": revoke, "devices": list}
+	if len(args) > 0 && commands[args[0]] != nil {
+		return commands[args[0]](args[1:], stdout)
+	}
+	return serve(ctx, args, stdout, stderr)
+}
+
 func serve(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	cfg, err := parse(args, stdout, stderr)
 	if err != nil {
 		return err
 	}
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	defer signal.Stop(hangups)
 	g, err := gateway.Start(cfg)
 	if err != nil {
 		return err
 	}
 	fmt.Fprint(stdout, banner(cfg, g))
-	<-ctx.Done()
-	return g.Close()
+	for {
+		select {
+		case <-hangups:
+			g.Reload()
+		case <-ctx.Done():
+			return g.Close()
+		}
+	}
 }
 
 func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	var cfg gateway.Config
-	f := pflag.NewFlagSet("dormouse-gateway", pflag.ContinueOnError)
-	f.SortFlags = false
-	f.SetOutput(io.Discard)
-	f.Usage = func() {}
-	f.StringVar(&cfg.StateDir, "state", defaultState(), "keep keys and the embedded broker's messages in `DIR`")
+	f := newFlags(usage, stdout)
 	f.StringVar(&cfg.Listen, "listen", gateway.DefaultListen, "accept devices on `HOST:PORT`, UDP and TCP; port 0 picks one")
 	f.StringVar(&cfg.Auth, "auth", "", "`MODE`, needed beyond loopback: cert (client certificates), upstream (the broker checks passwords) or none")
 	f.StringVar(&cfg.ClientCAFile, "client-ca", "", "with --auth cert, trust the CAs in `FILE` instead of the gateway's")
@@ -89,38 +104,36 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.UpstreamCAFile, "upstream-cafile", "", "verify the broker with the CAs in `FILE` instead of the system's")
 	f.StringVar(&cfg.UpstreamCertFile, "upstream-cert", "", "present the certificate in `FILE` to the broker")
 	f.StringVar(&cfg.UpstreamKeyFile, "upstream-key", "", "`FILE` with the key of --upstream-cert")
+	f.StringVar(&cfg.UpstreamPasswordFile, "upstream-password-file", "", "with --auth cert, send the password in `FILE` beside each device's name")
 	f.StringVar(&cfg.MQTTListen, "mqtt-listen", "", "the embedded broker's loopback `HOST:PORT` (default "+gateway.DefaultMQTTListen+", or a free port)")
+	f.StringVar(&cfg.MetricsListen, "metrics-listen", gateway.DefaultMetricsListen, "serve /metrics and /healthz on `HOST:PORT`, or off; the default yields to a free port")
 	f.DurationVar(&cfg.IdleTimeout, "idle-timeout", gateway.DefaultIdleTimeout, "drop a device that is silent this long")
 	f.IntVar(&cfg.MaxPacket, "max-packet", gateway.DefaultMaxPacket, "largest MQTT packet, in `BYTES`")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")
+	f.IntVar(&cfg.MaxHandshakes, "max-handshakes", gateway.DefaultMaxHandshakes, "allow `N` handshakes at once, for each of QUIC and TLS")
+	format := f.String("log-format", "text", "`FORMAT` of the log: text or json")
 	verbose := f.BoolP("verbose", "v", false, "log every connection and failed handshake")
 
-	switch err := f.Parse(args); {
-	case errors.Is(err, pflag.ErrHelp):
-		fmt.Fprint(stdout, usage, f.FlagUsagesWrapped(100))
+	if err := f.parse(args, 0); err != nil {
 		return cfg, err
-	case err != nil:
-		return cfg, fmt.Errorf("%w: %w", gateway.ErrConfig, err)
-	case f.NArg() > 0:
-		return cfg, fmt.Errorf("%w: unexpected argument %q", gateway.ErrConfig, f.Arg(0))
 	}
-	level := slog.LevelInfo
+	cfg.StateDir, cfg.MetricsMayMove = f.state, !f.Changed("metrics-listen")
+	if cfg.MetricsListen == "off" {
+		cfg.MetricsListen = ""
+	}
+	options := new(slog.HandlerOptions)
 	if *verbose {
-		level = slog.LevelDebug
+		options.Level = slog.LevelDebug
 	}
-	cfg.Logger = slog.New(slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: level}))
+	switch *format {
+	case "text":
+		cfg.Logger = slog.New(slog.NewTextHandler(stderr, options))
+	case "json":
+		cfg.Logger = slog.New(slog.NewJSONHandler(stderr, options))
+	default:
+		return cfg, fmt.Errorf("%w: --log-format %q is not text or json", gateway.ErrConfig, *format)
+	}
 	return cfg, nil
-}
-
-// defaultState follows the XDG base directories. It is empty if there is no home.
-func defaultState() string {
-	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {
-		return filepath.Join(dir, "dormouse-gateway")
-	}
-	if home, err := os.UserHomeDir(); err == nil {
-		return filepath.Join(home, ".local", "state", "dormouse-gateway")
-	}
-	return ""
 }
 
 // banner says where the gateway and its broker are, and how a device gets there.
@@ -134,7 +147,13 @@ func banner(cfg gateway.Config, g *gateway.Gateway) string {
 		command += " --cafile " + shellQuote(g.CAFile())
 	}
 	if cfg.Auth == gateway.AuthCert {
-		command += " --cert device.pem --key device-key.pem"
+		command += " --cert NAME/cert.pem --key NAME/key.pem"
+	}
+	if addr := g.MetricsAddr(); addr != "" {
+		broker += "\nMetrics at http://" + addr + "/metrics, health at /healthz"
+	}
+	if cfg.Auth == gateway.AuthCert && cfg.ClientCAFile == "" {
+		broker += "\nEnroll a device with: dormouse-gateway enroll NAME --state " + shellQuote(cfg.StateDir) + " --broker " + shellQuote(g.URL())
 	}
 	return fmt.Sprintf("Listening on %s (QUIC and TLS)\n%s\nPublish from a device with:\n\n  %s -q 1 -t hello -m world\n\n",
 		g.Addr(), broker, command)

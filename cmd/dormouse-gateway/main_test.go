@@ -40,7 +40,7 @@ func TestThePrintedCommandReachesTheGateway(t *testing.T) {
 		}
 		reached = conn.CloseWithError(0, "") == nil
 	})
-	args := []string{"--state", filepath.Join(t.TempDir(), "my state"), "--listen", "127.0.0.1:0", "--mqtt-listen", "127.0.0.1:0"}
+	args := []string{"--state", filepath.Join(t.TempDir(), "my state"), "--listen", "127.0.0.1:0", "--mqtt-listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"}
 	if code := run(ctx, args, stdout, io.Discard); code != 0 || !reached {
 		t.Errorf("exit code %d, reached: %v", code, reached)
 	}
@@ -54,12 +54,13 @@ func TestExitCodes(t *testing.T) {
 	}{
 		{"--help", 0, "--upstream URL"},
 		{"--nonsense", exitUsage, "unknown flag"},
+		{"--log-format xml", exitUsage, "text or json"},
 		{"serve", exitUsage, "unexpected argument"},
 		{"--auth upstream", exitUsage, "checks no passwords"},
 		{"--cert missing.pem --key missing.pem", exitFailure, "missing.pem"},
 	} {
 		var out bytes.Buffer
-		args := append(strings.Fields(tc.args), "--state", t.TempDir(), "--listen", "127.0.0.1:0", "--mqtt-listen", "127.0.0.1:0")
+		args := append(strings.Fields(tc.args), "--state", t.TempDir(), "--listen", "127.0.0.1:0", "--mqtt-listen", "127.0.0.1:0", "--metrics-listen", "off")
 		if code := run(t.Context(), args, &out, &out); code != tc.code || !strings.Contains(out.String(), tc.says) {
 			t.Errorf("%s: exit code %d, output %q", tc.args, code, &out)
 		}

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"time"
 
+	"example.com/dormouse/internal/gateway/logs"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -17,9 +18,11 @@ import (
 const (
 	DefaultListen         = "127.0.0.1:" + packet.DefaultPort
 	DefaultMQTTListen     = "127.0.0.1:1883"
+	DefaultMetricsListen  = "127.0.0.1:9467"
 	DefaultIdleTimeout    = 30 * time.Second
 	DefaultMaxPacket      = 16<<20 + 128<<10 // a 16 MiB payload, its topic and its properties
 	DefaultMaxConnections = 20_000
+	DefaultMaxHandshakes  = 4096
 )
 
 // The ways in which devices are authenticated.
@@ -50,14 +53,19 @@ type Config struct {
 	Upstream                          string // mqtt:// or mqtts://; empty for the embedded broker
 	UpstreamCAFile                    string // empty for the system's roots
 	UpstreamCertFile, UpstreamKeyFile string
+	UpstreamPasswordFile              string // with AuthCert, sent beside every device's name
 
 	// MQTTListen is the embedded broker's loopback address; port 0 picks one.
 	// If empty it is DefaultMQTTListen, or a free port when that is taken.
 	MQTTListen string
 
+	MetricsListen  string // for /metrics and /healthz; if empty, there are none
+	MetricsMayMove bool   // to a free port, if that one is taken
+
 	IdleTimeout    time.Duration // after which a silent device counts as gone
 	MaxPacket      int           // bytes
 	MaxConnections int
+	MaxHandshakes  int // at once, for each of QUIC and TLS
 
 	Logger *slog.Logger     // silent by default
 	Now    func() time.Time // the clock of certificates and tickets
@@ -68,7 +76,8 @@ func (c *Config) setDefaults() {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, DefaultIdleTimeout)
 	c.MaxPacket = cmp.Or(c.MaxPacket, DefaultMaxPacket)
 	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
-	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
+	c.MaxHandshakes = cmp.Or(c.MaxHandshakes, DefaultMaxHandshakes)
+	c.Logger = logs.Limit(cmp.Or(c.Logger, slog.New(slog.DiscardHandler)))
 	if c.Now == nil {
 		c.Now = time.Now
 	}
@@ -77,6 +86,7 @@ func (c *Config) setDefaults() {
 // check refuses settings that are out of range or that contradict each other.
 func (c *Config) check(listen netip.AddrPort) error {
 	const minPacket, maxPacket = 1 << 10, 256 << 20
+	const maxIdleTimeout = 12 * time.Hour // TCP probes start at half of it, and Linux allows 9 h
 	switch {
 	case c.StateDir == "":
 		return misuse("give --state, a folder in which to keep keys")
@@ -98,8 +108,12 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--upstream-cafile and --upstream-cert need --upstream mqtts://HOST")
 	case c.Upstream != "" && c.MQTTListen != "":
 		return misuse("--mqtt-listen is for the embedded broker, which --upstream replaces")
-	case c.IdleTimeout < 0:
-		return misuse("--idle-timeout must be positive")
+	case c.UpstreamPasswordFile != "" && (c.Auth != AuthCert || c.Upstream == ""):
+		return misuse("--upstream-password-file needs --auth cert and --upstream")
+	case c.IdleTimeout < 0 || c.IdleTimeout > maxIdleTimeout:
+		return misuse("--idle-timeout must be positive, and at most %v", maxIdleTimeout)
+	case c.MaxHandshakes < 0:
+		return misuse("--max-handshakes must be positive")
 	case c.MaxPacket < minPacket || c.MaxPacket > maxPacket:
 		return misuse("--max-packet must be from %d to %d bytes", minPacket, maxPacket)
 	case c.MaxConnections < 0:

@@ -2,7 +2,8 @@
 // relays it to a broker: an existing one, or an embedded NATS.
 //
 // This package owns the sockets and decides who gets in. The MQTT is in relay,
-// the defence against replays in tickets, and the CA in authority.
+// the defence against replays in tickets, the CA in authority, and what is known
+// of devices' certificates in devices.
 package gateway
 
 import (
@@ -16,10 +17,10 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"time"
 
+	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/statefile"
 	"example.com/dormouse/internal/gateway/tickets"
@@ -37,18 +38,26 @@ type Gateway struct {
 	relay   relay.Relay
 	tickets *tickets.Office
 
-	connections atomic.Int64
-	stop        context.CancelFunc
-	wg          sync.WaitGroup
-	closers     []func() error // run in reverse, once wg is done
-	close       func() error
+	metricsAddr string
+	gate        *devices.Gate    // nil without AuthCert
+	certificate *fileCertificate // nil if the gateway makes its own
+	stats       stats
+
+	roster                        roster
+	quicHandshakes, tlsHandshakes handshakes
+
+	stop    context.CancelFunc
+	wg      sync.WaitGroup
+	closers []func() error // run in reverse, once wg is done
+	close   func() error
 }
 
 // Start returns once the gateway is accepting devices.
 func Start(cfg Config) (*Gateway, error) {
 	cfg.setDefaults()
 	ctx, stop := context.WithCancel(context.Background())
-	g := &Gateway{cfg: cfg, stop: stop}
+	g := &Gateway{cfg: cfg, stop: stop, roster: roster{all: make(map[*connection]struct{})}}
+	g.stats = g.newStats()
 	g.close = sync.OnceValue(g.shutDown)
 	if err := g.start(ctx); err != nil {
 		return nil, errors.Join(err, g.Close())
@@ -80,13 +89,8 @@ func (g *Gateway) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if g.tickets, err = tickets.Open(filepath.Join(g.cfg.StateDir, "keys.json"), g.cfg.Now, g.cfg.Logger); err != nil {
+	if err := g.openTickets(); err != nil {
 		return err
-	}
-	if g.cfg.KeysFile != "" {
-		if err := g.tickets.Share(g.cfg.KeysFile); err != nil {
-			return fmt.Errorf("--keys %w", err)
-		}
 	}
 
 	udp, tcp, err := bind(listen)
@@ -105,9 +109,26 @@ func (g *Gateway) start(ctx context.Context) error {
 			return err
 		}
 	}
+	if g.cfg.MetricsListen != "" {
+		if err := g.listenHTTP(ctx); err != nil {
+			return err
+		}
+	}
 	g.relay.Dial, g.relay.MaxPacket = g.broker.dial, g.cfg.MaxPacket
+	g.wg.Go(func() { g.patrol(ctx) })
 	g.listenTCP(ctx, tcp, tlsConf)
 	return g.listenQUIC(ctx, udp, tlsConf)
+}
+
+func (g *Gateway) openTickets() (err error) {
+	g.tickets, err = tickets.Open(filepath.Join(g.cfg.StateDir, "keys.json"), g.cfg.Now, g.cfg.Logger)
+	if err != nil || g.cfg.KeysFile == "" {
+		return err
+	}
+	if err := g.tickets.Share(g.cfg.KeysFile); err != nil {
+		return fmt.Errorf("--keys %w", err)
+	}
+	return nil
 }
 
 // bind takes the same port number for UDP and TCP.
@@ -130,12 +151,6 @@ func bind(addr netip.AddrPort) (*net.UDPConn, *net.TCPListener, error) {
 	}
 }
 
-// enter takes a place for one connection, if there is any. The caller gives it
-// back with leave, whatever the answer.
-func (g *Gateway) enter() bool { return g.connections.Add(1) <= int64(g.cfg.MaxConnections) }
-
-func (g *Gateway) leave() { g.connections.Add(-1) }
-
 // Addr returns the address on which the gateway listens, for UDP and TCP.
 func (g *Gateway) Addr() string { return g.addr.String() }
 
@@ -152,8 +167,16 @@ func (g *Gateway) CAFile() string { return g.caFile }
 // BrokerAddr returns the HOST:PORT of the broker, embedded or not.
 func (g *Gateway) BrokerAddr() string { return g.broker.addr }
 
-// Close tells every device that the gateway is stopping, and returns when its
-// goroutines have ended and its ports and state folder are free.
+// MetricsAddr returns the HOST:PORT of /metrics and /healthz, if there is one.
+func (g *Gateway) MetricsAddr() string { return g.metricsAddr }
+
+// Reload reads the certificate and the revocations now, changed or not. What
+// cannot be read is logged, and stays as it was.
+func (g *Gateway) Reload() { g.reload(true) }
+
+// Close gives what is in flight a few seconds to finish, and ends every
+// connection without firing its will. It returns when the gateway's goroutines
+// have ended and its ports and state folder are free.
 func (g *Gateway) Close() error { return g.close() }
 
 func (g *Gateway) shutDown() error {

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"errors"
 	"net"
 	"path/filepath"
@@ -112,7 +113,7 @@ func clientCertificate(dir string) []tls.Certificate {
 	path := filepath.Join(dir, "ca-key.pem")
 	ca := must(tls.LoadX509KeyPair(path, path))
 	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	template := &x509.Certificate{NotAfter: ca.Leaf.NotAfter, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
+	template := &x509.Certificate{Subject: pkix.Name{CommonName: "node"}, NotAfter: ca.Leaf.NotAfter, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}}
 	der := must(x509.CreateCertificate(rand.Reader, template, ca.Leaf, key.Public(), ca.PrivateKey))
 	return []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: key}}
 }
@@ -156,20 +157,22 @@ func TestAFullGatewaySaysSo(t *testing.T) {
 func TestWrongSettingsNameTheFix(t *testing.T) {
 	const broker = "mqtt://127.0.0.1:1"
 	for want, cfg := range map[string]gateway.Config{
-		"choose --auth":         {Listen: ":0"},
-		"not HOST:PORT":         {Listen: "14567"},
-		"not cert, upstream":    {Auth: "password"},
-		"give --upstream":       {Auth: gateway.AuthUpstream},
-		"needs --auth cert":     {ClientCAFile: "ca.pem"},
-		"--key go together":     {CertFile: "cert.pem"},
-		"leave out any scheme":  {Hosts: []string{"quic://gateway"}},
-		"not on loopback":       {MQTTListen: ":0"},
-		"must be mqtt://":       {Upstream: "127.0.0.1:1"},
-		"from 1 to 65535":       {Upstream: "mqtt://127.0.0.1:99999"},
-		"no user or password":   {Upstream: "mqtt://me:secret@127.0.0.1:1"},
-		"need mqtts://":         {Upstream: broker, UpstreamCAFile: "ca.pem"},
-		"--upstream replaces":   {Upstream: broker, MQTTListen: "127.0.0.1:0"},
-		"--max-packet must be ": {MaxPacket: 5},
+		"choose --auth":              {Listen: ":0"},
+		"not HOST:PORT":              {Listen: "14567"},
+		"not cert, upstream":         {Auth: "password"},
+		"give --upstream":            {Auth: gateway.AuthUpstream},
+		"needs --auth cert":          {ClientCAFile: "ca.pem"},
+		"--key go together":          {CertFile: "cert.pem"},
+		"leave out any scheme":       {Hosts: []string{"quic://gateway"}},
+		"not on loopback":            {MQTTListen: ":0"},
+		"must be mqtt://":            {Upstream: "127.0.0.1:1"},
+		"from 1 to 65535":            {Upstream: "mqtt://127.0.0.1:99999"},
+		"no user or password":        {Upstream: "mqtt://me:secret@127.0.0.1:1"},
+		"need mqtts://":              {Upstream: broker, UpstreamCAFile: "ca.pem"},
+		"--upstream replaces":        {Upstream: broker, MQTTListen: "127.0.0.1:0"},
+		"--auth cert and --upstream": {UpstreamPasswordFile: "password"},
+		"--max-handshakes must":      {MaxHandshakes: -1},
+		"--max-packet must be ":      {MaxPacket: 5},
 	} {
 		cfg.StateDir = t.TempDir()
 		_, err := gateway.Start(cfg)
@@ -183,9 +186,10 @@ func TestWhatIsTakenIsNamed(t *testing.T) {
 	dir := t.TempDir()
 	r := newRig(t, gateway.Config{StateDir: dir})
 	for want, cfg := range map[string]gateway.Config{
-		"another --state":       {StateDir: dir, Listen: "127.0.0.1:0", Upstream: r.broker.url},
-		"another --listen":      {StateDir: t.TempDir(), Listen: r.Addr(), Upstream: r.broker.url},
-		"another --mqtt-listen": {StateDir: t.TempDir(), Listen: "127.0.0.1:0", MQTTListen: r.BrokerAddr()},
+		"another --state":          {StateDir: dir, Listen: "127.0.0.1:0", Upstream: r.broker.url},
+		"another --listen":         {StateDir: t.TempDir(), Listen: r.Addr(), Upstream: r.broker.url},
+		"another --metrics-listen": {StateDir: t.TempDir(), Listen: "127.0.0.1:0", Upstream: r.broker.url, MetricsListen: r.Addr()},
+		"another --mqtt-listen":    {StateDir: t.TempDir(), Listen: "127.0.0.1:0", MQTTListen: r.BrokerAddr()},
 	} {
 		if _, err := gateway.Start(cfg); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)

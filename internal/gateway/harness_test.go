@@ -5,7 +5,10 @@ import (
 	"crypto/tls"
 	"errors"
 	"io"
+	"log/slog"
 	"net"
+	"net/http"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -37,6 +40,9 @@ func start(t *testing.T, cfg gateway.Config) *gateway.Gateway {
 	}
 	if cfg.Listen == "" {
 		cfg.Listen = "127.0.0.1:0"
+	}
+	if cfg.MetricsListen == "" {
+		cfg.MetricsListen = "127.0.0.1:0"
 	}
 	if cfg.Upstream == "" {
 		cfg.MQTTListen = "127.0.0.1:0"
@@ -313,6 +319,79 @@ func joined(t *testing.T, alpn string, receiveMaximum uint16) (*connection, *wir
 	t.Helper()
 	r := newRig(t, gateway.Config{})
 	return r.join(newDevice(t, r.Gateway, alpn), connect(packet.V5, "d"), packet.Properties{ReceiveMaximum: receiveMaximum})
+}
+
+// dialTLS connects over TCP instead.
+func (d *device) dialTLS(addr string) (*wire, *tls.Conn) {
+	conf := d.tls.Clone()
+	conf.NextProtos = nil
+	conn := must(tls.Dial("tcp", addr, conf))
+	d.t.Cleanup(func() { conn.NetConn().Close() })
+	return newWire(d.t, conn, conn, d.version), conn
+}
+
+// get returns the status and text of one of the gateway's pages.
+func get(t *testing.T, g *gateway.Gateway, path string) (int, string) {
+	request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+g.MetricsAddr()+path, nil))
+	request.Close = true
+	response := must(http.DefaultClient.Do(request))
+	defer response.Body.Close()
+	return response.StatusCode, string(must(io.ReadAll(response.Body)))
+}
+
+// eventually waits for a state that sends no signal.
+func eventually(t *testing.T, what string, reached func() bool) {
+	t.Helper()
+	for limit := time.After(patience); !reached(); {
+		select {
+		case <-time.After(10 * time.Millisecond):
+		case <-limit:
+			t.Fatalf("gave up waiting for %s", what)
+		}
+	}
+}
+
+func awaitMetric(t *testing.T, g *gateway.Gateway, line string) {
+	t.Helper()
+	eventually(t, line, func() bool {
+		_, page := get(t, g, "/metrics")
+		return strings.Contains(page, "dormouse_gateway_"+line+"\n")
+	})
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// A journal keeps a log for the test to read.
+type journal struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (j *journal) logger(level slog.Level) *slog.Logger {
+	return slog.New(slog.NewTextHandler(j, &slog.HandlerOptions{Level: level}))
+}
+
+func (j *journal) Write(p []byte) (int, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.text.Write(p)
+}
+
+func (j *journal) String() string {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.text.String()
+}
+
+func withWill(id string) *packet.Connect {
+	hello := connect(packet.V5, id)
+	hello.Will = &packet.Will{Topic: "will", Payload: []byte(id)}
+	return hello
 }
 
 // refusal dials, sends nothing, and returns what ended the connection.

@@ -1,14 +1,20 @@
 package gateway
 
 import (
+	"cmp"
 	"crypto/tls"
+	"errors"
 	"fmt"
+	"math"
 	"net"
 	"net/netip"
 	"os"
 	"regexp"
+	"sync/atomic"
 
 	"example.com/dormouse/internal/gateway/authority"
+	"example.com/dormouse/internal/gateway/devices"
+	"example.com/dormouse/internal/gateway/statefile"
 	"example.com/dormouse/internal/textfile"
 )
 
@@ -22,21 +28,15 @@ func (g *Gateway) serverTLS(listen netip.Addr) (*tls.Config, error) {
 	conf := &tls.Config{MinVersion: tls.VersionTLS12, Time: g.cfg.Now}
 
 	if g.cfg.Auth == AuthCert {
-		conf.ClientAuth, conf.ClientCAs = tls.RequireAndVerifyClientCert, ca.Pool()
-		if g.cfg.ClientCAFile != "" {
-			if conf.ClientCAs, err = textfile.CertPool(g.cfg.ClientCAFile); err != nil {
-				return nil, fmt.Errorf("--client-ca: %w", err)
-			}
+		if err := g.openGate(); err != nil {
+			return nil, err
 		}
 	}
 
 	if g.cfg.CertFile != "" {
-		pair, err := textfile.KeyPair(g.cfg.CertFile, g.cfg.KeyFile)
-		if err != nil {
-			return nil, fmt.Errorf("--cert and --key: %w", err)
-		}
-		conf.Certificates = []tls.Certificate{pair}
-		return conf, nil
+		g.certificate = &fileCertificate{files: statefile.NewWatch(g.cfg.CertFile, g.cfg.KeyFile)}
+		conf.GetCertificate = func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return g.certificate.Load(), nil }
+		return conf, g.loadCertificate()
 	}
 	server, err := ca.Server(g.certificateNames(listen))
 	if err != nil {
@@ -50,6 +50,51 @@ func (g *Gateway) serverTLS(listen netip.Addr) (*tls.Config, error) {
 		return cert, nil
 	}
 	return conf, nil
+}
+
+func (g *Gateway) openGate() (err error) {
+	if g.cfg.UpstreamPasswordFile != "" {
+		if g.relay.Password, err = textfile.Password(g.cfg.UpstreamPasswordFile); err != nil {
+			return fmt.Errorf("--upstream-password-file: %w", err)
+		} else if len(g.relay.Password) > math.MaxUint16 {
+			return errors.New("--upstream-password-file: MQTT allows a password of at most 65,535 bytes")
+		}
+	}
+	g.gate, err = devices.NewGate(g.cfg.StateDir, cmp.Or(g.cfg.ClientCAFile, g.caFile), g.cfg.Now)
+	return err
+}
+
+// fileCertificate is the last good content of --cert and --key.
+type fileCertificate struct {
+	atomic.Pointer[tls.Certificate]
+	files *statefile.Watch
+}
+
+func (g *Gateway) loadCertificate() error {
+	pair, err := textfile.KeyPair(g.cfg.CertFile, g.cfg.KeyFile)
+	if err != nil {
+		return fmt.Errorf("--cert and --key: %w", err)
+	}
+	g.certificate.Store(&pair)
+	return nil
+}
+
+// reload reads the files that have changed, or all if forced.
+func (g *Gateway) reload(force bool) {
+	if g.certificate != nil && (g.certificate.files.Changed() || force) {
+		if err := g.loadCertificate(); err != nil {
+			g.stats.reloadFailures.Inc()
+			g.cfg.Logger.Error("keeping the old certificate", "error", err)
+		} else {
+			g.cfg.Logger.Info("reloaded the certificate")
+		}
+	}
+	if g.gate != nil {
+		if err := g.gate.Refresh(force); err != nil {
+			g.stats.reloadFailures.Inc()
+			g.cfg.Logger.Error("keeping the old revocations", "error", err)
+		}
+	}
 }
 
 // certificateNames returns what a device might call this machine.

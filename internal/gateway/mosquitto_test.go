@@ -3,7 +3,11 @@
 package gateway_test
 
 import (
+	"errors"
+	"os"
+	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
@@ -54,4 +58,74 @@ func TestARealBrokerFiresTheWillOnlyWithoutAGoodbye(t *testing.T) {
 	polite.wantEnd()
 	join("abrupt").close(packet.CloseBase + 0x80)
 	observer.Expect("will", "abrupt")
+}
+
+func TestARealBrokerFiresNoWillWhenTheGatewayStops(t *testing.T) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
+	observer := testbed.Observe(t, m.Addr, "will")
+	g := start(t, gateway.Config{Upstream: "mqtt://" + m.Addr})
+	c := newDevice(t, g, packet.ALPN).dial(g.Addr())
+	c.send(withWill("d"))
+	c.connack()
+	check(t, g.Close())
+	observer.ExpectNothing("will")
+}
+
+// wantVerdict publishes, and fails unless the broker gives this reason.
+func (c *connection) wantVerdict(topic string, want packet.Reason) {
+	c.t.Helper()
+	c.send(publish(topic, 1, 1))
+	if got := next[*packet.Ack](c.wire).Reason; got != want {
+		c.t.Errorf("publishing on %q gave %v, want %v", topic, got, want)
+	}
+}
+
+func TestARealBrokersRulesFollowTheCertificate(t *testing.T) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{
+		Passwords: map[string]string{"barn": "shared", "shed": "shared"}, ACL: "pattern readwrite %u/#\n",
+	})
+	password := filepath.Join(t.TempDir(), "password")
+	check(t, os.WriteFile(password, []byte("shared\n"), 0o600))
+	g := start(t, gateway.Config{Upstream: m.URL(), Auth: gateway.AuthCert, UpstreamPasswordFile: password})
+	join := func(d *device, id string) *connection {
+		c, hello := d.dial(g.Addr()), connect(packet.V5, id)
+		hello.Username, hello.Password = new("barn"), []byte("shared")
+		c.send(hello)
+		c.connack()
+		return c
+	}
+	barn, shed := join(enrolled(t, g, "barn"), "1"), enrolled(t, g, "shed")
+	for _, id := range []string{"1", "barn:1"} {
+		c := join(shed, id)
+		c.wantVerdict("barn/a", packet.NotAuthorized)
+		c.wantVerdict("shed/a", packet.NoMatchingSubscribers)
+	}
+	barn.wantVerdict("barn/a", packet.NoMatchingSubscribers)
+}
+
+func TestWithPasswordsOnlyTheBrokerKeepsClientIdsApart(t *testing.T) {
+	strict := testbed.FreeAddr(t)
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{
+		Passwords: map[string]string{"barn": "barn", "shed": "shed"},
+		Extra:     []string{"listener " + strings.TrimPrefix(strict, "127.0.0.1:") + " 127.0.0.1", "use_username_as_clientid true"},
+	})
+	for _, addr := range []string{m.Addr, strict} {
+		g := start(t, gateway.Config{Upstream: "mqtt://" + addr, Auth: gateway.AuthUpstream})
+		join := func(user string) *connection {
+			c, hello := newDevice(t, g, packet.ALPN).dial(g.Addr()), connect(packet.V5, "1")
+			hello.Username, hello.Password = &user, []byte(user)
+			c.send(hello)
+			c.connack()
+			return c
+		}
+		barn := join("barn")
+		join("shed")
+		if addr == strict {
+			barn.wantVerdict("a", packet.NoMatchingSubscribers)
+		} else if p, err := barn.r.Read(); err == nil && p.Type() != packet.TypeDisconnect {
+			t.Errorf("read %v, want a takeover", p.Type())
+		} else if errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Error("no takeover")
+		}
+	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
 
+	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/tickets"
 	"example.com/dormouse/internal/packet"
@@ -24,10 +25,24 @@ const (
 	unvalidatedRate = 2000
 )
 
-// visitKey finds a connection's [tickets.Visit] in its context.
-type visitKey struct{}
+// An arrival is what a QUIC connection carries in its context.
+type arrival struct {
+	visit         *tickets.Visit
+	caller        devices.Caller
+	handshakeDone context.CancelFunc
+}
 
-func visitOf(ctx context.Context) *tickets.Visit { return ctx.Value(visitKey{}).(*tickets.Visit) }
+type arrivalKey struct{}
+
+func arrivalOf(ctx context.Context) *arrival { return ctx.Value(arrivalKey{}).(*arrival) }
+
+func (g *Gateway) arrive(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+	_, done, ok := g.begin(ctx, &g.quicHandshakes)
+	if !ok {
+		return nil, errors.New("too many handshakes")
+	}
+	return context.WithValue(ctx, arrivalKey{}, &arrival{visit: g.tickets.NewVisit(), handshakeDone: done}), nil
+}
 
 func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Config) error {
 	// Without privileges quic-go cannot have the 7 MB socket buffers that it
@@ -37,13 +52,20 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 	}
 	resetKey, tokenKey := quic.StatelessResetKey(g.tickets.ResetKey()), quic.TokenGeneratorKey(g.tickets.TokenKey())
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
+	socket := newResetConn(udp)
 	transport := &quic.Transport{
-		Conn:                udp,
-		StatelessResetKey:   &resetKey,
-		TokenGeneratorKey:   &tokenKey,
-		VerifySourceAddress: func(net.Addr) bool { return !unvalidated.Allow() },
-		ConnContext: func(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
-			return context.WithValue(ctx, visitKey{}, g.tickets.NewVisit()), nil
+		Conn:                  socket,
+		ConnectionIDGenerator: socket.run,
+		StatelessResetKey:     &resetKey,
+		TokenGeneratorKey:     &tokenKey,
+		ConnContext:           g.arrive,
+		// Forged addresses can thus hold only half of the places.
+		VerifySourceAddress: func(net.Addr) bool {
+			loaded := 2*g.quicHandshakes.Load() >= int64(g.cfg.MaxHandshakes) || !unvalidated.Allow()
+			if loaded {
+				g.stats.retries.Inc()
+			}
+			return loaded
 		},
 	}
 	g.closers = append(g.closers, transport.Close)
@@ -51,9 +73,12 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 	// The ticket hooks are not told which connection they serve, so each
 	// connection gets its own.
 	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		conf, visit := base.Clone(), visitOf(hello.Context())
+		conf, arrival := base.Clone(), arrivalOf(hello.Context())
 		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
-		conf.WrapSession, conf.UnwrapSession = visit.Seal, visit.Unseal
+		conf.WrapSession, conf.UnwrapSession = arrival.visit.Seal, arrival.visit.Unseal
+		if g.gate != nil {
+			g.gate.Guard(&arrival.caller, conf, hello)
+		}
 		return conf, nil
 	}
 	listener, err := transport.ListenEarly(&tls.Config{GetConfigForClient: perConnection}, &quic.Config{
@@ -88,33 +113,34 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 
 func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
 	log := g.cfg.Logger.With("device", conn.RemoteAddr().String())
-	link := &quicLink{conn: conn, log: log}
-	room := g.enter()
-	defer g.leave()
-
-	// A close code survives only a finished handshake, so a refusal waits too.
-	if !room || !conn.ConnectionState().Used0RTT {
+	link := &quicLink{conn: conn, log: log, stats: &g.stats}
+	arrival := arrivalOf(conn.Context())
+	g.wg.Go(func() {
+		defer arrival.handshakeDone()
+		_ = link.handshake(ctx) // its failure shows below, or in the relay
+	})
+	if !conn.ConnectionState().Used0RTT {
 		if err := link.handshake(ctx); err != nil {
-			log.Debug("handshake failed", "error", err)
+			g.handshakeFailed(log, err)
 			link.Close(packet.ServerShuttingDown)
 			return
 		}
 	}
-	if !room {
-		log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
-		link.Close(packet.ServerBusy)
-		return
-	}
 	state := conn.ConnectionState()
 	link.dialect, link.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
 	link.early = state.Used0RTT
-	g.relay.Serve(ctx, link, log)
+	c := &connection{link: link, log: log, received: func() uint64 { return conn.ConnectionStats().PacketsReceived }}
+	if refusal := g.serve(ctx, c, &arrival.caller, state.TLS); refusal != packet.Success {
+		_ = link.handshake(ctx) // a close code survives only a finished handshake
+		link.Close(refusal)
+	}
 }
 
 // quicLink is a [relay.Link] over QUIC.
 type quicLink struct {
 	conn                    *quic.Conn
 	log                     *slog.Logger
+	stats                   *stats
 	dialect, resumed, early bool
 }
 
@@ -130,11 +156,13 @@ func (l *quicLink) Open() (io.WriteCloser, error) { return l.conn.OpenUniStream(
 func (l *quicLink) Admit(flight uint64) (relay.Admission, error) {
 	var fresh, renew bool
 	if l.resumed {
-		fresh, renew = visitOf(l.conn.Context()).Judge(flight)
+		fresh, renew = arrivalOf(l.conn.Context()).visit.Judge(flight)
 	}
 	if l.early && fresh {
+		l.stats.early.Inc()
 		return relay.Admission{Early: true, Renew: renew}, nil
 	} else if l.early {
+		l.stats.held.Inc()
 		l.log.Debug("early data may be a replay: waiting for the handshake")
 	}
 	return relay.Admission{Renew: renew}, l.handshake(context.Background())

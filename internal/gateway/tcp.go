@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/packet"
 )
@@ -37,30 +38,44 @@ func (g *Gateway) listenTCP(ctx context.Context, listener *net.TCPListener, base
 
 func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Config) {
 	defer tcp.Close()
-	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
-	room := g.enter()
-	defer g.leave()
-	if !room {
-		log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
+	handshakeCtx, done, ok := g.begin(ctx, &g.tlsHandshakes)
+	if !ok {
 		return
 	}
-
-	// Probes find a vanished device in about the time that QUIC would.
-	idle := g.cfg.IdleTimeout
-	err := tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: idle / 2, Interval: idle / 6, Count: 3})
-	conn := tls.Server(tcp, conf)
+	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
+	var caller devices.Caller
+	conn := tls.Server(tcp, g.guarded(conf, &caller))
+	err := g.watchForSilence(tcp)
 	if err == nil {
-		handshakeCtx, cancel := context.WithTimeout(ctx, 2*handshakeTimeout)
 		err = conn.HandshakeContext(handshakeCtx)
-		cancel()
 	}
+	done()
 	if err != nil {
-		log.Debug("handshake failed", "error", err)
+		g.handshakeFailed(log, err)
 		return
 	}
 	link := &tcpLink{conn: conn}
 	link.ctx, link.cancel = context.WithCancel(context.Background())
-	g.relay.Serve(ctx, link, log)
+	link.Close(g.serve(ctx, &connection{link: link, log: log}, &caller, conn.ConnectionState()))
+}
+
+// guarded returns the settings for one caller.
+func (g *Gateway) guarded(shared *tls.Config, caller *devices.Caller) *tls.Config {
+	if g.gate == nil {
+		return shared
+	}
+	return &tls.Config{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		conf := shared.Clone()
+		g.gate.Guard(caller, conf, hello)
+		return conf, nil
+	}}
+}
+
+// watchForSilence has the kernel find a vanished device in about the time that QUIC would.
+func (g *Gateway) watchForSilence(tcp *net.TCPConn) error {
+	idle := g.cfg.IdleTimeout
+	probes := net.KeepAliveConfig{Enable: true, Idle: idle / 2, Interval: idle / 6, Count: 3}
+	return errors.Join(tcp.SetKeepAliveConfig(probes), limitUnacknowledged(tcp, idle))
 }
 
 // tcpLink is a [relay.Link] whose only stream is a TLS connection. It ends when

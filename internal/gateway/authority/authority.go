@@ -68,13 +68,6 @@ func Open(dir string, now func() time.Time) (*Authority, error) {
 // File returns the path of the certificate that devices trust.
 func (a *Authority) File() string { return filepath.Join(a.dir, publicFile) }
 
-// Pool returns a pool that holds only this CA.
-func (a *Authority) Pool() *x509.CertPool {
-	pool := x509.NewCertPool()
-	pool.AddCert(a.ca.Leaf)
-	return pool
-}
-
 func (a *Authority) create(path string) (tls.Certificate, error) {
 	ca, err := issue(&x509.Certificate{
 		// The suffix keeps apart two gateways' CAs in one trust store.
@@ -89,7 +82,10 @@ func (a *Authority) create(path string) (tls.Certificate, error) {
 	if err != nil {
 		return tls.Certificate{}, err
 	}
-	return ca, save(path, ca)
+	if err = save(statefile.Create, path, ca); errors.Is(err, fs.ErrExist) {
+		return tls.LoadX509KeyPair(path, path) // another command was quicker
+	}
+	return ca, err
 }
 
 // issue makes a key and certifies it. With no issuer it signs itself.
@@ -109,13 +105,17 @@ func issue(template *x509.Certificate, issuer *tls.Certificate) (tls.Certificate
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: key, Leaf: leaf}, err
 }
 
-func save(path string, c tls.Certificate) error {
-	der, err := x509.MarshalPKCS8PrivateKey(c.PrivateKey)
+func save(write func(string, []byte, fs.FileMode) error, path string, c tls.Certificate) error {
+	key, err := keyPEM(c)
 	if err != nil {
 		return err
 	}
-	key := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})
-	return statefile.Write(path, append(certificatePEM(c.Leaf), key...), 0o600)
+	return write(path, append(certificatePEM(c.Leaf), key...), 0o600)
+}
+
+func keyPEM(c tls.Certificate) ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(c.PrivateKey)
+	return pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), err
 }
 
 func certificatePEM(c *x509.Certificate) []byte {

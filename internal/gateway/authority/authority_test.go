@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"example.com/dormouse/internal/textfile"
 )
 
 func must[T any](v T, err error) T {
@@ -20,7 +22,7 @@ func TestTheCertificateChangesOnlyWithItsNamesOrAge(t *testing.T) {
 	dir, born := t.TempDir(), time.Now()
 	now := born
 	clock := func() time.Time { return now }
-	pinned := must(Open(dir, clock)).Pool()
+	pinned := must(textfile.CertPool(must(Open(dir, clock)).File()))
 	restart := func(names ...string) *Server { return must(must(Open(dir, clock)).Server(names)) }
 	leaf := func(s *Server) *x509.Certificate { return must(s.Certificate()).Leaf }
 

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+
+	"example.com/dormouse/internal/gateway/statefile"
 )
 
 const (
@@ -70,7 +72,7 @@ func (s *Server) Certificate() (*tls.Certificate, error) {
 		return s.current, fmt.Errorf("issuing the server's certificate: %w", err)
 	}
 	s.current = &issued
-	if err := save(s.path(), issued); err != nil {
+	if err := save(statefile.Write, s.path(), issued); err != nil {
 		return s.current, fmt.Errorf("storing the server's certificate: %w", err)
 	}
 	return s.current, nil

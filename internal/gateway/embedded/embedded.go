@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"time"
 
@@ -83,6 +84,10 @@ func (b *Broker) Close() {
 	b.nats.WaitForShutdown()
 }
 
+// routine matches what NATS says of our own settings, and of each device that
+// tries MQTT 5 before 3.1.1.
+var routine = regexp.MustCompile(`^Maximum payloads over |unacceptable protocol version of 5$`)
+
 // logger passes the log of NATS to slog, and its first fatal error to Start.
 type logger struct {
 	log   *slog.Logger
@@ -94,7 +99,7 @@ func (l logger) Debugf(string, ...any)           {}
 func (l logger) Noticef(format string, v ...any) { l.print(slog.LevelDebug, format, v) }
 func (l logger) Warnf(format string, v ...any)   { l.print(slog.LevelWarn, format, v) }
 
-// Errorf logs at Info: NATS calls it for what clients do, such as trying MQTT 5.
+// Errorf logs at Info: NATS calls it for what clients do.
 func (l logger) Errorf(format string, v ...any) { l.print(slog.LevelInfo, format, v) }
 
 func (l logger) Fatalf(format string, v ...any) {
@@ -106,5 +111,9 @@ func (l logger) Fatalf(format string, v ...any) {
 }
 
 func (l logger) print(level slog.Level, format string, v []any) {
-	l.log.Log(context.Background(), level, "embedded broker", "says", fmt.Sprintf(format, v...))
+	says := fmt.Sprintf(format, v...)
+	if routine.MatchString(says) {
+		level = slog.LevelDebug
+	}
+	l.log.Log(context.Background(), level, "embedded broker", "says", fmt.Sprintf("%.512s", says))
 }

@@ -69,6 +69,7 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 			s.welcome(p)
 		}
 	case *packet.Publish:
+		s.relay.Downlink.Inc()
 		s.routes.published++
 		if s.dialect {
 			st = s.routes.downlink(p.Topic, s.link)
@@ -112,6 +113,7 @@ func (s *session) welcome(p *packet.Connack) {
 		s.relay.receiveMaximum.Store(uint32(s.requests.quota))
 	}
 	p.Properties.TopicAliasMaximum = maxAliases
+	p.Properties.AssignedClientID = cmp.Or(s.assignedID, p.Properties.AssignedClientID)
 	s.lowerPacketSize(&p.Properties)
 	if !s.dialect {
 		return

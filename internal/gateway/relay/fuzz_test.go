@@ -12,6 +12,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/VictoriaMetrics/metrics"
+
 	"example.com/dormouse/internal/packet"
 )
 
@@ -79,6 +81,13 @@ func (l *scriptedLink) Accept() (io.ReadWriteCloser, error) {
 	return next, nil
 }
 
+func newRelay(broker BrokerConn) *Relay {
+	return &Relay{
+		MaxPacket: 1 << 16, Dial: func(context.Context) (BrokerConn, error) { return broker, nil },
+		Uplink: new(metrics.Counter), Downlink: new(metrics.Counter), DialFailures: new(metrics.Counter),
+	}
+}
+
 func encode(v packet.Version, packets ...packet.Packet) (b []byte) {
 	for _, p := range packets {
 		b = p.Append(b, v)
@@ -108,11 +117,11 @@ func FuzzServe(f *testing.F) {
 			streams := []*script{peer(append(encode(v, &packet.Connect{Version: v, ClientID: "d"}), control...)), peer(data), peer(data)}
 			link.streams = streams
 			broker := peer(answers)
-			r := &Relay{MaxPacket: 1 << 16, Dial: func(context.Context) (BrokerConn, error) { return broker, nil }}
+			r := newRelay(broker)
 
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
-			r.Serve(ctx, link, slog.New(slog.DiscardHandler))
+			r.Serve(ctx, link, "name", slog.New(slog.DiscardHandler))
 
 			broker.check(t, 0, false)
 			for _, s := range streams {

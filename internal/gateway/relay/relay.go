@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/VictoriaMetrics/metrics"
+
 	"example.com/dormouse/internal/packet"
 )
 
@@ -74,7 +76,11 @@ type BrokerConn interface {
 // Relay serves the devices of one broker.
 type Relay struct {
 	Dial      func(context.Context) (BrokerConn, error)
-	MaxPacket int // bytes, in either direction
+	MaxPacket int    // bytes, in either direction
+	Password  []byte // for the broker, beside each name that a certificate proved
+
+	Uplink, Downlink *metrics.Counter // messages
+	DialFailures     *metrics.Counter
 
 	// receiveMaximum is from the broker's latest MQTT 5 CONNACK. It tells how
 	// much may safely follow the next CONNECT.
@@ -82,11 +88,11 @@ type Relay struct {
 }
 
 // Serve relays for one device until either side leaves or ctx ends. It closes
-// the link, and leaves no goroutine behind.
-func (r *Relay) Serve(ctx context.Context, link Link, log *slog.Logger) {
-	s := &session{relay: r, link: link, log: log, dialect: link.Dialect()}
+// the link, and leaves no goroutine behind. The name is what the device's
+// certificate proved, or empty.
+func (r *Relay) Serve(ctx context.Context, link Link, name string, log *slog.Logger) {
+	s := &session{relay: r, link: link, name: name, log: log, dialect: link.Dialect()}
 	s.changed.L = &s.mu
-	defer context.AfterFunc(ctx, func() { link.Close(packet.ServerShuttingDown) })()
 	s.run(ctx)
 }
 

@@ -22,15 +22,17 @@ var (
 type session struct {
 	relay   *Relay
 	link    Link
+	name    string
 	dialect bool
 
 	// These are set before any other goroutine starts.
-	log       *slog.Logger
-	version   packet.Version
-	hasWill   bool
-	admission Admission
-	control   *stream
-	broker    *brokerWriter
+	log        *slog.Logger
+	version    packet.Version
+	hasWill    bool
+	assignedID string // the client id, if the gateway chose it
+	admission  Admission
+	control    *stream
+	broker     *brokerWriter
 
 	timer *time.Timer // belongs to run's goroutine
 	wg    sync.WaitGroup
@@ -42,6 +44,7 @@ type session struct {
 	leaving  bool // nothing more will go to the broker
 	gone     bool // nothing more will go to the device
 	goodbye  bool // the device has sent DISCONNECT
+	stopping bool // the gateway is stopping, and found the device still there
 	branched bool // the device has opened a data stream
 	requests requests
 	routes   routes
@@ -52,6 +55,9 @@ type session struct {
 func (s *session) run(ctx context.Context) {
 	s.closeAfter(connectTimeout, packet.MaximumConnectTime)
 	defer func() { s.timer.Stop() }()
+	// Until the broker has heard of the device, a stop has nothing to wait for.
+	disarm := context.AfterFunc(ctx, func() { s.link.Close(packet.ServerShuttingDown) })
+	defer disarm()
 
 	control, err := s.link.Accept()
 	if err != nil {
@@ -75,8 +81,13 @@ func (s *session) run(ctx context.Context) {
 	conn, err := s.relay.Dial(dialCtx)
 	cancel()
 	if err != nil {
+		s.relay.DialFailures.Inc()
 		s.log.Warn("cannot reach the broker", "error", err)
 		s.refuse(control, s.version, packet.ServerUnavailable)
+		return
+	}
+	if !disarm() {
+		conn.Close()
 		return
 	}
 	s.control = &stream{w: control}
@@ -84,13 +95,15 @@ func (s *session) run(ctx context.Context) {
 	s.requests.quota = s.relay.openingQuota(s.version)
 	s.broker.add(connect)
 
+	release := s.stopWith(ctx)
 	s.wg.Go(func() { s.readDevice(control, reader) })
 	if err := s.readBroker(packet.NewReader(conn, s.version, s.relay.MaxPacket)); err != nil {
 		s.log.Warn("dropping the broker's connection", "error", err)
 		s.link.Close(closeReason(err))
 	}
 	conn.Close()
-	s.finish()
+	s.finish(ctx)
+	release()
 	s.wg.Wait()
 }
 
@@ -112,12 +125,15 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 				return nil, err
 			}
 			s.version, s.hasWill = p.Version, p.Will != nil
-			s.log = s.log.With("client", p.ClientID)
+			s.log = s.log.With("client", fmt.Sprintf("%.128s", p.ClientID))
 			s.log.Debug("device admitted", "early", s.admission.Early)
 			// An alias from the broker would mean nothing on another stream.
 			p.Properties.TopicAliasMaximum = 0
 			s.lowerPacketSize(&p.Properties)
-			return p, nil
+			if s.name != "" {
+				err = s.vouch(p)
+			}
+			return p, err
 		default:
 			return nil, fmt.Errorf("%w: %v before CONNECT", errProtocol, p.Type())
 		}
@@ -143,12 +159,14 @@ func (s *session) refuse(control io.ReadWriteCloser, v packet.Version, reason pa
 
 // finish passes on the broker's last packets. Closing a link throws away what is
 // in transit, so it ends the control stream and leaves the closing to the device.
-func (s *session) finish() {
+func (s *session) finish(ctx context.Context) {
 	s.mu.Lock()
 	s.leaving = true
 	reason := packet.ServerUnavailable
 	if s.goodbye {
 		reason = packet.Success
+	} else if s.stopping {
+		reason = packet.ServerShuttingDown
 	}
 	s.closeAfter(lingerTimeout, reason)
 	s.flush()
@@ -159,7 +177,12 @@ func (s *session) finish() {
 	s.mu.Unlock()
 
 	s.control.w.Close()
-	<-s.link.Done()
+	select {
+	case <-s.link.Done():
+	case <-ctx.Done():
+		s.closeAfter(stopLinger, reason)
+		<-s.link.Done()
+	}
 	s.link.Close(reason)
 }
 
@@ -168,7 +191,7 @@ func (s *session) finish() {
 func (s *session) hangUp(cause error) {
 	s.mu.Lock()
 	s.leaving = true
-	onBehalf := s.dialect && !s.goodbye && (!s.hasWill || s.link.IsGoodbye(cause))
+	onBehalf := !s.goodbye && (s.stopping || s.dialect && (!s.hasWill || s.link.IsGoodbye(cause)))
 	s.changed.Broadcast()
 	s.mu.Unlock()
 	s.broker.close(onBehalf)

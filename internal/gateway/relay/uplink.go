@@ -93,6 +93,10 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 	}
 
 	s.mu.Lock()
+	if s.stopping && startsWork(p) {
+		s.mu.Unlock()
+		return nil
+	}
 	err := s.prepare(st, p)
 	s.mu.Unlock()
 	if err != nil {
@@ -110,6 +114,7 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 func (s *session) prepare(st *stream, p packet.Packet) (err error) {
 	switch p := p.(type) {
 	case *packet.Publish:
+		s.relay.Uplink.Inc()
 		if err = st.resolveAlias(p); err != nil || p.QoS == 0 {
 			return err
 		}
@@ -154,8 +159,10 @@ func (s *session) echo(st *stream, mark *packet.Note) error {
 	if err := s.await(func() bool { return s.accepted && s.queued <= maxQueued }); err != nil {
 		return err
 	}
-	s.queue(st, mark)
-	s.flush()
+	if !s.stopping { // or it would vouch for what was dropped
+		s.queue(st, mark)
+		s.flush()
+	}
 	return nil
 }
 

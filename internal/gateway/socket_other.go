@@ -4,9 +4,13 @@ package gateway
 
 import (
 	"net"
+	"time"
 
 	"example.com/dormouse/internal/gateway/relay"
 )
 
 // ackPromptly does nothing: only Linux has TCP_QUICKACK.
 func ackPromptly(conn *net.TCPConn) relay.BrokerConn { return conn }
+
+// limitUnacknowledged does nothing: only Linux has TCP_USER_TIMEOUT.
+func limitUnacknowledged(*net.TCPConn, time.Duration) error { return nil }

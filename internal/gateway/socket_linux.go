@@ -1,8 +1,12 @@
 package gateway
 
 import (
+	"cmp"
 	"net"
 	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"example.com/dormouse/internal/gateway/relay"
 )
@@ -30,4 +34,19 @@ func (c quickAckConn) Read(p []byte) (int, error) {
 		_ = syscall.SetsockoptInt(int(fd), syscall.IPPROTO_TCP, syscall.TCP_QUICKACK, 1)
 	})
 	return n, err
+}
+
+// limitUnacknowledged ends a connection whose peer has taken nothing for d.
+// Keep-alive probes pause while data is waiting, which would leave a vanished
+// device connected for a quarter of an hour.
+func limitUnacknowledged(conn *net.TCPConn, d time.Duration) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var setErr error
+	err = raw.Control(func(fd uintptr) {
+		setErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(d.Milliseconds()))
+	})
+	return cmp.Or(err, setErr)
 }

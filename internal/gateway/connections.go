@@ -1,0 +1,149 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/gateway/devices"
+	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/packet"
+)
+
+// patrolInterval is how soon a changed file or a silent device is noticed.
+const patrolInterval = time.Second
+
+// handshakes counts those under way on one transport.
+type handshakes struct{ atomic.Int64 }
+
+// begin takes a place, if there is one. It is free again once the returned
+// context ends, which the caller hastens when the handshake has.
+func (g *Gateway) begin(ctx context.Context, h *handshakes) (_ context.Context, done context.CancelFunc, ok bool) {
+	if h.Add(1) > int64(g.cfg.MaxHandshakes) {
+		h.Add(-1)
+		g.stats.refusedHandshakes.Inc()
+		g.cfg.Logger.Warn("refusing a device: too many handshakes at once", "limit", g.cfg.MaxHandshakes)
+		return nil, nil, false
+	}
+	ctx, done = context.WithTimeout(ctx, 2*handshakeTimeout)
+	context.AfterFunc(ctx, func() { h.Add(-1) })
+	return ctx, done, true
+}
+
+// A connection is a device's, from its handshake on.
+type connection struct {
+	link     relay.Link
+	log      *slog.Logger
+	identity devices.Identity // with AuthCert
+	received func() uint64    // counts packets; nil where the kernel watches for silence
+
+	// These belong to the patrol.
+	packets uint64
+	heard   time.Time
+}
+
+// roster holds the connections being served.
+type roster struct {
+	mu  sync.Mutex
+	all map[*connection]struct{}
+}
+
+func (r *roster) add(c *connection, limit int) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.all) >= limit {
+		return false
+	}
+	r.all[c] = struct{}{}
+	return true
+}
+
+func (r *roster) remove(c *connection) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.all, c)
+}
+
+func (r *roster) list() []*connection {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.AppendSeq(make([]*connection, 0, len(r.all)), maps.Keys(r.all))
+}
+
+// serve relays for a connection that has finished its handshake or resumed. It
+// returns why the connection must be refused, or Success once it has ended.
+func (g *Gateway) serve(ctx context.Context, c *connection, caller *devices.Caller, state tls.ConnectionState) packet.Reason {
+	if g.gate != nil {
+		var err error
+		if c.identity, err = caller.Identity(state); err != nil {
+			g.handshakeFailed(c.log, err)
+			return packet.NotAuthorized
+		}
+		c.log = c.log.With("name", c.identity.Name)
+	}
+	if !g.roster.add(c, g.cfg.MaxConnections) {
+		g.stats.refusedConnections.Inc()
+		c.log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
+		return packet.ServerBusy
+	}
+	defer g.roster.remove(c)
+	if state.DidResume {
+		g.stats.resumed.Inc()
+	} else {
+		g.stats.full.Inc()
+	}
+	g.relay.Serve(ctx, c.link, c.identity.Name, c.log)
+	return packet.Success
+}
+
+func (g *Gateway) handshakeFailed(log *slog.Logger, err error) {
+	g.stats.failed.Inc()
+	log.Debug("handshake failed", "error", err)
+}
+
+// patrol follows the files that may change, and ends the connections that
+// should no longer be.
+func (g *Gateway) patrol(ctx context.Context) {
+	ticker := time.NewTicker(patrolInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+		g.reload(false)
+		now := time.Now()
+		for _, c := range g.roster.list() {
+			if reason := g.inspect(c, now); reason != packet.Success {
+				g.wg.Go(func() { c.link.Close(reason) })
+			}
+		}
+	}
+}
+
+// inspect returns why a connection must end, or Success.
+func (g *Gateway) inspect(c *connection, now time.Time) packet.Reason {
+	if g.gate != nil {
+		if err := g.gate.Check(c.identity); err != nil {
+			c.log.Info("dropping a device that is no longer trusted", "error", err)
+			return packet.NotAuthorized
+		}
+	}
+	if c.received == nil {
+		return packet.Success
+	}
+	// QUIC's own timer starts again when we send, so a message for a device
+	// that has vanished could nearly double the wait.
+	if packets := c.received(); packets != c.packets || c.heard.IsZero() {
+		c.packets, c.heard = packets, now
+	} else if now.Sub(c.heard).Round(patrolInterval) >= g.cfg.IdleTimeout {
+		return packet.KeepAliveTimeout
+	}
+	return packet.Success
+}

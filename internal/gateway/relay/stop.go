@@ -1,0 +1,62 @@
+package relay
+
+import (
+	"context"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// The bounds of a graceful stop.
+const (
+	settleTimeout = 2 * time.Second // for the broker to answer what it has been sent
+	stopLinger    = time.Second     // for the device to read those answers
+	stopTimeout   = settleTimeout + drainTimeout + stopLinger
+)
+
+// stopWith arranges for the session to stop when ctx ends. The caller calls
+// release before it waits for the session's goroutines.
+func (s *session) stopWith(ctx context.Context) (release func()) {
+	s.wg.Add(1)
+	cancel := context.AfterFunc(ctx, func() {
+		defer s.wg.Done()
+		s.stop()
+	})
+	return func() {
+		if cancel() {
+			s.wg.Done()
+		}
+	}
+}
+
+// stop takes no new requests, lets those in flight finish, and says goodbye for
+// the device, which has not vanished and whose will should not fire.
+func (s *session) stop() {
+	defer time.AfterFunc(stopTimeout, func() { s.link.Close(packet.ServerShuttingDown) }).Stop()
+	late := false
+	defer time.AfterFunc(settleTimeout, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		late = true
+		s.changed.Broadcast()
+	}).Stop()
+
+	s.mu.Lock()
+	present := !s.gone && !s.leaving
+	s.stopping = present
+	for (!s.accepted || len(s.requests.byID) > 0) && !s.gone && !s.leaving && !late {
+		s.changed.Wait()
+	}
+	s.mu.Unlock()
+	if present {
+		s.hangUp(nil)
+	}
+	<-s.link.Done()
+}
+
+// startsWork reports whether a packet is one that a stopping session drops. The
+// device has no acknowledgement for it, and sends it again elsewhere.
+func startsWork(p packet.Packet) bool {
+	t := p.Type()
+	return t == packet.TypePublish || t == packet.TypeSubscribe || t == packet.TypeUnsubscribe
+}

@@ -1,0 +1,49 @@
+package relay
+
+import (
+	"bytes"
+	"context"
+	"log/slog"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// play serves a device and a broker that each say their piece and then hang. It
+// returns how long that took on the fake clock, and what the broker heard.
+func play(ctx context.Context, device, broker []byte) (time.Duration, []byte) {
+	link := new(scriptedLink)
+	link.Context, link.cancel = context.WithCancel(context.Background())
+	link.streams = []*script{{says: bytes.NewReader(device), done: link.Done()}}
+	upstream := &script{says: bytes.NewReader(broker), done: link.Done()}
+	began := time.Now()
+	newRelay(upstream).Serve(ctx, link, "", slog.New(slog.DiscardHandler))
+	return time.Since(began), upstream.heard.Bytes()
+}
+
+var hello = encode(packet.V311, &packet.Connect{Version: packet.V311, ClientID: "d", Will: &packet.Will{Topic: "will"}})
+
+func TestConnectAndConnackHaveDeadlines(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		if took, heard := play(t.Context(), hello[:5], nil); took != connectTimeout || len(heard) > 0 {
+			t.Errorf("half a CONNECT lasted %v, and the broker heard %x", took, heard)
+		}
+		if took, _ := play(t.Context(), hello, nil); took != connackTimeout {
+			t.Errorf("a silent broker was given %v", took)
+		}
+	})
+}
+
+func TestAStopIsBoundedAndSaysGoodbyeEvenToABrokerThatHangs(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		says := append(bytes.Clone(hello), encode(packet.V311, &packet.Publish{Topic: "a", QoS: 1, ID: 1})...)
+		took, heard := play(ctx, says, encode(packet.V311, &packet.Connack{}))
+		if took != time.Second+stopTimeout || !bytes.Equal(heard, append(says, encode(packet.V311, &packet.Disconnect{})...)) {
+			t.Errorf("it took %v, and the broker heard %x", took, heard)
+		}
+	})
+}
