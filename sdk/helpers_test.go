@@ -3,6 +3,7 @@ package sdk_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"strings"
 	"testing"
 
@@ -14,7 +15,14 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	// These tests mostly wait, so more can run than there are cores. The
+	// command line is parsed later, and has the last word.
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	goleak.VerifyTestMain(m)
+}
 
 // A site is a real broker and the way to it.
 type site struct {

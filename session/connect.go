@@ -144,7 +144,7 @@ func (l *loop) onSecured() {
 	case link.quic:
 		b.SkipQUIC, b.SkipQUICUntil = 0, time.Time{}
 	case link.fellBack:
-		l.log.Warn("UDP seems blocked: using TLS", "broker", link.report.Broker)
+		l.log.Warn("QUIC does not get through: using TLS", "broker", link.report.Broker)
 		b.SkipQUIC, b.SkipQUICUntil = skipQUICTimes, l.m.now.Add(skipQUICFor).Truncate(time.Second)
 	case b.SkipQUIC > 0:
 		b.SkipQUIC--
@@ -159,7 +159,7 @@ func (l *loop) onAccepted() {
 		l.keepTicket()
 	}
 	l.state, l.failure, l.report = Awake, nil, l.link.report
-	l.report.Version, l.report.Accepted = Version(c.version), c.accepted
+	l.report.Version, l.report.Accepted, l.report.Streams = Version(c.version), c.accepted, len(c.lanes)
 	l.count++
 	if len(l.endpoints) > 1 {
 		l.m.saved.LastBroker = l.report.Broker
@@ -181,6 +181,9 @@ func (l *loop) hangUp() time.Time {
 	}
 	parted := errors.Is(c.end, errParted)
 	link.close(parted)
+	if l.cancelDial != nil {
+		l.cancelDial() // a probe must not hold up the next dial
+	}
 	l.detach()
 	if l.state == Awake {
 		l.report.Acknowledged = c.lastAck
@@ -263,28 +266,6 @@ func (l *loop) onFailure(err error) {
 	l.failures++
 	l.log.Warn("connection failed", "err", err, "retry", delay.Round(time.Millisecond))
 	l.admit()
-}
-
-// onRoutes follows the device to a new address.
-func (l *loop) onRoutes() {
-	if !l.secured {
-		if l.state == Connecting && !errors.Is(l.failure, ErrDenied) {
-			l.retryAt = earliest(time.Time{}, l.retryAt, l.m.now.Add(rand.N(minBackoff)))
-		}
-		return
-	}
-	source := sourceFor(l.link.report.Address)
-	if source == l.link.source || !source.IsValid() && !l.link.quic {
-		return
-	}
-	l.link.source = source
-	switch {
-	case !l.link.quic:
-		l.m.lose(marked{errors.New("the device's address changed"), errRedial})
-	case source.IsValid():
-		l.log.Info("moving the connection", "from", source)
-		l.m.ping() // any packet shows the server the way
-	}
 }
 
 // probeQUIC tests, now and then, whether a client that fell back can return.

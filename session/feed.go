@@ -71,6 +71,9 @@ func (l *loop) unfinished() bool {
 // feed offers the machine all that it will take: urgent messages, then the
 // rest in the order they were published.
 func (l *loop) feed() {
+	for i := range l.m.conn.lanes {
+		l.m.conn.lanes[i].backlog = int(l.link.writers[i].backlog.Load())
+	}
 	for l.feedOne() {
 		l.admit()
 	}
@@ -91,21 +94,24 @@ func (l *loop) feedOne() bool {
 	if urgent {
 		return l.offer(&l.urgent)
 	}
-	if l.m.conn.behind(int(l.link.backlog.Load())) {
-		return false
-	}
+	behind := l.m.conn.behind()
 	if len(queued) > 0 && (!stored || l.normal.head.ID > queued[0].after) {
-		return l.m.offerVolatile()
+		return (!behind || queued[0].Urgent && l.m.conn.backlog() < maxInFlight) && l.m.offerVolatile()
 	}
-	return stored && l.offer(&l.normal)
+	return stored && !behind && l.offer(&l.normal)
 }
 
 // behind reports whether enough is waiting to be written.
-func (c *conn) behind(backlog int) bool {
-	for i := range c.lanes {
-		backlog += len(c.lanes[i].out)
-	}
+func (c *conn) behind() bool {
+	backlog := c.backlog()
 	return backlog >= maxInFlight || len(c.lanes) == 1 && backlog >= maxBacklog
+}
+
+func (c *conn) backlog() (bytes int) {
+	for i := range c.lanes {
+		bytes += c.lanes[i].backlog + len(c.lanes[i].out)
+	}
+	return bytes
 }
 
 // delivered reports whether the broker has every urgent and QoS 0 message, and
@@ -145,7 +151,7 @@ func (l *loop) admit() {
 // 0 message on their topic.
 func (l *loop) keepBehindVolatile(w *waiter, msgs []persist.Message) {
 	for i := range msgs {
-		msgs[i].Urgent = msgs[i].Urgent && !l.m.volatile.holds(msgs[i].Topic)
+		msgs[i].Urgent = msgs[i].Urgent && !l.m.holdsVolatile(msgs[i].Topic)
 	}
 	w.answer <- nil
 }

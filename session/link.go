@@ -31,6 +31,8 @@ type stream interface {
 	io.ReadWriteCloser
 	// tryWrite writes all of p without blocking, or nothing.
 	tryWrite(p []byte) bool
+	// afterStop calls f, on a goroutine of its own, if the server stops reading.
+	afterStop(f func(error))
 }
 
 // A link moves packets between the machine's lanes and a transport's streams.
@@ -42,13 +44,13 @@ type link struct {
 	report   Connection
 	tickets  *tickets   // nil over plain TCP
 	floor    time.Time  // what the server's certificate proves of the time
-	fellBack bool       // UDP drew no answer at all, and TLS did
+	fellBack bool       // QUIC could not get through, and TLS did
 	source   netip.Addr // the local address that the kernel last chose
+	rerouted bool       // the routes have changed since the last check
 
 	writers []*writer
 	batches chan batch
 	written chan struct{} // a writer has caught up
-	backlog atomic.Int64  // bytes not yet written
 	moved   atomic.Bool   // bytes were read, or a long write advanced
 
 	newReader func(io.Reader) *packet.Reader // nil until listen
@@ -105,6 +107,7 @@ func (l *link) watch(w *writer) {
 		return
 	}
 	w.watched = true
+	w.stream.afterStop(w.fail) // an idle client would otherwise not know until its next ping
 	l.wg.Go(func() {
 		if w.lane == control || l.await(l.accepted) {
 			l.read(w.lane, w.stream, true)

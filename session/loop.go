@@ -262,6 +262,7 @@ func (l *loop) check() {
 	case l.link.moved.Swap(false):
 		l.m.heard()
 	}
+	l.followRoutes()
 	l.probeQUIC()
 	if !now.Before(l.nextSync) {
 		l.nextSync = now.Add(syncEvery)

@@ -3,6 +3,7 @@ package session
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -41,18 +42,29 @@ type datagram struct {
 type port struct {
 	net.PacketConn // nil: quic-go calls only what is below
 	w              *world
-	addr           *net.UDPAddr
+	addr           atomic.Pointer[net.UDPAddr]
 	in             chan datagram
 	interrupted    chan struct{}
 }
 
 func (w *world) open(number int) *port {
-	p := &port{w: w, addr: &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: number}, in: make(chan datagram, 1024), interrupted: make(chan struct{}, 1)}
-	w.ports.Store(p.addr.String(), p)
+	p := &port{w: w, in: make(chan datagram, 1024), interrupted: make(chan struct{}, 1)}
+	p.bind(number)
 	return p
 }
 
-func (p *port) LocalAddr() net.Addr      { return p.addr }
+func (p *port) bind(number int) {
+	p.addr.Store(&net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: number})
+	p.w.ports.Store(p.LocalAddr().String(), p)
+}
+
+// rebind gives the client's newest socket another port, as a NAT might.
+func (w *world) rebind() {
+	p, _ := w.ports.LoadAndDelete(fmt.Sprint("127.0.0.1:", w.sockets.Load()))
+	p.(*port).bind(int(w.sockets.Add(1)))
+}
+
+func (p *port) LocalAddr() net.Addr      { return p.addr.Load() }
 func (p *port) Close() error             { return nil }
 func (p *port) SetReadBuffer(int) error  { return nil }
 func (p *port) SetWriteBuffer(int) error { return nil }
@@ -77,7 +89,7 @@ func (p *port) WriteTo(b []byte, to net.Addr) (int, error) {
 	p.w.sent.Add(1)
 	if other, ok := p.w.ports.Load(to.String()); ok && !p.w.cut.Load() {
 		select {
-		case other.(*port).in <- datagram{append([]byte(nil), b...), p.addr}:
+		case other.(*port).in <- datagram{append([]byte(nil), b...), p.LocalAddr()}:
 		default:
 		}
 	}

@@ -26,6 +26,7 @@ type machine struct {
 
 	sleepy      bool // Sleep is waiting for the work to end
 	needSession bool // a QoS 2 message overrides CleanSession
+	oneLane     bool // a topic mixes QoS 0 and 2, which only one stream keeps in order
 	hangUps     int  // connections in a row that the broker closed before CONNACK
 	missed      uint64
 	badTopic    string // the broker hung up over it, yet took a witness
@@ -43,9 +44,10 @@ type output struct {
 
 // A peer is what the machine needs to know of a link.
 type peer struct {
-	gateway bool // it speaks the gateway's dialect
-	quic    bool
-	lanes   int
+	gateway  bool // it speaks the gateway's dialect
+	quic     bool
+	fallback bool // TLS stands in for QUIC
+	lanes    int
 }
 
 // A conn is the protocol state that ends with a connection.
@@ -88,6 +90,9 @@ var guessedLimits = persist.Limits{Receive: 10, QoS: 2, Retain: true, PacketSize
 // connect starts a connection and its first flight. The caller says whether
 // the outbox holds anything that an earlier connection may have begun.
 func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
+	if m.oneLane && !p.gateway {
+		p.lanes = 1
+	}
 	c := &conn{peer: p, broker: broker, lanes: make([]lane, p.lanes), limits: guessedLimits}
 	m.conn = c
 	c.version = m.chooseVersion(broker)

@@ -114,14 +114,14 @@ func (m *machine) offer(r *persist.Record) bool {
 		}
 		return c.isAccepted()
 	}
-	route := c.route(&r.Message, size)
+	route := m.route(&r.Message, size)
 	if route == nil {
 		return false
 	}
 
 	p.ID = packetID(r.ID)
 	// EMQX drops a QoS 2 duplicate whose first copy never reached it.
-	p.Dup = r.Sent && (r.QoS == 1 || c.gateway || !c.quic)
+	p.Dup = r.Sent && (r.QoS == 1 || c.gateway || !c.quic && !c.fallback)
 	c.sendPublish(route.lane, &p, size)
 
 	f := &flight{Record: *r, route: route, size: size}

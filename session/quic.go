@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"errors"
 	"io"
 	"net"
 	"sync/atomic"
@@ -169,3 +170,11 @@ func (q *quicTransport) close(goodbye bool) {
 type quicStream struct{ *quic.Stream }
 
 func (s quicStream) tryWrite(p []byte) bool { return s.TryWriteAll(p) == nil }
+
+func (s quicStream) afterStop(f func(error)) {
+	context.AfterFunc(s.Context(), func() {
+		if e, ok := errors.AsType[*quic.StreamError](context.Cause(s.Context())); ok && e.Remote {
+			f(e)
+		}
+	})
+}

@@ -33,7 +33,7 @@ const (
 // NAT rebinding.
 type socket struct {
 	net.PacketConn
-	heard *atomic.Bool // shared by the paths to one broker
+	heard *atomic.Bool // see contest
 	trim  bool         // the server is known to manage without the last Initial
 	// The server's first answer waits for flown, so that even a server close by
 	// cannot finish the handshake before the first flight has its streams.
@@ -79,6 +79,9 @@ func (*socket) SetWriteBuffer(int) error { return nil }
 
 func (s *socket) ReadFrom(p []byte) (int, net.Addr, error) {
 	n, addr, err := s.PacketConn.ReadFrom(p)
+	if n >= datagramSize {
+		s.heard.Store(true)
+	}
 	if err == nil && !s.answered { // only this goroutine sets it
 		s.onAnswer()
 	}
@@ -86,7 +89,6 @@ func (s *socket) ReadFrom(p []byte) (int, net.Addr, error) {
 }
 
 func (s *socket) onAnswer() {
-	s.heard.Store(true)
 	if s.flown != nil {
 		select {
 		case <-s.flown:

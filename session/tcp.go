@@ -54,6 +54,7 @@ func (*tcpTransport) accept(context.Context) (io.Reader, error) { return nil, er
 func (*tcpTransport) hurry()                                    {}
 func (*tcpTransport) dead(time.Time) bool                       { return false } // the kernel's keep-alive decides
 func (*tcpTransport) tryWrite([]byte) bool                      { return false }
+func (*tcpTransport) afterStop(func(error))                     {}
 func (t *tcpTransport) close(bool)                              { t.raw.Close() }
 
 func (t *tcpTransport) Read(p []byte) (int, error) {

@@ -108,7 +108,7 @@ func (l *loop) callWitness() {
 	if len(firsts) == 0 || firsts[0].Topic == l.m.badTopic {
 		return
 	}
-	if turn := c.broker.Flight % uint64(len(firsts)); turn > 0 {
+	if turn := c.broker.Flight % uint64(len(firsts)); turn > 0 && !l.m.holdsVolatile(firsts[turn].Topic) {
 		c.accused, l.witness = firsts[0].Topic, cursor{head: firsts[turn]}
 	}
 }

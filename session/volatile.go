@@ -30,8 +30,21 @@ func (q *volatileQueue) full() bool {
 	return len(q.messages) >= maxVolatile || q.bytes >= maxVolatileBytes
 }
 
+// push queues v. If urgent it passes others, but none on its topic, and no
+// stored message, whose topic is not known here.
 func (q *volatileQueue) push(v volatile) {
-	q.messages = append(q.messages, v)
+	i := len(q.messages)
+	for ; v.Urgent && i > 0; i-- {
+		ahead := &q.messages[i-1]
+		if ahead.Urgent || ahead.after != v.after {
+			break
+		}
+		if ahead.Topic == v.Topic {
+			v.Urgent = false // or it would hold up those that can pass
+			break
+		}
+	}
+	q.messages = slices.Insert(q.messages, i, v)
 	q.bytes += len(v.Payload)
 }
 
@@ -55,9 +68,11 @@ func (q *volatileQueue) putBack(vs []volatile) {
 	}
 }
 
-// holds reports whether a message on topic is waiting.
-func (q *volatileQueue) holds(topic string) bool {
-	return slices.ContainsFunc(q.messages, func(v volatile) bool { return v.Topic == topic })
+// holdsVolatile reports whether a QoS 0 message on topic is waiting, or may
+// have to go again.
+func (m *machine) holdsVolatile(topic string) bool {
+	same := func(v volatile) bool { return v.Topic == topic }
+	return slices.ContainsFunc(m.volatile.messages, same) || m.conn != nil && slices.ContainsFunc(m.conn.tentative, same)
 }
 
 // offerVolatile sends the first QoS 0 message, and reports false if it must
@@ -85,13 +100,12 @@ func (m *machine) offerVolatile() bool {
 		m.volatile.drop(r.err())
 		return true
 	}
-	route := c.route(&msg, size)
+	route := m.route(&msg, size)
 	if route == nil {
 		return false
 	}
 	c.sendPublish(route.lane, &p, size)
-	c.lanes[route.lane].loose++
-	route.forever = route.forever || len(c.lanes) > 1 && !c.crowded
+	c.pin(route)
 	c.prune(route)
 	if !c.isAccepted() {
 		c.tentative = append(c.tentative, v)

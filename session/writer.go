@@ -3,6 +3,7 @@ package session
 import (
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -23,6 +24,8 @@ type writer struct {
 
 	used, watched, finished bool // the loop's
 
+	backlog atomic.Int64 // bytes not yet written
+
 	mu      sync.Mutex
 	pending []byte
 	finish  bool
@@ -40,7 +43,7 @@ func (w *writer) write(p []byte, finish bool) {
 	if !w.busy && !finish && len(p) <= piece && w.stream.tryWrite(p) {
 		return
 	}
-	w.link.backlog.Add(int64(len(p)))
+	w.backlog.Add(int64(len(p)))
 	w.pending, w.finish = append(w.pending, p...), finish
 	if !w.busy {
 		w.busy = true
@@ -50,11 +53,16 @@ func (w *writer) write(p []byte, finish bool) {
 
 func (w *writer) run() {
 	if err := w.drain(); err != nil {
-		select {
-		case <-time.After(lastWords):
-			w.link.deliver(batch{lane: w.lane, err: err})
-		case <-w.link.ctx.Done():
-		}
+		w.fail(err)
+	}
+}
+
+// fail reports that the stream takes no more, unless the link ends first.
+func (w *writer) fail(err error) {
+	select {
+	case <-time.After(lastWords):
+		w.link.deliver(batch{lane: w.lane, err: err})
+	case <-w.link.ctx.Done():
 	}
 }
 
@@ -78,7 +86,7 @@ func (w *writer) drain() error {
 			if len(p) == piece {
 				w.link.moved.Store(true)
 			}
-			w.link.backlog.Add(-int64(len(p)))
+			w.backlog.Add(-int64(len(p)))
 			signal(w.link.written)
 		}
 		if finish {
