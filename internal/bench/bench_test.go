@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestSeriesGivesItsMedianAndWorst(t *testing.T) {
@@ -33,5 +34,20 @@ func TestAFailedScenarioStopsAndCleansUp(t *testing.T) {
 	})
 	if ok || !slices.Equal(steps, []string{"inner", "outer"}) {
 		t.Errorf("ok is %t after %v", ok, steps)
+	}
+}
+
+func TestAMissingMessageCountsUntilTheDeadline(t *testing.T) {
+	at := time.UnixMilli
+	load := Load{First: 7, Count: 3, Start: at(0), Every: 10 * time.Millisecond}
+	arrivals := []Arrival{{9, at(20), at(50)}, {7, at(0), at(90)}}
+	if got, want := latencies(load, arrivals, at(1010)), (series{90, 1000, 30}); !slices.Equal(got, want) {
+		t.Errorf("the latencies are %v, want %v", []float64(got), []float64(want))
+	}
+	if got := longestGap(load, arrivals, at(1010)); got != 920*time.Millisecond {
+		t.Errorf("the gap with one missing is %v", got)
+	}
+	if got := longestGap(load, append(arrivals, Arrival{8, at(10), at(95)}), at(1010)); got != 40*time.Millisecond {
+		t.Errorf("the gap with none missing is %v", got)
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"sync/atomic"
@@ -24,6 +25,7 @@ type Settings struct {
 	Streams     int           // for our SDK
 	KeepAlive   time.Duration // negative for none
 	PingTimeout time.Duration // for Paho
+	MaxBackoff  time.Duration // for Paho, between attempts to reconnect
 }
 
 // A device is a connected client of either library. It reconnects by itself,
@@ -98,9 +100,8 @@ func (s Settings) connectPaho(ctx context.Context, id string, receive func([]byt
 	if s.KeepAlive != 0 {
 		options.SetKeepAlive(max(0, s.KeepAlive))
 	}
-	if s.PingTimeout != 0 {
-		options.SetPingTimeout(s.PingTimeout)
-	}
+	options.SetPingTimeout(cmp.Or(s.PingTimeout, options.PingTimeout))
+	options.SetMaxReconnectInterval(cmp.Or(s.MaxBackoff, options.MaxReconnectInterval))
 	d.client = paho.NewClient(options)
 	if err := finish(ctx, d.client.Connect()); err != nil || s.Filter == "" {
 		return d, err

@@ -9,21 +9,27 @@ import (
 	"example.com/dormouse/internal/testlink"
 )
 
-const (
-	// lossGrace is how long after the last publish a message may still arrive.
-	lossGrace = 3 * time.Second
+// lossGrace is how long after the last publish a message may still arrive.
+const lossGrace = 3 * time.Second
 
-	// The link on which the target is set.
-	lossTargetRTT  = 60 * time.Millisecond
-	lossTargetDrop = 10
-)
+// lossTarget is the link on which the target is set.
+var lossTarget = testlink.Shape{RTT: 60 * time.Millisecond, DropEvery: 10}
 
 // A lossCase is one client on one link.
 type lossCase struct {
 	contender
-	rtt       time.Duration
-	dropEvery int
-	qos       byte
+	shape testlink.Shape
+	qos   byte
+}
+
+func (c lossCase) dropped() string {
+	switch {
+	case c.shape.DropEvery > 0:
+		return fmt.Sprint("1 in ", c.shape.DropEvery)
+	case c.shape.Loss > 0:
+		return number(100*c.shape.Loss) + "% at random"
+	}
+	return "none"
 }
 
 // A lossCell is what became of a case's messages.
@@ -31,6 +37,7 @@ type lossCell struct {
 	lossCase
 	latency     series // in ms; a lower bound for each undelivered message
 	undelivered int
+	bytes       float64 // on the link for each message, in both directions
 	device      Tally
 }
 
@@ -38,33 +45,40 @@ type lossCell struct {
 func loss(r *run) {
 	length := time.Duration(r.samples(12, 2)) * time.Second
 	var cells []lossCell
-	for _, rtt := range []time.Duration{2 * time.Millisecond, 20 * time.Millisecond, lossTargetRTT} {
-		var cases []lossCase
-		for _, dropEvery := range []int{lossTargetDrop, 5, 2} {
-			cases = append(cases, lossCases(rtt, dropEvery, 1)...)
-		}
-		if rtt == lossTargetRTT {
-			cases = append(cases, lossCases(rtt, lossTargetDrop, 0)...)
-		}
+	measure := func(cases []lossCase) {
 		r.stage(func(r *run) { cells = append(cells, measureLoss(r, cases, length)...) })
 	}
+	for _, rtt := range []time.Duration{2 * time.Millisecond, 20 * time.Millisecond, lossTarget.RTT} {
+		var cases []lossCase
+		for _, dropEvery := range []int{10, 5, 2} {
+			cases = append(cases, lossCases(testlink.Shape{RTT: rtt, DropEvery: dropEvery}, 1)...)
+		}
+		measure(cases)
+	}
+	// These show how much the target's figure owes to its method.
+	measure(slices.Concat(
+		lossCases(lossTarget, 0),
+		lossCases(testlink.Shape{RTT: lossTarget.RTT, Loss: 0.1, Seed: 1}, 1),
+		lossCases(testlink.Shape{RTT: lossTarget.RTT}, 1),
+	))
 
 	r.paragraph("A device publishes 100 messages of %d bytes a second, over eight topics in turn, for %v. Both clients keep "+
 		"their outbox in memory and publish without waiting, and Nagle's algorithm is off everywhere. Once the device has "+
 		"connected, the link drops every Nth IP packet in each direction, counted separately. Latency runs from the publish "+
 		"call to a subscriber beside Mosquitto, so its floor is half the round trip. A message still missing %v after the "+
-		"last publish is undelivered. It counts with its age at that moment, which makes the cell's figures lower bounds (≥).",
+		"last publish is undelivered. It counts with its age at that moment, which makes the cell's figures lower bounds (≥). "+
+		"Bytes are IP-level, in both directions, with the packets that were dropped.",
 		wakePayload, length, lossGrace)
 	r.lossTable(cells)
 	mean := func(c contender) float64 {
-		want := lossCase{c, lossTargetRTT, lossTargetDrop, 1}
+		want := lossCase{c, lossTarget, 1}
 		return cells[slices.IndexFunc(cells, func(c lossCell) bool { return c.lossCase == want })].latency.mean()
 	}
 	r.targets(atLeast("Mean latency below TCP's at 60 ms, every 10th dropped, QoS 1, %", 100*(1-mean(dormouse)/mean(pahoTLS)), 56))
 }
 
-func lossCases(rtt time.Duration, dropEvery int, qos byte) []lossCase {
-	return []lossCase{{dormouse, rtt, dropEvery, qos}, {oneStream, rtt, dropEvery, qos}, {pahoTLS, rtt, dropEvery, qos}}
+func lossCases(shape testlink.Shape, qos byte) []lossCase {
+	return []lossCase{{dormouse, shape, qos}, {oneStream, shape, qos}, {pahoTLS, shape, qos}}
 }
 
 // measureLoss runs the cases side by side, each on a rig of its own.
@@ -76,7 +90,7 @@ func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
 	}
 	trials := make([]trial, len(cases))
 	for i, c := range cases {
-		g := newRig(r, testlink.Shape{RTT: c.rtt}, unlimitedQueue)
+		g := newRig(r, testlink.Shape{RTT: c.shape.RTT}, unlimitedQueue)
 		s, _ := g.admit(c.contender)
 		s.QoS = c.qos
 		trials[i] = trial{link: g.link, backend: g.hireBackend(c.qos, "bench/#"), device: g.hire(g.link.Device, s)}
@@ -84,7 +98,8 @@ func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
 	load := steadyLoad(length)
 	for i, c := range cases {
 		t := &trials[i]
-		t.link.SetShape(testlink.Shape{RTT: c.rtt, DropEvery: c.dropEvery})
+		t.link.SetShape(c.shape)
+		t.link.Take()
 		// Out of step, so that the devices do not all want a processor at once.
 		t.load = load
 		t.load.Start = load.Start.Add(load.Every * time.Duration(i) / time.Duration(len(cases)))
@@ -96,7 +111,10 @@ func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
 	for i, t := range trials {
 		deadline := t.load.due(t.load.Count).Add(lossGrace)
 		arrivals := t.backend.collect(t.load.Count, deadline)
-		cells[i] = lossCell{cases[i], latencies(t.load, arrivals, deadline), t.load.Count - len(arrivals), t.device.tally()}
+		cells[i] = lossCell{
+			lossCase: cases[i], latency: latencies(t.load, arrivals, deadline), undelivered: t.load.Count - len(arrivals),
+			bytes: float64(t.link.Take().Bytes()) / float64(t.load.Count), device: t.device.tally(),
+		}
 	}
 	return cells
 }
@@ -126,10 +144,10 @@ func (r *run) lossTable(cells []lossCell) {
 			name += " (fell back to TLS)"
 		}
 		rows = append(rows, []string{
-			c.rtt.String(), fmt.Sprint("1 in ", c.dropEvery), fmt.Sprint(c.qos), name,
+			c.shape.RTT.String(), c.dropped(), fmt.Sprint(c.qos), name,
 			fmt.Sprintf(format, c.latency.mean()), fmt.Sprintf(format, c.latency.quantile(0.95)),
-			fmt.Sprint(c.undelivered, " of ", len(c.latency)), strconv.Itoa(c.device.Reconnects),
+			fmt.Sprint(c.undelivered, " of ", len(c.latency)), strconv.Itoa(c.device.Reconnects), fmt.Sprintf("%.0f", c.bytes),
 		})
 	}
-	r.table([]string{"RTT", "Dropped", "QoS", "Client", "Mean, ms", "p95, ms", "Undelivered", "Reconnects"}, rows)
+	r.table([]string{"RTT", "Dropped", "QoS", "Client", "Mean, ms", "p95, ms", "Undelivered", "Reconnects", "Bytes a message"}, rows)
 }

@@ -54,6 +54,9 @@ func (r *report) table(header []string, rows [][]string) {
 }
 
 func (r *report) targets(targets ...target) {
+	if len(targets) == 0 {
+		return
+	}
 	var rows [][]string
 	for _, t := range targets {
 		verdict := "met"

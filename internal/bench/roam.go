@@ -15,8 +15,9 @@ const (
 	// Only a missed ping tells Paho of a move. Its defaults would take 40 s.
 	roamKeepAlive   = 2 * time.Second
 	roamPingTimeout = 500 * time.Millisecond
+	roamBackoff     = 100 * time.Millisecond
 	// roamApart lets Paho recover from one move before the next.
-	roamApart = 4500 * time.Millisecond
+	roamApart = 5 * time.Second
 )
 
 // A roamCell is what changes of address cost one device.
@@ -39,9 +40,10 @@ func roam(r *run) {
 	measureRoaming(r, cells, moves)
 
 	r.paragraph("A device sends or receives 100 messages a second at QoS 1, over eight topics and a round trip (RTT) of %v. "+
-		"Its address is replaced %d times, %v apart. The gap is the longest time in which no new message reached the receiver. "+
-		"Dormouse has its defaults. Paho learns of a move only from a missed ping, so it is given a keep-alive of %v and a "+
-		"ping timeout of %v, where its defaults are 30s and 10s.", roamRTT, moves, roamApart, roamKeepAlive, roamPingTimeout)
+		"Changes of its address: %d, %v apart. The gap is the longest time in which no new message reached the receiver. "+
+		"Dormouse has its defaults. Paho learns of a move only from a missed ping, so it is given a keep-alive of %v, a "+
+		"ping timeout of %v and a backoff of %v, where its defaults are 30s, 10s and up to 10m.",
+		roamRTT, moves, roamApart, roamKeepAlive, roamPingTimeout, roamBackoff)
 	var rows [][]string
 	var targets []target
 	for _, c := range cells {
@@ -76,7 +78,7 @@ func measureRoaming(r *run, cells []roamCell, moves int) {
 		t.rig = newRig(r, testlink.Shape{RTT: roamRTT}, unlimitedQueue)
 		s, _ := t.admit(c.contender)
 		if c.paho {
-			s.KeepAlive, s.PingTimeout = roamKeepAlive, roamPingTimeout
+			s.KeepAlive, s.PingTimeout, s.MaxBackoff = roamKeepAlive, roamPingTimeout, roamBackoff
 		}
 		if c.subscriber {
 			s.Filter = "bench/#"

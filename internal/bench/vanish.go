@@ -42,7 +42,7 @@ func vanish(r *run) {
 	var targets []target
 	for _, c := range cells {
 		first, last := c.timeline[0], c.timeline[seconds]
-		freed := "never"
+		freed := "not freed"
 		for second := seconds; second >= 0 && c.connections(second) == 0; second-- {
 			freed = strconv.Itoa(second)
 		}
