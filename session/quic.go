@@ -100,6 +100,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust,
 		return nil, ctx.Err()
 	}
 
+	s.conn.Store(q.conn)
 	state, offered := q.conn.ConnectionState(), l != nil
 	if !offered || !state.Used0RTT {
 		q.hurry()

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/quicvarint"
 )
 
@@ -38,6 +39,7 @@ type socket struct {
 	// The server's first answer waits for flown, so that even a server close by
 	// cannot finish the handshake before the first flight has its streams.
 	flown <-chan struct{}
+	conn  atomic.Pointer[quic.Conn] // once its handshake has ended
 
 	// The client's Finished makes the gateway send a ticket, which would reach
 	// a node that has left and draw an ICMP error a round trip later. So while
@@ -50,6 +52,7 @@ type socket struct {
 	to       net.Addr
 	timer    *time.Timer
 	sendErr  error // from the last send
+	repeater repeater
 }
 
 func (d *dialer) openSocket(to netip.AddrPort, heard *atomic.Bool) (*socket, error) {
@@ -130,6 +133,9 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 		s.flush()
 	}
 	_, s.sendErr = s.PacketConn.WriteTo(p, to)
+	if c := s.conn.Load(); c != nil && s.repeater.repeats(len(p), c.ConnectionStats(), time.Now()) {
+		_, s.sendErr = s.PacketConn.WriteTo(p, to)
+	}
 	return n, nil
 }
 
