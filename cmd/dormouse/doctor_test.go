@@ -157,9 +157,14 @@ func TestDoctorNeverFallsBackOnTheDevicesID(t *testing.T) {
 	t.Parallel()
 	peer := testbed.NewPeer(t, testbed.PeerConfig{PlainTCP: true})
 	doctor := newDevice(t, "--broker", "mqtt://"+peer.Addr()).start(patientDoctor + "-i node --will-topic will")
-	peer.Accept() // to see that the port is open
-	for range 2 {
-		_, c := peer.Accept().Greet(packet.Connack{Reason: packet.ClientIDInvalid})
+	for range 3 {
+		s := peer.Accept().Stream()
+		p, err := s.Read()
+		if err != nil {
+			continue // one connection only sees whether the port is open
+		}
+		s.Send(&packet.Connack{Reason: packet.ClientIDInvalid})
+		c := p.(*packet.Connect)
 		if c.ClientID == "node" || !strings.HasPrefix(c.ClientID, "node") || c.CleanStart || c.Will != nil {
 			t.Errorf("the doctor sent %+v", c)
 		}

@@ -93,7 +93,7 @@ func TestDoctorTriesAPasswordOnMosquitto(t *testing.T) {
 func TestDoctorKeepsASessionThatTheBrokerNamesForTheUser(t *testing.T) {
 	t.Parallel()
 	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{Passwords: map[string]string{"ann": "secret", "bob": "secret"}})
-	m.Stop()
+	m.Kill()
 	conf, err := os.OpenFile(m.Cmd.Args[len(m.Cmd.Args)-1], os.O_WRONLY|os.O_APPEND, 0)
 	noError(t, err)
 	_, err = conf.WriteString("\nuse_username_as_clientid true\n") // for the last listener, which has TLS
