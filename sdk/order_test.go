@@ -46,7 +46,9 @@ func TestEachTopicKeepsItsOrderThroughLossReconnectsAndRestarts(t *testing.T) {
 					d.close()
 					d = open(t, cfg)
 				case i%100 == 70:
+					gw.Config.Listen = "127.0.0.1:0" // the old port may not be free at once
 					gw.Restart()
+					relay.Retarget(gw.Addr())
 				case random.IntN(8) == 0:
 					d.wake()
 				}
