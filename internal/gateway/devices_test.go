@@ -113,7 +113,7 @@ func TestRevokingEndsConnectionsTicketsAndHandshakesForGood(t *testing.T) {
 	check(t, os.WriteFile(filepath.Join(state, "devices.json"), []byte("{"), 0o600))
 	awaitMetric(t, r.Gateway, "reload_failures_total 1")
 	early := d.hello(r.Addr(), 1, "a")
-	<-early.conn.Context().Done()
+	testbed.Receive(t, early.conn.Context().Done(), "the refusal")
 	wantCertificateError(t, d.twin(r.Gateway).refusal(r.Addr()))
 	w, _ = overTLS.dialTLS(r.Addr())
 	_, err := w.r.Read()

@@ -19,8 +19,7 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-// The broker sees each of these end with no DISCONNECT, which fires the will.
-
+// An end with no DISCONNECT is what makes a broker fire the will.
 func TestAMessageForAVanishedDeviceDoesNotKeepItConnected(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, gateway.Config{IdleTimeout: 3 * time.Second})
@@ -60,7 +59,6 @@ func copyState(t *testing.T, g *gateway.Gateway, files ...string) string {
 }
 
 // A second gateway with the same keys stands for one that crashed, and so said nothing.
-
 func TestAfterACrashEvenAPingDrawsAReset(t *testing.T) {
 	t.Parallel()
 	r := newRig(t, gateway.Config{})
@@ -76,7 +74,7 @@ func TestAfterACrashEvenAPingDrawsAReset(t *testing.T) {
 	relay.SetDrop(func(d testbed.Datagram) bool { return d.Direction == testbed.ToServer && len(d.Data) > 42 })
 	relay.Retarget(reborn.Addr())
 	_, _ = c.w.Write(new(packet.Pingreq).Append(nil, packet.V5)) // an acknowledgement may have drawn it already
-	<-c.conn.Context().Done()
+	testbed.Receive(t, c.conn.Context().Done(), "a reset")
 	if err := context.Cause(c.conn.Context()); !errors.As(err, new(*quic.StatelessResetError)) {
 		t.Errorf("the connection ended with %v", err)
 	}
