@@ -21,7 +21,7 @@ import (
 
 // finds checks the exit code, and that a line matches each pattern, in which a
 // space stands for any number.
-func (r result) finds(code int, patterns ...string) result {
+func (r result) finds(code int, patterns ...string) {
 	r.t.Helper()
 	for _, p := range patterns {
 		if !regexp.MustCompile(`(?m)^ +` + strings.ReplaceAll(p, " ", " +")).MatchString(r.stdout) {
@@ -31,7 +31,6 @@ func (r result) finds(code int, patterns ...string) result {
 	if r.code != code {
 		r.t.Fatalf("%s: exit code %d, want %d:\n%s%s", r.words, r.code, code, r.stdout, r.stderr)
 	}
-	return r
 }
 
 func noError(t *testing.T, err error) {
@@ -47,7 +46,7 @@ func snapshot(t *testing.T, dir string) map[string]string {
 	noError(t, filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
 		if err == nil {
 			content, _ := os.ReadFile(path) // a folder has none
-			files[path] = fmt.Sprint(info.Mode(), info.ModTime(), content)
+			files[path] = fmt.Sprint(info.Mode(), info.ModTime(), string(content))
 		}
 		return err
 	}))
