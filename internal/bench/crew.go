@@ -67,6 +67,11 @@ func (g *rig) hireBackend(qos byte, filter string) *crew {
 
 func (c *crew) publish(l Load) { c.run.check(c.orders.Call("worker.Publish", l, nil)) }
 
+func (c *crew) counts() (n Counts) {
+	c.run.check(c.orders.Call("worker.Counts", struct{}{}, &n))
+	return n
+}
+
 func (c *crew) tally() (t Tally) {
 	c.run.check(c.orders.Call("worker.Tally", struct{}{}, &t))
 	return t
@@ -79,7 +84,7 @@ func (c *crew) arrivals() (a []Arrival) {
 
 // collect returns the arrivals once there are n, or else those before the deadline.
 func (c *crew) collect(n int, deadline time.Time) []Arrival {
-	poll(deadline, func() bool { return c.tally().Arrived >= n })
+	poll(deadline, func() bool { return c.counts().Arrived >= n })
 	all := c.arrivals()
 	for len(all) > 0 && all[len(all)-1].Received.After(deadline) {
 		all = all[:len(all)-1]

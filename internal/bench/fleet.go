@@ -24,7 +24,7 @@ type fleetCell struct {
 	server     string
 	devices    int
 	connecting time.Duration
-	overQUIC   int
+	before     Tally   // when memory was measured
 	perDevice  float64 // resident bytes
 
 	returned, returnedOverQUIC int
@@ -54,8 +54,9 @@ func fleet(r *run) {
 	}
 	r.table([]string{"Client", "Server", "Connecting, s", "KB a device", "Returned", "Lost", "Duplicates", "Half back, s", "Last back, s"}, rows)
 	ours := cells[0]
-	r.paragraph("Of Dormouse's devices, %d were on QUIC before the restart and %d after it. Any others had fallen back to TLS.",
-		ours.overQUIC, ours.returnedOverQUIC)
+	r.paragraph("Of Dormouse's devices, %d were on QUIC before the restart and %d after it. Any others had fallen back to TLS. "+
+		"There were %d reconnects before the restart; any are a sign of an overloaded machine, and inflate the memory.",
+		ours.before.OverQUIC, ours.returnedOverQUIC, ours.before.Reconnects)
 	r.targets(
 		atMost("Gateway memory for each device, KB", ours.perDevice/kilobyte, 100),
 		atLeast("Devices that returned", float64(ours.returned), float64(devices)),
@@ -84,13 +85,13 @@ func measureFleet(r *run, c contender, devices int) fleetCell {
 		r.Fatalf("%s: only %d of %d devices delivered a message before the restart", c.name, n, devices)
 	}
 	cell.perDevice = (r.footprint(server).resident - idle.resident) / float64(devices)
-	cell.overQUIC = f.tally().OverQUIC
+	cell.before = f.tally()
 
 	if code := server.Stop(); code != 0 {
 		r.Fatalf("%s exited with code %d", cell.server, code)
 	}
 	f.publish(1)
-	if !poll(time.Now().Add(fleetPatience), func() bool { return f.tally().Published == 2*devices }) {
+	if !poll(time.Now().Add(fleetPatience), func() bool { return f.published() == 2*devices }) {
 		r.Fatalf("%s: publishing blocked while the server was down", c.name)
 	}
 	start = time.Now()
@@ -103,7 +104,7 @@ func measureFleet(r *run, c contender, devices int) fleetCell {
 	var after Tally
 	poll(deadline, func() bool { after = f.tally(); return after.Connected == devices })
 	cell.returned, cell.returnedOverQUIC = after.Connected, after.OverQUIC
-	cell.lost, cell.duplicates, cell.arrivals = devices-len(arrivals), backend.tally().Duplicates, since(start, arrivals)
+	cell.lost, cell.duplicates, cell.arrivals = devices-len(arrivals), backend.counts().Duplicates, since(start, arrivals)
 	return cell
 }
 
@@ -125,8 +126,15 @@ func (g *rig) hireFlock(s Settings, devices int) flock {
 // publish has every device publish its message of a round, numbered from 0.
 func (f flock) publish(round int) {
 	for i, c := range f.crews {
-		c.publish(Load{First: (round*len(f.crews) + i) * f.share, Count: f.share, Topics: f.share, Start: time.Now(), Every: time.Millisecond})
+		c.publish(Load{First: (round*len(f.crews) + i) * f.share, Count: f.share, Topics: f.share, Start: time.Now(), Every: 2 * time.Millisecond})
 	}
+}
+
+func (f flock) published() (sum int) {
+	for _, c := range f.crews {
+		sum += c.counts().Published
+	}
+	return sum
 }
 
 func (f flock) tally() (sum Tally) {
@@ -134,7 +142,7 @@ func (f flock) tally() (sum Tally) {
 		t := c.tally()
 		sum.Connected += t.Connected
 		sum.OverQUIC += t.OverQUIC
-		sum.Published += t.Published
+		sum.Reconnects += t.Reconnects
 	}
 	return sum
 }

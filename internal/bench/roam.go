@@ -109,7 +109,7 @@ func measureRoaming(r *run, cells []roamCell, moves int) {
 			r.Fatalf("%s: nothing arrived, even before the first move", c.name)
 		}
 		c.sent, c.lost = load.Count, load.Count-len(arrivals)
-		c.reconnects, c.duplicates = t.device.tally().Reconnects, t.receiver.tally().Duplicates
+		c.reconnects, c.duplicates = t.device.tally().Reconnects, t.receiver.counts().Duplicates
 		c.arrivals, c.gap = since(load.Start, arrivals), t.roundTrips(longestGap(load, arrivals, deadline))
 		if r.trace {
 			r.listing(c.name, t.link.Take().String())

@@ -58,12 +58,16 @@ type Arrival struct {
 	Published, Received time.Time
 }
 
+// Counts are a worker's messages.
+type Counts struct {
+	Published           int // calls that have returned
+	Arrived, Duplicates int
+}
+
 // A Tally sums up a worker's devices.
 type Tally struct {
 	Connected, OverQUIC int // now
 	Reconnects          int
-	Published           int // calls that have returned
-	Arrived, Duplicates int
 }
 
 // A worker is the devices of one process. Its exported methods are its orders.
@@ -72,7 +76,7 @@ type worker struct {
 	devices []device
 
 	mu       sync.Mutex // guards the rest
-	counts   Tally
+	counts   Counts
 	seen     map[int]bool
 	arrivals []Arrival
 }
@@ -128,13 +132,24 @@ func (w *worker) receive(payload []byte) {
 	w.arrivals = append(w.arrivals, a)
 }
 
-// Tally gives the counts so far.
-func (w *worker) Tally(_ struct{}, t *Tally) error {
+// Counts gives the messages so far.
+func (w *worker) Counts(_ struct{}, c *Counts) error {
 	w.mu.Lock()
-	*t = w.counts
-	w.mu.Unlock()
-	for _, d := range w.devices {
-		s := d.status()
+	defer w.mu.Unlock()
+	*c = w.counts
+	return nil
+}
+
+// Tally asks every device for its state, all at once: in a busy process, each
+// answer waits its turn for a processor.
+func (w *worker) Tally(_ struct{}, t *Tally) error {
+	states := make([]deviceStatus, len(w.devices))
+	var wg sync.WaitGroup
+	for i, d := range w.devices {
+		wg.Go(func() { states[i] = d.status() })
+	}
+	wg.Wait()
+	for _, s := range states {
 		t.Reconnects += max(0, s.connections-1)
 		if s.connected {
 			t.Connected++
