@@ -19,6 +19,7 @@ test: ## Run the tests that need only Go
 	$(GO) test ./...
 
 test-all: test ## Add the race detector, Mosquitto, and 32-bit ARM under qemu-arm
+	internal/interop/testdata/install-quiche
 	CGO_ENABLED=1 $(GO) test -race -tags full ./...
 	GOOS=linux GOARCH=arm GOARM=6 $(GO) test -exec qemu-arm $(EMULATED)
 

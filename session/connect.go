@@ -161,9 +161,7 @@ func (l *loop) onAccepted() {
 	l.state, l.failure, l.report = Awake, nil, l.link.report
 	l.report.Version, l.report.Accepted, l.report.Streams = Version(c.version), c.accepted, len(c.lanes)
 	l.count++
-	if len(l.endpoints) > 1 {
-		l.m.saved.LastBroker = l.report.Broker
-	}
+	l.prefer(l.link.endpoint, 0)
 	l.log.Info("connected", "broker", l.report.Broker, "transport", l.report.Transport.String(),
 		"handshake", l.report.Handshake, "mqtt", l.report.Version.String())
 }
@@ -196,14 +194,20 @@ func (l *loop) hangUp() time.Time {
 	switch {
 	case parted || errors.Is(c.end, errRedial):
 		l.log.Debug("disconnected", "reason", c.end)
-	case !c.isAccepted() && len(l.endpoints) > 1:
-		next := (slices.Index(l.endpoints, link.endpoint) + 1) % len(l.endpoints)
-		l.m.saved.LastBroker = l.endpoints[next].String()
-		fallthrough
-	default:
-		l.onFailure(marked{errors.New(link.report.Broker + ": " + c.end.Error()), c.end})
+		l.prefer(link.endpoint, 0)
+		return time.Time{}
+	case !c.isAccepted() || !errors.Is(c.end, errHungUp): // a broker that hangs up is at least alive
+		l.prefer(link.endpoint, 1)
 	}
+	l.onFailure(marked{errors.New(link.report.Broker + ": " + c.end.Error()), c.end})
 	return time.Time{}
+}
+
+// prefer makes the next dial start with the broker that is n places after e.
+func (l *loop) prefer(e endpoint, n int) {
+	if len(l.endpoints) > 1 {
+		l.m.saved.LastBroker = l.endpoints[(slices.Index(l.endpoints, e)+n)%len(l.endpoints)].String()
+	}
 }
 
 // reusesTicket reports whether the saved ticket serves again, unless the gateway

@@ -59,6 +59,7 @@ type conn struct {
 	persistent bool           // the broker keeps the session when the connection ends
 	lanes      []lane         // the first is the control stream
 
+	began     time.Time
 	accepted  time.Time // zero until CONNACK
 	lastAck   time.Time
 	renew     bool  // the gateway asked the client to stay for a ticket
@@ -93,7 +94,7 @@ func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
 	if m.oneLane && !p.gateway {
 		p.lanes = 1
 	}
-	c := &conn{peer: p, broker: broker, lanes: make([]lane, p.lanes), limits: guessedLimits}
+	c := &conn{peer: p, began: m.now, broker: broker, lanes: make([]lane, p.lanes), limits: guessedLimits}
 	m.conn = c
 	c.version = m.chooseVersion(broker)
 	if broker.Limits.Known && c.ownsLimits() {

@@ -245,3 +245,16 @@ func checkConn(t *testing.T, c *conn) {
 		}
 	}
 }
+
+func TestOnlyAPromptHangUpCountsAgainstAMessage(t *testing.T) {
+	for delay, strikes := range map[time.Duration]uint8{time.Second: 1, 2 * time.Second: 0} {
+		m := connected(t, peer{lanes: 1}, MQTT311)
+		m.receive(control, &packet.Connack{})
+		m.offer(&persist.Record{ID: 2, Message: persist.Message{Topic: "n", QoS: 1}})
+		m.advance()
+		m.now = m.now.Add(delay)
+		if m.onEnd(control); m.saved.Strikes != strikes {
+			t.Errorf("a hang-up after %v left %d strikes, want %d", delay, m.saved.Strikes, strikes)
+		}
+	}
+}

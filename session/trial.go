@@ -2,6 +2,7 @@ package session
 
 import (
 	"fmt"
+	"time"
 
 	"example.com/dormouse/persist"
 )
@@ -9,8 +10,8 @@ import (
 // Under 3.1.1 a broker's only way to refuse a message is to hang up, and an
 // outage looks the same. So a hang-up makes the oldest message in flight a
 // suspect, and the next connection a trial: it sends nothing until the broker
-// has answered both CONNECT and a ping, then the suspect alone. Only a hang-up
-// there counts against the message. Dead links and timeouts never do.
+// has answered both CONNECT and a ping, then the suspect alone. Only a prompt
+// hang-up there counts against the message. Dead links and timeouts never do.
 //
 // A broker with a full disk would fail every message that way. So after a short
 // run of convictions it is the broker that is in doubt, and nothing more is set
@@ -28,6 +29,7 @@ type trial struct {
 const (
 	maxStrikes = 4 // the first hang-up and three trials
 	maxRun     = 3 // convictions before the broker is in doubt
+	promptly   = 1500 * time.Millisecond
 
 	// A witness is on one of the first few topics among the first few messages.
 	witnessTopics = 8
@@ -52,7 +54,7 @@ func (m *machine) blame(cause error) {
 		return
 	}
 	f := c.oldest()
-	if f == nil || c.accused != "" {
+	if f == nil || c.accused != "" || m.hesitated() {
 		return
 	}
 	m.out.changed = true
@@ -71,6 +73,15 @@ func (m *machine) blame(cause error) {
 			m.convict(f, cause)
 		}
 	}
+}
+
+// hesitated reports whether the broker was silent for a while before it hung
+// up. A refusal is prompt; this is a timeout inside the broker, such as a
+// cluster's that has lost its leader.
+func (m *machine) hesitated() bool {
+	c := m.conn
+	roundTrip := c.accepted.Sub(c.began)
+	return !c.silence.IsZero() && m.now.Sub(c.silence) > promptly+4*roundTrip
 }
 
 func (m *machine) convict(f *flight, cause error) {

@@ -62,7 +62,7 @@ func newSite(t *testing.T) *site {
 }
 
 func (s *site) open(t *testing.T, addrs ...string) *sdk.Client {
-	cfg := sdk.Config{StateDir: t.TempDir(), CAFile: s.caFile, Version: sdk.MQTT311}
+	cfg := sdk.Config{StateDir: t.TempDir(), CAFile: s.caFile}
 	for _, addr := range addrs {
 		cfg.Brokers = append(cfg.Brokers, "quic://"+addr)
 	}

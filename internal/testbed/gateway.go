@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"os"
+	"syscall"
+	"time"
 
 	"example.com/dormouse/internal/gateway"
 )
@@ -51,6 +54,11 @@ func (g *RunningGateway) Restart() {
 	g.t.Helper()
 	g.Stop()
 	started, err := gateway.Start(g.Config)
+	// A process that another test is starting holds a copy of the old socket until it execs.
+	for until := time.Now().Add(Patience); errors.Is(err, syscall.EADDRINUSE) && time.Now().Before(until); {
+		time.Sleep(10 * time.Millisecond)
+		started, err = gateway.Start(g.Config)
+	}
 	check(g.t, err)
 	g.Gateway, g.running = started, true
 	g.Config.Listen = g.Addr()
