@@ -61,8 +61,8 @@ func newSite(t *testing.T) *site {
 	return s
 }
 
-func (s *site) open(t *testing.T, addrs ...string) *sdk.Client {
-	cfg := sdk.Config{StateDir: t.TempDir(), CAFile: s.caFile}
+func (s *site) open(t *testing.T, v sdk.Version, addrs ...string) *sdk.Client {
+	cfg := sdk.Config{StateDir: t.TempDir(), CAFile: s.caFile, Version: v}
 	for _, addr := range addrs {
 		cfg.Brokers = append(cfg.Brokers, "quic://"+addr)
 	}
@@ -79,7 +79,7 @@ func TestATicketServesAtTheOtherGatewayAndARecordedFlightDoesNot(t *testing.T) {
 	balancer := testbed.NewRelay(t, a.addr) // tickets are kept by address
 	balancer.SetDelay(25 * time.Millisecond)
 	observer := testbed.Observe(t, s.nodes[2].mqtt, "door")
-	c := s.open(t, balancer.Addr())
+	c := s.open(t, sdk.MQTT311, balancer.Addr()) // so that each wake is one connection
 	wake := func(payload string, want sdk.Handshake) (flight [][]byte) {
 		t.Helper()
 		ctx := testbed.Context(t)
@@ -134,7 +134,7 @@ func TestKillingAGatewayAndANodeLosesNothing(t *testing.T) {
 	defer stop()
 	devices := make([]*device, 4)
 	for i := range devices {
-		d := &device{Client: s.open(t, s.gateways[i%2].addr, s.gateways[1-i%2].addr), id: i, delivered: make(chan string, lead)}
+		d := &device{Client: s.open(t, 0, s.gateways[i%2].addr, s.gateways[1-i%2].addr), id: i, delivered: make(chan string, lead)}
 		devices[i] = d
 		wg.Go(func() { d.run(ctx, t) })
 	}
