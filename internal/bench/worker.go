@@ -98,7 +98,7 @@ func (w *worker) Connect(s Settings, _ *struct{}) error {
 }
 
 // Publish starts a load, and returns at once.
-func (w *worker) Publish(l Load, _ *struct{}) error {
+func (w *worker) Publish(l Load, _ *struct{}) error { //nolint:unparam // net/rpc requires the error
 	go func() {
 		for i := range l.Count {
 			time.Sleep(time.Until(l.due(i)))
@@ -142,7 +142,7 @@ func (w *worker) Counts(_ struct{}, c *Counts) error {
 
 // Tally asks every device for its state, all at once: in a busy process, each
 // answer waits its turn for a processor.
-func (w *worker) Tally(_ struct{}, t *Tally) error {
+func (w *worker) Tally(_ struct{}, t *Tally) error { //nolint:unparam // net/rpc requires the error
 	states := make([]deviceStatus, len(w.devices))
 	var wg sync.WaitGroup
 	for i, d := range w.devices {
