@@ -70,6 +70,8 @@ func loss(r *run) {
 		"Bytes are IP-level, in both directions, with the packets that were dropped.",
 		wakePayload, length, lossGrace)
 	r.lossTable(cells)
+	r.paragraph("Once it has seen a loss, Dormouse sends small datagrams twice. Dropping every Nth packet never takes both " +
+		"copies, which is its best case; the rows with random loss are the check on that. Bursts of loss are not measured.")
 	mean := func(c contender) float64 {
 		want := lossCase{c, lossTarget, 1}
 		return cells[slices.IndexFunc(cells, func(c lossCell) bool { return c.lossCase == want })].latency.mean()
