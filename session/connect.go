@@ -8,6 +8,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"example.com/dormouse/internal/packet"
 )
 
 const (
@@ -17,6 +19,8 @@ const (
 	steadyAfter = 10 * time.Second
 	// probeEvery is how often a client that fell back to TLS tries QUIC again.
 	probeEvery = 5 * time.Minute
+	// rushFor is how long a fleet may take to return to a restarted server.
+	rushFor = time.Minute
 	// ticketSlack is how late a ticket may be, beyond three round trips.
 	ticketSlack = 250 * time.Millisecond
 )
@@ -32,6 +36,7 @@ type connector struct {
 	failures   int
 	retryAt    time.Time
 	probeAt    time.Time
+	rushUntil  time.Time
 
 	routes     chan struct{}
 	stopRoutes func()
@@ -81,7 +86,7 @@ func (l *loop) redial() {
 func (l *loop) startDialer(run func(context.Context, *dialer) dialed) {
 	d := &dialer{
 		cfg: &l.cfg, store: l.store, lookup: l.lookup, listen: l.listen, started: l.m.now,
-		clientID: l.m.saved.ClientID, floor: l.m.saved.TimeFloor, astray: l.failures > 1,
+		clientID: l.m.saved.ClientID, floor: l.m.saved.TimeFloor, astray: l.failures > 1, rush: l.m.now.Before(l.rushUntil),
 		offer: func(link *link) { l.dialed <- dialed{link: link} },
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -161,6 +166,7 @@ func (l *loop) onAccepted() {
 	l.state, l.failure, l.report = Awake, nil, l.link.report
 	l.report.Version, l.report.Accepted, l.report.Streams = Version(c.version), c.accepted, len(c.lanes)
 	l.count++
+	l.rushUntil = time.Time{}
 	l.prefer(l.link.endpoint, 0)
 	l.log.Info("connected", "broker", l.report.Broker, "transport", l.report.Transport.String(),
 		"handshake", l.report.Handshake, "mqtt", l.report.Version.String())
@@ -186,11 +192,14 @@ func (l *loop) hangUp() time.Time {
 	if l.state == Awake {
 		l.report.Acknowledged = c.lastAck
 		convicted := errors.Is(c.end, errHungUp) && errors.Is(c.end, errRedial)
-		if convicted || !c.lastAck.IsZero() && !wasTakenOver(c.end) || l.m.now.Sub(c.accepted) >= steadyAfter {
+		if convicted || !c.lastAck.IsZero() && !hasReason(c.end, packet.SessionTakenOver) || l.m.now.Sub(c.accepted) >= steadyAfter {
 			l.failures = 0
 		}
 	}
 	l.state = Connecting
+	if link.quic && isRestart(c.end) {
+		l.rushUntil = l.m.now.Add(rushFor)
+	}
 	switch {
 	case parted || errors.Is(c.end, errRedial):
 		l.log.Debug("disconnected", "reason", c.end)

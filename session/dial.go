@@ -22,6 +22,7 @@ type dialer struct {
 	floor    time.Time
 	started  time.Time
 	astray   bool // connections keep failing, perhaps at an address that still shakes hands
+	rush     bool // the server has just restarted, so silence means a queue and not a firewall
 	listen   func(network string) (net.PacketConn, error)
 	lookup   func(ctx context.Context, network, host string) ([]netip.Addr, error)
 	// offer hands the loop a link to write a first flight on. Until dial

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/quic-go/quic-go"
+
 	"example.com/dormouse/internal/packet"
 )
 
@@ -99,7 +101,13 @@ func brokenProtocol(what string) error {
 	return errors.New("the broker broke the MQTT protocol: " + what)
 }
 
-func wasTakenOver(err error) bool {
+func hasReason(err error, r packet.Reason) bool {
 	e, ok := errors.AsType[*ReasonError](err)
-	return ok && packet.Reason(e.Code) == packet.SessionTakenOver
+	return ok && packet.Reason(e.Code) == r
+}
+
+// isRestart reports whether err shows a server that is stopping, or has lost its state.
+func isRestart(err error) bool {
+	_, reset := errors.AsType[*quic.StatelessResetError](err)
+	return reset || hasReason(err, packet.ServerShuttingDown)
 }

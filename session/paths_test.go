@@ -14,11 +14,11 @@ import (
 )
 
 func TestTLSFollowsSilenceAfterASecondAndARefusalAtOnce(t *testing.T) {
-	for _, fault := range []string{"silence", "silence, from DNS too", "a refusal"} {
+	for _, fault := range []string{"silence", "silence, from DNS too", "a refusal", "a rush"} {
 		refused := fault == "a refusal"
 		synctest.Test(t, func(t *testing.T) {
 			e, addr := endpoint{QUIC, "gateway.example", 1}, netip.MustParseAddrPort("127.0.0.1:1")
-			d := &dialer{store: persist.Memory(persist.Options{})}
+			d := &dialer{store: persist.Memory(persist.Options{}), rush: fault == "a rush"}
 			defer d.store.Close()
 			d.lookup = func(ctx context.Context, _, _ string) ([]netip.Addr, error) {
 				if fault == "silence, from DNS too" {
@@ -38,6 +38,9 @@ func TestTLSFollowsSilenceAfterASecondAndARefusalAtOnce(t *testing.T) {
 				}
 			}
 			want := map[bool]time.Duration{false: fallbackAfter + headStart}[refused]
+			if d.rush {
+				want = rushPatience + headStart
+			}
 			if took := time.Since(began); last.over != TLS || last.addr != addr || last.early || took != want {
 				t.Errorf("%s: got %+v after %v, want TLS after %v", fault, last, took, want)
 			}

@@ -17,6 +17,7 @@ const (
 	stagger       = 250 * time.Millisecond // between addresses
 	lookupAfter   = 500 * time.Millisecond // if the remembered address is silent
 	fallbackAfter = time.Second
+	rushPatience  = 8 * time.Second       // in its place, while a fleet returns to a restarted server
 	headStart     = 50 * time.Millisecond // for QUIC's second try, over TLS
 	dialTimeout   = 10 * time.Second      // for one broker; half if there are others
 	lookupTimeout = 5 * time.Second
@@ -37,8 +38,9 @@ const (
 type timetable struct {
 	*contest
 	endpoint
-	yield func(path) bool
-	start time.Time
+	yield    func(path) bool
+	start    time.Time
+	patience time.Duration // before the fallback
 
 	primary, fallback Transport
 	recall            bool             // the first address is from memory
@@ -53,6 +55,9 @@ func (d *dialer) paths(ctx context.Context, e endpoint, c *contest) iter.Seq[pat
 		t := &timetable{
 			contest: c, endpoint: e, yield: yield, start: time.Now(), primary: e.transport, fallback: TLS,
 			recall: saved.Address.IsValid() && saved.Flight%lookupEvery != 0 && !d.astray,
+		}
+		if t.patience = fallbackAfter; d.rush {
+			t.patience = rushPatience
 		}
 		if e.transport == QUIC && skipsQUIC(saved, t.start) {
 			t.primary, t.fallback = TLS, QUIC
@@ -71,7 +76,7 @@ func (d *dialer) paths(ctx context.Context, e endpoint, c *contest) iter.Seq[pat
 		// What blocks UDP may block DNS too, so a remembered address does not wait for it.
 		select {
 		case <-resolved:
-		case <-time.After(fallbackAfter - time.Since(t.start)):
+		case <-time.After(t.patience - time.Since(t.start)):
 			t.fallBack(ctx)
 			<-resolved
 		}
@@ -133,7 +138,7 @@ func (t *timetable) tryEach(ctx context.Context, addrs ...netip.AddrPort) bool {
 
 // fallBack starts the other transport to each address that has had only the primary.
 func (t *timetable) fallBack(ctx context.Context) {
-	if t.transport != QUIC || t.fallen == len(t.addrs) || !t.wait(ctx, fallbackAfter) {
+	if t.transport != QUIC || t.fallen == len(t.addrs) || !t.wait(ctx, t.patience) {
 		return
 	}
 	// QUIC's retransmissions are far apart by now. Without a fresh try, a
