@@ -2,6 +2,7 @@ package sensors
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
@@ -106,8 +107,20 @@ func decode(src source) (Reading, error) {
 type msgpackSource struct{ rest []byte }
 
 func take[T any](s *msgpackSource, read func([]byte) (T, []byte, error)) (v T, err error) {
+	if s.overlong() {
+		return v, msgp.ErrShortBytes
+	}
 	v, s.rest, err = read(s.rest)
 	return v, err
+}
+
+// overlong reports whether the next item declares more bytes than are left.
+// Where int has 32 bits, msgp's own check overflows and it panics.
+func (s *msgpackSource) overlong() bool {
+	const bin32, ext32, str32 = 0xc6, 0xc9, 0xdb
+	b := s.rest
+	return len(b) >= 5 && (b[0] == bin32 || b[0] == ext32 || b[0] == str32) &&
+		int64(binary.BigEndian.Uint32(b[1:])) > int64(len(b))
 }
 
 func (s *msgpackSource) text() (string, error)     { return take(s, msgp.ReadStringBytes) }
@@ -116,8 +129,23 @@ func (s *msgpackSource) signed() (int64, error)    { return take(s, msgp.ReadInt
 func (s *msgpackSource) unsigned() (uint64, error) { return take(s, msgp.ReadUint64Bytes) }
 func (s *msgpackSource) exhausted() bool           { return len(s.rest) == 0 }
 
+// skip counts nested items instead of recursing, so depth costs no stack.
 func (s *msgpackSource) skip() (err error) {
-	s.rest, err = msgp.Skip(s.rest)
+	for items := uint64(1); items > 0 && err == nil; items-- {
+		var n uint32
+		switch kind := msgp.NextType(s.rest); {
+		case kind == msgp.MapType:
+			n, err = take(s, msgp.ReadMapHeaderBytes)
+			items += 2 * uint64(n)
+		case kind == msgp.ArrayType:
+			n, err = take(s, msgp.ReadArrayHeaderBytes)
+			items += uint64(n)
+		case s.overlong():
+			err = msgp.ErrShortBytes
+		default:
+			s.rest, err = msgp.Skip(s.rest)
+		}
+	}
 	return err
 }
 

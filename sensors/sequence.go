@@ -36,7 +36,7 @@ var reservationsAt = [...]int64{pageSize, 2 * pageSize}
 
 // A Sequence numbers readings. Its numbers start at 1 and rise for ever, across
 // processes and power cuts. They are consecutive until the board restarts, and
-// then skip fewer than 65,536.
+// then skip ahead.
 //
 // It syncs the disk only for the first number after a boot, and once in 65,536
 // numbers. Goroutines and processes may share one file.

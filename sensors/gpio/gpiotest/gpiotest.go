@@ -182,8 +182,12 @@ func (l *line) Set(high bool) error {
 }
 
 func (l *line) Next(until time.Duration) (wire.Edge, bool, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), until-l.Now())
-	defer cancel()
+	ctx := context.Background()
+	if until != wire.Forever {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, until-l.Now())
+		defer cancel()
+	}
 	_ = l.pin.await(ctx, func() bool { return len(l.edges) > 0 || l.err() != nil }) // a timeout leaves the queue empty
 	l.pin.mu.Lock()
 	defer l.pin.mu.Unlock()
