@@ -27,6 +27,7 @@ var good = reply("room", "66 66 93 80 00 A2", air(25, 56.501))
 func TestKnownAnswers(t *testing.T) {
 	driver.Run(t, good,
 		reply("drier", "66 66 93 66 66 93", air(25, 44)),
+		reply("hot", "BE EF 92 66 66 93", air(85.523, 44)),
 		reply("limited to 0", "66 66 93 00 00 81", air(25, 0)),
 		reply("limited to 100", "66 66 93 FF FF AC", air(25, 100)),
 	)
