@@ -14,6 +14,8 @@ import (
 var commands = []cli.Command{
 	cli.Pub,
 	cli.Sub,
+	cli.Node,
+	cli.Read,
 	cli.Flush,
 	cli.Status,
 	cli.Rejected,

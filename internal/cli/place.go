@@ -86,9 +86,15 @@ func (p *placeFlags) existingDir() (string, error) {
 	return dir, nil
 }
 
+// unitStateDir returns the first state folder of the systemd unit, if any.
+func unitStateDir() (string, bool) {
+	dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":")
+	return dir, filepath.IsAbs(dir)
+}
+
 // stateHome follows systemd, then the XDG base directories.
 func stateHome() (string, error) {
-	if dir, _, _ := strings.Cut(os.Getenv("STATE_DIRECTORY"), ":"); filepath.IsAbs(dir) {
+	if dir, ok := unitStateDir(); ok {
 		return dir, nil
 	}
 	if dir := os.Getenv("XDG_STATE_HOME"); filepath.IsAbs(dir) {

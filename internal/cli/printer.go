@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -10,15 +11,16 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
+	"example.com/dormouse/sensors"
 )
 
 // A printer writes received messages, each in one write. A message is
 // acknowledged only once it is written, or if the user asked not to see it.
 type printer struct {
-	verbose, noNewline       bool
-	noRetained, retainedOnly bool
-	hidden                   []string // filters
-	limit                    uint64   // 0 for none
+	verbose, noNewline, decode bool
+	noRetained, retainedOnly   bool
+	hidden                     []string // filters
+	limit                      uint64   // 0 for none
 
 	out     io.Writer
 	escape  bool        // out is a terminal
@@ -76,6 +78,11 @@ func (p *printer) end(cause error) error {
 
 // format lays a message out as Mosquitto's own client does.
 func (p *printer) format(m sdk.Message) []byte {
+	if p.decode && !json.Valid(m.Payload) { // JSON stays as it is, with any keys that we do not know
+		if r, err := sensors.Decode(m.Payload); err == nil {
+			m.Payload = r.AppendJSON(nil)
+		}
+	}
 	if p.escape {
 		m.Topic, m.Payload = printable(m.Topic, ""), []byte(printable(string(m.Payload), "\n\t"))
 	}

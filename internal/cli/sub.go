@@ -48,6 +48,7 @@ func addSubFlags(f *pflag.FlagSet) *subFlags {
 	f.Uint8VarP(&s.qos, "qos", "q", 0, "the highest `QOS` to receive at: 0 (default), 1 or 2")
 	f.BoolVarP(&p.verbose, "verbose", "v", false, "print the topic before each message")
 	f.BoolVarP(&p.noNewline, "no-newline", "N", false, "print no newline after each message")
+	f.BoolVar(&p.decode, "decode", false, "print sensor readings as JSON, and other payloads unchanged")
 	f.BoolVarP(&p.noRetained, "no-retained", "R", false, "do not print retained messages")
 	f.BoolVar(&p.retainedOnly, "retained-only", false, "print retained messages, and leave at the first other")
 	f.Uint64VarP(&p.limit, "count", "C", 0, "leave after `N` messages")

@@ -1,0 +1,220 @@
+// Package chips finds a sensor's driver by name, checks its settings, and opens it.
+package chips
+
+import (
+	"errors"
+	"io"
+	"maps"
+	"math"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+
+	"periph.io/x/conn/v3/i2c"
+	"periph.io/x/conn/v3/i2c/i2ctest"
+	"periph.io/x/conn/v3/physic"
+	"periph.io/x/conn/v3/spi"
+	"periph.io/x/conn/v3/spi/spitest"
+
+	"example.com/dormouse/sensors"
+	"example.com/dormouse/sensors/ads1115"
+	"example.com/dormouse/sensors/aht20"
+	"example.com/dormouse/sensors/bh1750"
+	"example.com/dormouse/sensors/bme280"
+	"example.com/dormouse/sensors/ds18b20"
+	"example.com/dormouse/sensors/health"
+	"example.com/dormouse/sensors/host"
+	"example.com/dormouse/sensors/ina219"
+	"example.com/dormouse/sensors/mcp3008"
+	"example.com/dormouse/sensors/sht3x"
+	"example.com/dormouse/sensors/sht4x"
+	"example.com/dormouse/sensors/tmp10x"
+)
+
+// A Chip is a driver's name and its settings, whose zero values are the defaults.
+type Chip struct {
+	Driver, Bus, ID string
+	Address         uint16
+	Inputs          []string
+	Range, Shunt    float64 // volts and ohms
+}
+
+// A Device is a sensor that holds something open.
+type Device interface {
+	sensors.Sensor
+	io.Closer
+}
+
+// A driver has one of the three ways to make its sensor.
+type driver struct {
+	onI2C  func(i2c.Bus, Chip) (sensors.Sensor, error)
+	onSPI  func(spi.Port, Chip) (sensors.Sensor, error)
+	alone  func(Chip) (sensors.Sensor, error)
+	keys   []string // besides those of its bus
+	values []string // with the default inputs
+}
+
+var (
+	temperature = []string{"temperature"}
+	climate     = []string{"temperature", "humidity"}
+)
+
+var drivers = map[string]driver{
+	"ads1115": {onI2C: newADS1115, keys: []string{"inputs", "range"}, values: []string{"a0"}},
+	"aht20":   {onI2C: newAHT20, values: climate},
+	"bh1750":  {onI2C: newBH1750, values: []string{"illuminance"}},
+	"bme280":  {onI2C: newBME280, values: []string{"temperature", "pressure", "humidity"}},
+	"bmp280":  {onI2C: newBME280, values: []string{"temperature", "pressure"}},
+	"ds18b20": {alone: newDS18B20, keys: []string{"id"}, values: temperature},
+	"health": {alone: newHealth, values: []string{
+		"load", "memory_available", "uptime", "disk_free", "cpu_temperature", "under_voltage", "throttled",
+	}},
+	"ina219":  {onI2C: newINA219, keys: []string{"shunt"}, values: []string{"voltage", "current", "power"}},
+	"lm75":    {onI2C: newTMP10x, values: temperature},
+	"lm75b":   {onI2C: newTMP10x, values: temperature},
+	"mcp3008": {onSPI: newMCP3008, keys: []string{"inputs", "range"}, values: []string{"ch0"}},
+	"sht3x":   {onI2C: newSHT3x, values: climate},
+	"sht4x":   {onI2C: newSHT4x, values: climate},
+	"tmp102":  {onI2C: newTMP10x, values: temperature},
+	"tmp105":  {onI2C: newTMP10x, values: temperature},
+}
+
+// ParseAddress reads an I2C address. It insists on 0x, since i2cdetect shows
+// hexadecimal without it, and its 72 is not the decimal 72.
+func ParseAddress(text string) (uint16, error) {
+	digits, hex := strings.CutPrefix(strings.ToLower(text), "0x")
+	n, err := strconv.ParseUint(digits, 16, 7)
+	if !hex || err != nil || n == 0 {
+		return 0, errors.New("write an address of 7 bits as 0x76, with 0x before what i2cdetect shows")
+	}
+	return uint16(n), nil
+}
+
+// Drivers lists the drivers' names.
+func Drivers() []string { return slices.Sorted(maps.Keys(drivers)) }
+
+// Keys lists the settings that the chip's driver takes.
+func (c Chip) Keys() []string {
+	switch d := drivers[c.Driver]; {
+	case d.onI2C != nil:
+		return append([]string{"bus", "address"}, d.keys...)
+	case d.onSPI != nil:
+		return append([]string{"bus"}, d.keys...)
+	default:
+		return d.keys
+	}
+}
+
+// Values lists the names that the chip's readings can have.
+func (c Chip) Values() []string {
+	if c.Inputs != nil {
+		return c.Inputs
+	}
+	return drivers[c.Driver].values
+}
+
+var (
+	i2cName = regexp.MustCompile(`^(\d*|/.+)$`)
+	spiName = regexp.MustCompile(`^(|\d+\.\d+|/.+)$`)
+)
+
+// Check has the driver judge the settings, on a bus that leads nowhere.
+func (c Chip) Check() (err error) {
+	switch d := drivers[c.Driver]; {
+	case !(0 <= c.Range && c.Range <= 1e6 && 0 <= c.Shunt && c.Shunt <= 1e6):
+		err = errors.New("give range in volts and shunt in ohms, from 0 to a million")
+	case d.onI2C != nil && !i2cName.MatchString(c.Bus):
+		err = errors.New(`name an I2C bus as 1 or "/dev/i2c-1"`)
+	case d.onSPI != nil && !spiName.MatchString(c.Bus):
+		err = errors.New(`name an SPI bus as "0.0" or "/dev/spidev0.0"`)
+	case d.onI2C != nil:
+		_, err = d.onI2C(new(i2ctest.Record), c)
+	case d.onSPI != nil:
+		_, err = d.onSPI(new(spitest.Record), c)
+	case d.alone != nil:
+		_, err = d.alone(c)
+	default:
+		err = errors.New("unknown driver")
+	}
+	return err
+}
+
+// Open opens the bus of a chip that has passed Check.
+func (c Chip) Open() (Device, error) {
+	switch d := drivers[c.Driver]; {
+	case d.onI2C != nil:
+		return openOn(host.OpenI2C, c.Bus, func(b i2c.BusCloser) (sensors.Sensor, error) { return d.onI2C(b, c) })
+	case d.onSPI != nil:
+		return openOn(host.OpenSPI, c.Bus, func(p spi.PortCloser) (sensors.Sensor, error) { return d.onSPI(p, c) })
+	default:
+		s, err := d.alone(c)
+		return device{s, io.NopCloser(nil)}, err
+	}
+}
+
+type device struct {
+	sensors.Sensor
+	io.Closer
+}
+
+func openOn[B io.Closer](open func(string) (B, error), name string, attach func(B) (sensors.Sensor, error)) (Device, error) {
+	bus, err := open(name)
+	if err != nil {
+		return nil, err
+	}
+	s, err := attach(bus)
+	if err != nil {
+		return nil, errors.Join(err, bus.Close())
+	}
+	return device{s, bus}, nil
+}
+
+func newADS1115(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return ads1115.New(b, ads1115.Options{Address: c.Address, Inputs: as[ads1115.Input](c.Inputs), FullScale: times(c.Range, physic.Volt)})
+}
+
+func newAHT20(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return aht20.New(b, aht20.Options{Address: c.Address})
+}
+
+func newBH1750(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return bh1750.New(b, bh1750.Options{Address: c.Address})
+}
+
+func newBME280(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return bme280.New(b, bme280.Options{Address: c.Address})
+}
+
+func newDS18B20(c Chip) (sensors.Sensor, error) { return ds18b20.New(ds18b20.Options{ID: c.ID}) }
+
+func newHealth(Chip) (sensors.Sensor, error) { return health.New(health.Options{}) }
+
+func newINA219(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return ina219.New(b, ina219.Options{Address: c.Address, Shunt: times(c.Shunt, physic.Ohm)})
+}
+
+func newMCP3008(p spi.Port, c Chip) (sensors.Sensor, error) {
+	return mcp3008.New(p, mcp3008.Options{Inputs: as[mcp3008.Input](c.Inputs), Reference: times(c.Range, physic.Volt)})
+}
+
+func newSHT3x(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return sht3x.New(b, sht3x.Options{Address: c.Address})
+}
+
+func newSHT4x(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return sht4x.New(b, sht4x.Options{Address: c.Address})
+}
+
+func newTMP10x(b i2c.Bus, c Chip) (sensors.Sensor, error) {
+	return tmp10x.New(b, tmp10x.Options{Address: c.Address, Model: tmp10x.Model(c.Driver)})
+}
+
+func times[U ~int64](n float64, unit U) U { return U(math.Round(n * float64(unit))) }
+
+func as[S ~string](names []string) (all []S) {
+	for _, name := range names {
+		all = append(all, S(name))
+	}
+	return all
+}

@@ -1,0 +1,241 @@
+// Package config reads and checks a node's file.
+//
+// It reads that file and the credentials it names, and touches no hardware,
+// network or state. Each mistake is reported with its line and its fix. No
+// error shows a line of the file, or a value that might be a secret.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/textfile"
+	"example.com/dormouse/sdk"
+)
+
+// Node is a checked file, with its defaults filled in.
+type Node struct {
+	Name      string
+	JSON      bool
+	SendEvery int
+	Power     Power
+	Once      bool
+	RTC       string
+	// Client has no StateDir unless the file gives one.
+	Client sdk.Config
+	// Timeout bounds one wake.
+	Timeout time.Duration
+	// Discovery is Home Assistant's prefix, or empty.
+	Discovery string
+
+	Sensors  []Sensor
+	Counters []Counter
+	Inputs   []Input
+	Outputs  []Output
+}
+
+// Power is what a node does between samples.
+type Power string
+
+// The values of the power key.
+const (
+	Sleep   Power = "sleep"
+	Awake   Power = "awake"
+	Suspend Power = "suspend"
+	Halt    Power = "halt"
+)
+
+// Fleeting reports whether each sample is taken by a new process.
+func (n *Node) Fleeting() bool { return n.Once || n.Power == Halt }
+
+const (
+	maxParts    = 64
+	maxProblems = 20
+	maxDuration = 720 * time.Hour
+)
+
+// A loader builds a Node.
+type loader struct {
+	Node
+	offline bool
+	dir     string
+	topic   string
+	// The lines that took each name, topic and GPIO line.
+	taken map[claim]int
+}
+
+type claim struct{ kind, name string }
+
+// Load reads the file at path, for a node that runs once or for good.
+func Load(path string, once bool) (*Node, error) {
+	return (&loader{Node: Node{Once: once}}).read(path)
+}
+
+// LoadSensors returns the file's sensors. It skips the broker's settings, whose
+// secrets a person who checks the wiring may not be allowed to read.
+func LoadSensors(path string) ([]Sensor, error) {
+	n, err := (&loader{offline: true}).read(path)
+	if err != nil {
+		return nil, err
+	}
+	return n.Sensors, nil
+}
+
+func (l *loader) read(path string) (*Node, error) {
+	text, err := textfile.Read(path)
+	if err != nil {
+		return nil, err
+	}
+	root, p := parse(text)
+	if p != nil {
+		return nil, describe(path, []problem{*p})
+	}
+	var problems []problem
+	l.dir, l.taken = filepath.Dir(path), map[claim]int{}
+	l.load(&table{value: root, title: "the file", problems: &problems})
+	if len(problems) > 0 {
+		return nil, describe(path, problems)
+	}
+	return &l.Node, nil
+}
+
+func describe(path string, problems []problem) error {
+	slices.SortStableFunc(problems, func(a, b problem) int { return cmp.Compare(a.line, b.line) })
+	var errs []error
+	for _, p := range problems[:min(len(problems), maxProblems)] {
+		errs = append(errs, fmt.Errorf("%s:%d: %s", path, p.line, p.text))
+	}
+	if more := len(problems) - maxProblems; more > 0 {
+		errs = append(errs, fmt.Errorf("and %d more", more))
+	}
+	return errors.Join(errs...)
+}
+
+func (l *loader) load(t *table) {
+	l.Name = name(t, hostName())
+	l.topic = topic(t, "topic", "dormouse/"+l.Name)
+	l.SendEvery = t.int("send_every", 1, 1, 10_000)
+	l.Client.StateDir = l.path(t, "state")
+	l.power(t)
+	l.format(t)
+	if broker := t.section("broker"); broker != nil && !l.offline {
+		l.broker(broker)
+	} else if !t.has("broker") && !l.offline {
+		t.failf("", `the file needs a [broker] section, with a url such as "quic://gateway"`)
+	}
+	l.Sensors = each(t, "sensor", l.sensor)
+	l.Counters = each(t, "counter", l.counter)
+	l.Inputs = each(t, "input", l.input)
+	l.Outputs = each(t, "output", l.output)
+	t.close()
+
+	sampled := len(l.Sensors) + len(l.Counters)
+	switch parts := sampled + len(l.Inputs) + len(l.Outputs); {
+	case len(*t.problems) > 0: // which may be the cause of what follows
+	case parts == 0:
+		t.failf("", `the node has nothing to do: add a [[sensor]], such as one with driver = "health"`)
+	case parts > maxParts:
+		t.failf("", "%d sensors, inputs, counters and outputs: the most is %d", parts, maxParts)
+	case sampled == 0 && len(l.Outputs) > 0 && l.Power != Awake:
+		t.failf("output", `with no sensor to wake it, the node would never hear a command: set power = "awake"`)
+	}
+}
+
+func each[T any](t *table, key string, read func(*table) T) (all []T) {
+	for _, section := range t.sections(key) {
+		all = append(all, read(section))
+		section.close()
+	}
+	return all
+}
+
+var rtcPattern = regexp.MustCompile(`^rtc\d+$`)
+
+func (l *loader) power(t *table) {
+	l.Power = choose(t, "power", Sleep, Sleep, Awake, Suspend, Halt)
+	l.RTC = t.string("rtc", "rtc0")
+	switch {
+	case l.Once && l.Power != Sleep:
+		t.failf("power", "power = %q cannot go with --once, which leaves after one sample: remove one of them", l.Power)
+	case l.Power == Awake && l.SendEvery > 1:
+		t.failf("send_every", `power = "awake" sends each reading at once: remove it or send_every`)
+	case !rtcPattern.MatchString(l.RTC):
+		t.failf("rtc", `rtc must be a name in /sys/class/rtc, such as "rtc0"`)
+	}
+}
+
+func (l *loader) format(t *table) {
+	format := "msgpack"
+	if ha := t.section("home_assistant"); ha != nil {
+		l.Discovery, format = topic(ha, "prefix", "homeassistant"), "json"
+		ha.close()
+	}
+	l.JSON = choose(t, "format", format, "msgpack", "json") == "json"
+	if l.Discovery != "" && !l.JSON {
+		t.failf("format", `Home Assistant reads only JSON: set format = "json", or remove the line`)
+	}
+}
+
+func (l *loader) path(t *table, key string) string {
+	switch p := t.string(key, ""); {
+	case p == "", filepath.IsAbs(p):
+		return p
+	case strings.HasPrefix(p, "~/"):
+		t.failf(key, "%s starts with ~, which only a shell expands: write the path in full", key)
+		return ""
+	default:
+		return filepath.Join(l.dir, p)
+	}
+}
+
+// claim reports a second use of something that cannot be shared.
+func (l *loader) claim(t *table, key, kind, name string) (ok bool) {
+	if first, taken := l.taken[claim{kind, name}]; taken && name != "" {
+		t.failf(key, "the %s %q is already used on line %d: give this one another %s", kind, name, first, key)
+		return false
+	}
+	l.taken[claim{kind, name}] = cmp.Or(t.child(key), t.value).line
+	return true
+}
+
+// A name must suit a topic level, a file and a Home Assistant id.
+var notInName = regexp.MustCompile(`[^A-Za-z0-9_-]`)
+
+func name(t *table, fallback string) string {
+	s := t.string("name", fallback)
+	if len(s) > 64 || notInName.MatchString(s) {
+		t.failf("name", "name %.70q: use up to 64 of a-z, A-Z, 0-9, - and _", s)
+		return fallback
+	}
+	return s
+}
+
+func hostName() string {
+	host, _ := os.Hostname() // the fallback below serves
+	host, _, _ = strings.Cut(host, ".")
+	return cmp.Or(notInName.ReplaceAllString(host, ""), "node")
+}
+
+func topic(t *table, key, fallback string) string {
+	s := t.string(key, fallback)
+	switch err := packet.CheckTopic(s); {
+	case s == fallback:
+	case strings.ContainsAny(s, "+#"):
+		t.failf(key, "%s %.70q has a wildcard: name one topic, without + or #", key, s)
+	case err != nil:
+		t.failf(key, "%s: %v", key, err)
+	case len(s) > 512, s[0] == '$', strings.HasSuffix(s, "/"), strings.Contains(s, " "):
+		t.failf(key, "%s %.70q: use up to 512 bytes, with no spaces, no $ first and no / last", key, s)
+	default:
+		return s
+	}
+	return fallback
+}

@@ -1,0 +1,248 @@
+package config
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/pelletier/go-toml/v2/unstable"
+)
+
+// A table hands out a section's values by type. A wrong one is noted and its
+// default returned, so that one pass finds every mistake. The keys that were
+// asked for are the keys that exist: close reports the others.
+type table struct {
+	*value
+	title    string
+	known    []string
+	missing  []string
+	problems *[]problem
+}
+
+// failf notes a mistake at a key, or at the header if the key is absent.
+func (t *table) failf(key, format string, args ...any) {
+	line := t.line
+	if v := t.child(key); v != nil {
+		line = v.line
+	}
+	*t.problems = append(*t.problems, problem{line, fmt.Sprintf(format, args...)})
+}
+
+func (t *table) has(key string) bool { return t.child(key) != nil }
+
+func (t *table) require(keys ...string) {
+	t.missing = append(t.missing, slices.DeleteFunc(keys, t.has)...)
+}
+
+// get returns a key's value if it is of one of the kinds. Want describes those.
+func (t *table) get(key, want string, kinds ...unstable.Kind) *value {
+	t.known = append(t.known, key)
+	v := t.child(key)
+	if v != nil && !slices.Contains(kinds, v.kind) {
+		t.failf(key, "%s must be %s", key, want)
+		return nil
+	}
+	return v
+}
+
+func (t *table) string(key, fallback string) string {
+	switch v := t.get(key, "text in quotes", unstable.String); {
+	case v == nil:
+	case v.text == "":
+		t.failf(key, "%s is empty: fill it in, or remove the line", key)
+	default:
+		return v.text
+	}
+	return fallback
+}
+
+// strings returns a list that is not empty, for which one string may stand.
+func (t *table) strings(key, want string) (all []string) {
+	v := t.get(key, want, unstable.String, unstable.Array)
+	if v == nil {
+		return nil
+	}
+	items := v.children
+	if len(items) == 0 {
+		items = []*value{v}
+	}
+	for _, item := range items {
+		if item.kind != unstable.String {
+			t.failf(key, "%s must be %s", key, want)
+			return nil
+		}
+		all = append(all, item.text)
+	}
+	return all
+}
+
+func (t *table) bool(key string, fallback bool) bool {
+	if v := t.get(key, "true or false, without quotes", unstable.Bool); v != nil {
+		return v.text == "true"
+	}
+	return fallback
+}
+
+func (t *table) int(key string, fallback, least, most int) int {
+	want := fmt.Sprintf("a whole number from %d to %d, without quotes", least, most)
+	if v := t.get(key, want, unstable.Integer); v != nil {
+		if n, err := strconv.ParseInt(v.text, 0, 32); err == nil && least <= int(n) && int(n) <= most {
+			return int(n)
+		}
+		t.failf(key, "%s must be %s", key, want)
+	}
+	return fallback
+}
+
+// number returns a number that is not negative, or 0.
+func (t *table) number(key string) float64 {
+	const want = "a number such as 0.5, not negative and without quotes"
+	v := t.get(key, want, unstable.Integer, unstable.Float)
+	if v == nil {
+		return 0
+	}
+	n, err := strconv.ParseFloat(strings.ReplaceAll(v.text, "_", ""), 64)
+	if err != nil || n < 0 || math.IsNaN(n) || math.IsInf(n, 0) {
+		t.failf(key, "%s must be %s", key, want)
+		return 0
+	}
+	return n
+}
+
+func (t *table) duration(key string, fallback, least, most time.Duration) time.Duration {
+	const want = `a duration in quotes, such as "30s", "5m" or "24h"`
+	v := t.get(key, want, unstable.String)
+	if v == nil {
+		return fallback
+	}
+	switch d, err := time.ParseDuration(strings.ReplaceAll(v.text, " ", "")); {
+	case err != nil:
+		t.failf(key, "%s must be %s", key, want)
+	case d < least || d > most:
+		t.failf(key, "%s must be from %q to %q", key, spell(least), spell(most))
+	default:
+		return d
+	}
+	return fallback
+}
+
+// spell writes a duration as a person would: 2m, not 2m0s.
+func spell(d time.Duration) string {
+	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
+}
+
+// choose returns one of the options.
+func choose[S ~string](t *table, key string, fallback S, options ...S) S {
+	s := S(t.string(key, string(fallback)))
+	if s != fallback && !slices.Contains(options, s) {
+		t.failf(key, "unknown %s %.40q: %s", key, s, suggest(s, options))
+		return fallback
+	}
+	return s
+}
+
+func (t *table) inner(v *value, title string) *table {
+	return &table{value: v, title: title, problems: t.problems}
+}
+
+// section returns the [key] section, or nil.
+func (t *table) section(key string) *table {
+	title := "[" + key + "]"
+	if v := t.get(key, "a section, headed "+title, unstable.Table); v != nil {
+		return t.inner(v, title)
+	}
+	return nil
+}
+
+// sections returns each [[key]] section.
+func (t *table) sections(key string) (all []*table) {
+	title := "[[" + key + "]]"
+	want := "a section with double brackets: " + title
+	if list := t.get(key, want, unstable.Array); list != nil {
+		for _, v := range list.children {
+			if v.kind != unstable.Table {
+				t.failf(key, "%s must be %s", key, want)
+				return nil
+			}
+			all = append(all, t.inner(v, title))
+		}
+	}
+	return all
+}
+
+// close reports unknown keys, and missing ones that no misspelling explains.
+func (t *table) close() {
+	for _, v := range t.children {
+		if slices.Contains(t.known, v.key) {
+			continue
+		}
+		fix := suggest(v.key, t.known)
+		if where, ok := misplaced[v.key]; ok {
+			fix = where
+		}
+		t.failf(v.key, "unknown key %.40q in %s: %s", v.key, t.title, fix)
+		meant := nearest(v.key, t.known)
+		t.missing = slices.DeleteFunc(t.missing, func(key string) bool { return key == meant })
+	}
+	for _, key := range t.missing {
+		t.failf(key, "%s needs the key %s", t.title, key)
+	}
+}
+
+const moveUp = "move it above the first section"
+
+// misplaced has the fix for keys that are spelt well but cannot be where they are.
+var misplaced = map[string]string{
+	"password": "put the password in a file of its own, and name that with password_file in [broker]",
+	"interval": "a sensor's or counter's interval is called every",
+	"pin":      `a GPIO pin is called line, as in line = "GPIO17"`,
+	"url":      "put it under [broker]",
+	"driver":   "put it under [[sensor]]",
+	"format":   moveUp, "power": moveUp, "send_every": moveUp, "state": moveUp, "rtc": moveUp,
+}
+
+func suggest[S ~string](word S, options []S) string {
+	if meant := nearest(word, options); meant != "" {
+		return fmt.Sprintf("did you mean %q?", meant)
+	}
+	var names []string
+	for _, o := range options {
+		if !slices.Contains(names, string(o)) {
+			names = append(names, string(o))
+		}
+	}
+	return "use one of " + strings.Join(names, ", ")
+}
+
+// nearest returns the option that word is a slip for, if any.
+func nearest[S ~string](word S, options []S) (best S) {
+	least := 2 + min(len(word)/4, 2)
+	for _, o := range options {
+		if d := distance(strings.ToLower(string(word)), string(o)); d < least {
+			best, least = o, d
+		}
+	}
+	return best
+}
+
+// distance counts the bytes to add, drop or replace to turn a into b.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

@@ -1,0 +1,85 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"example.com/dormouse/sdk"
+)
+
+// An unsent error says why readings are still in the outbox.
+type unsent struct{ error }
+
+func (unsent) Is(target error) bool { return target == sdk.ErrPending }
+
+// send wakes the client if there is anything to send or to hear, and puts it
+// back to sleep.
+func (n *node) send(ctx context.Context) error {
+	if n.client.Status().Queued == 0 && len(n.Outputs) == 0 {
+		return nil
+	}
+	wake, cancel := context.WithTimeout(ctx, n.Timeout)
+	defer cancel()
+	woken := n.client.Wake(wake)
+	left, err := n.client.Sleep(wake)
+	switch {
+	case errors.Is(woken, sdk.ErrDenied), errors.Is(woken, sdk.ErrRejected):
+		return errors.New(woken.Error()) // a person must act, whatever else is pending
+	case left > 0:
+		return unsent{fmt.Errorf("readings are stored, to go later: %w", cmp.Or(n.client.Status().Err, woken, err))}
+	}
+	return cmp.Or(woken, err)
+}
+
+// keepSending serves the requests to send. Batches after the first wait a random
+// time, so that a fleet does not wake together. An event that could not be sent
+// is tried again after a minute, then at twice the interval, up to an hour.
+func (n *node) keepSending(ctx context.Context) {
+	var (
+		batch, retry  <-chan time.Time
+		jitter, pause time.Duration
+	)
+	for {
+		select {
+		case <-n.soon:
+			if batch == nil {
+				batch = time.After(rand.N(jitter + 1))
+			}
+			jitter = n.jitter()
+			continue
+		case <-batch:
+			batch = nil
+		case <-n.now:
+			pause = time.Minute
+		case <-retry:
+			pause = min(2*pause, time.Hour)
+		case <-ctx.Done():
+			return
+		}
+		err := n.send(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if n.note("broker", err); err == nil {
+			retry, pause = nil, 0
+		} else if pause > 0 {
+			retry = time.After(pause)
+		}
+	}
+}
+
+func (n *node) jitter() time.Duration {
+	return min(min(n.shortest()/10, time.Minute)*time.Duration(n.SendEvery), 30*time.Second)
+}
+
+// stayConnected leaves outages to the client, and outlasts refusals too.
+func (n *node) stayConnected(ctx context.Context) {
+	for ctx.Err() == nil {
+		n.note("broker", n.client.Run(ctx))
+		_ = n.waitUntil(ctx, n.uptime()+time.Minute) // the loop tests ctx
+	}
+}
