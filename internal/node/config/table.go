@@ -228,21 +228,24 @@ func nearest[S ~string](word S, options []S) (best S) {
 	return best
 }
 
-// distance counts the bytes to add, drop or replace to turn a into b.
+// distance counts the bytes to add, drop, replace or swap to turn a into b.
 func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0]++
-		for j := range len(b) {
-			if a[i] != b[j] {
-				diagonal++
+	var above, twoAbove []int
+	for i := range len(a) + 1 {
+		row := make([]int, len(b)+1)
+		for j := range row {
+			switch {
+			case i == 0 || j == 0:
+				row[j] = i + j
+			case a[i-1] == b[j-1]:
+				row[j] = above[j-1]
+			case i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1]:
+				row[j] = 1 + min(above[j], row[j-1], twoAbove[j-2])
+			default:
+				row[j] = 1 + min(above[j], row[j-1], above[j-1])
 			}
-			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
 		}
+		above, twoAbove = row, above
 	}
-	return row[len(b)]
+	return above[len(b)]
 }
