@@ -81,6 +81,17 @@ func TestNodeCheckLeavesNoTrace(t *testing.T) {
 	}
 }
 
+func TestNodeCheckPointsOutAPaddedPassword(t *testing.T) {
+	d, ca := newDevice(t), testbed.Gateway(t, gateway.Config{}).CAFile()
+	d.configure("", "quic://localhost", ca, "username = 'u'\npassword_file = 'password'")
+	if err := os.WriteFile(filepath.Join(d.home, "password"), []byte("hunter2 \r\n"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if r := d.run("node --config node.toml --check").expect(0, "ends with a space"); strings.Contains(r.stdout+r.stderr, "hunter2") {
+		t.Error("it showed the password")
+	}
+}
+
 func TestReadPrintsWhatWorksAndNamesWhatDoesNot(t *testing.T) {
 	d := newDevice(t)
 	d.configure("", "quic://localhost", "unreadable.pem", "[[sensor]]\ndriver = 'bme280'\nbus = '"+d.home+"/i2c-9'")

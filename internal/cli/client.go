@@ -9,6 +9,7 @@ import (
 	"math"
 	"os"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -165,6 +166,13 @@ func (c *clientFlags) setPassword(cfg *sdk.Config) error {
 	return nil
 }
 
+// warnOfPadding points out a likely slip that no editor shows.
+func warnOfPadding(password string, std Streams) {
+	if password != strings.TrimSpace(password) {
+		std.warnf("the password starts or ends with a space, which counts: remove it if it is a slip")
+	}
+}
+
 // use opens a client for work, then closes it and writes the report.
 func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
 	client, err := sdk.Open(ctx, cfg)
@@ -174,6 +182,9 @@ func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work
 		return err
 	}
 	err = work(client)
+	if errors.Is(client.Status().Err, sdk.ErrDenied) {
+		warnOfPadding(cfg.Password, std)
+	}
 	closeErr := client.Close()
 	if c.report {
 		writeReport(std.Err, client.Status())

@@ -54,6 +54,9 @@ func (n *nodeFlags) run(ctx context.Context, std Streams) error {
 	if err != nil {
 		return usagef("%w", err)
 	}
+	if n.check || !n.once { // a single run says so if it is refused
+		warnOfPadding(cfg.Client.Password, std)
+	}
 	if n.check {
 		_, err := fmt.Fprint(std.Out, printable(describeNode(cfg), "\n"))
 		return err

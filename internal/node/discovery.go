@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"maps"
 	"math"
-	"slices"
 	"strings"
 	"time"
 
@@ -123,6 +122,7 @@ func (n *node) announce(d *draft, part string, entities []entity) (introduced bo
 	if m.Announced == nil {
 		m.Announced = map[string]announcement{}
 	}
+	stale := maps.Clone(m.Announced)
 	for _, e := range entities {
 		e.Device.Name, e.Device.Identifiers = n.Name, []string{"dormouse/" + n.Name}
 		e.UniqueID = "dormouse/" + n.Name + "/" + e.id
@@ -130,6 +130,7 @@ func (n *node) announce(d *draft, part string, entities []entity) (introduced bo
 		payload, _ := json.Marshal(e) // it has only strings and integers
 		next := announcement{fmt.Sprintf("%.8x", sha256.Sum256(payload)), now}
 		last := m.Announced[topic]
+		delete(stale, topic)
 		if last.Digest == next.Digest && now.within(announceEvery, last.At) {
 			continue
 		}
@@ -137,12 +138,31 @@ func (n *node) announce(d *draft, part string, entities []entity) (introduced bo
 		d.messages = append(d.messages, sdk.Message{Topic: topic, Payload: payload, QoS: 1, Retain: true})
 		d.then(func() { m.Announced[topic] = next })
 	}
+	for topic := range stale {
+		d.withdraw(m, topic)
+	}
 	return introduced
 }
 
-// retire undoes what earlier files set up and this one does not: entities,
-// subscriptions and memories.
-func (n *node) retire(ctx context.Context) error {
+// announcePins keeps up the discovery of parts that may be silent for months.
+func (n *node) announcePins(d *draft) {
+	for _, in := range n.Inputs {
+		n.announce(d, in.Name, n.inputEntities(in))
+	}
+	for _, o := range n.Outputs {
+		n.announce(d, o.Name, n.outputEntities(o))
+	}
+}
+
+// withdraw removes an entity, which an empty message does.
+func (d *draft) withdraw(m *partMemory, topic string) {
+	d.messages = append(d.messages, sdk.Message{Topic: topic, QoS: 1, Retain: true})
+	d.then(func() { delete(m.Announced, topic) })
+}
+
+// reconcile announces the pins, and undoes what earlier files set up and this
+// one does not: entities, subscriptions and memories.
+func (n *node) reconcile(ctx context.Context) error {
 	components, filters := map[string]string{}, map[string]bool{}
 	for _, s := range n.Sensors {
 		components[s.Name] = "sensor"
@@ -163,16 +183,20 @@ func (n *node) retire(ctx context.Context) error {
 	for name := range n.memory.Parts {
 		m := n.memory.of(name)
 		current := strings.Join([]string{n.Discovery, components[name], n.Name, ""}, "/")
-		for _, topic := range slices.Sorted(maps.Keys(m.Announced)) {
-			if !strings.HasPrefix(topic, current) { // an empty message removes an entity
-				d.messages = append(d.messages, sdk.Message{Topic: topic, QoS: 1, Retain: true})
-				d.then(func() { delete(m.Announced, topic) })
+		for topic := range m.Announced {
+			if !strings.HasPrefix(topic, current) {
+				d.withdraw(m, topic)
 			}
 		}
 		if components[name] == "" {
 			d.then(func() { delete(n.memory.Parts, name) })
 		}
 	}
+	if err := n.commit(ctx, &d); err != nil {
+		return err
+	}
+	d = draft{}
+	n.announcePins(&d)
 	if err := n.commit(ctx, &d); err != nil || n.Fleeting() { // which spares each wake a second reading of the folder
 		return err
 	}

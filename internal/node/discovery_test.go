@@ -55,6 +55,15 @@ func TestPinsAreDiscoveredAsTheirOwnKinds(t *testing.T) {
 	}
 }
 
+func TestAButtonIsDiscoveredBeforeItsFirstPress(t *testing.T) {
+	r := newRig(t)
+	ha := testbed.Observe(t, r.gateway.BrokerAddr(), "homeassistant/#")
+	r.start(door + "edge = 'falling'" + homeAssistant)
+	if m := ha.Next(); !strings.Contains(m.Payload, `"off_delay":1`) {
+		t.Errorf("got %+v", m)
+	}
+}
+
 func TestExpiryOutlastsThreeBatches(t *testing.T) {
 	fast, slow := config.Sampling{Every: time.Minute}, config.Sampling{Every: time.Hour}
 	n := node{Node: &config.Node{SendEvery: 10}, sources: []*source{{Sampling: slow}, {Sampling: fast}}}

@@ -69,7 +69,7 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		return err
 	}
 	defer n.sequence.Close()
-	n.note("state", n.retire(ctx))
+	n.note("state", n.reconcile(ctx))
 	if n.Fleeting() {
 		n.batch = max(0, min(n.memory.Batch, n.SendEvery-1))
 	}
@@ -89,6 +89,9 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		// The board stops between samples, so sending cannot overlap them.
 		n.keepSampling(ctx, func() { n.note("broker", n.send(ctx)) })
 		return nil
+	}
+	if len(n.sources) == 0 {
+		request(n.now) // no sample will come to carry discovery, or a backlog
 	}
 	var wg sync.WaitGroup
 	wg.Go(func() { n.keepSampling(ctx, func() { request(n.soon) }) })

@@ -64,6 +64,7 @@ func (n *node) store(ctx context.Context, readings []reading) error {
 	defer n.mu.Unlock()
 	now := n.moment()
 	var d draft
+	n.announcePins(&d)
 	for _, r := range readings {
 		m := n.memory.of(r.Name)
 		if r.counts {

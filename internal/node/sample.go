@@ -107,7 +107,7 @@ func (n *node) sample(ctx context.Context, now time.Duration) (full bool, err er
 			continue
 		}
 		// Samples that were missed are not made up, and the sources stay in step.
-		s.due += ((now-s.due)/s.Every + 1) * s.Every
+		s.due = now + s.Every - (now-s.due)%s.Every
 		r, err := s.read(ctx)
 		if n.note("sensor "+s.Name, err); err != nil {
 			failed = append(failed, s.Name)

@@ -99,7 +99,10 @@ func (l *loader) read(path string) (*Node, error) {
 		return nil, describe(path, []problem{*p})
 	}
 	var problems []problem
-	l.dir, l.taken = filepath.Dir(path), map[claim]int{}
+	l.taken = map[claim]int{}
+	if l.dir, err = filepath.Abs(filepath.Dir(path)); err != nil {
+		return nil, err
+	}
 	l.load(&table{value: root, title: "the file", problems: &problems})
 	if len(problems) > 0 {
 		return nil, describe(path, problems)
