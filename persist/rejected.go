@@ -1,7 +1,6 @@
 package persist
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -55,7 +54,7 @@ func (s *Store) loadAside(names []string) error {
 			q.finish(a.id.Seq())
 		}
 	}
-	slices.SortFunc(s.aside, func(a, b asideFile) int { return cmp.Compare(a.order, b.order) })
+	sortBy(s.aside, func(a asideFile) uint64 { return a.order })
 	return nil
 }
 

@@ -71,7 +71,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 		q.segments = append(q.segments, segment{name, first, uint32(salt), size})
 		q.size += size
 	}
-	slices.SortFunc(q.segments, func(a, b segment) int { return cmp.Compare(a.first, b.first) })
+	sortBy(q.segments, func(g segment) uint64 { return g.first })
 
 	if q.next == 0 { // the journal does not know this queue
 		q.next = 1 + rand.Uint64N(65535)

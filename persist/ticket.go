@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"slices"
+	"sort"
 	"strings"
 	"time"
 )
@@ -107,6 +108,6 @@ func readTickets(d disk, names []string) (all []storedTicket) {
 			all = append(all, p)
 		}
 	}
-	slices.SortStableFunc(all, func(a, b storedTicket) int { return b.Saved.Compare(a.Saved) })
+	sort.SliceStable(all, func(i, j int) bool { return all[i].Saved.After(all[j].Saved) })
 	return all
 }

@@ -1,7 +1,6 @@
 package persist
 
 import (
-	"cmp"
 	"maps"
 	"slices"
 )
@@ -53,7 +52,7 @@ func (t *topics) pack(head uint64, limit int) *storedTopics {
 	for hash, seq := range t.last {
 		p.Marks = append(p.Marks, topicMark{hash, seq})
 	}
-	slices.SortFunc(p.Marks, func(a, b topicMark) int { return cmp.Compare(a.Seq, b.Seq) })
+	sortBy(p.Marks, func(m topicMark) uint64 { return m.Seq })
 	if excess := len(p.Marks) - limit; excess > 0 {
 		p.Any, p.Marks = p.Marks[excess-1].Seq, p.Marks[excess:]
 	}
