@@ -1,15 +1,42 @@
 GO ?= go
 LINTER = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
-EMULATED = ./sdk/... ./session/... ./persist/... ./internal/packet/...
+NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
 SEED = 0
 
+VERSION = 0.1.0
+# The date on every packaged file.
+SOURCE_DATE_EPOCH ?= 1767225600
+
+TARGETS = armv6 armv7 arm64
+armv6 = GOOS=linux GOARCH=arm GOARM=6
+armv7 = GOOS=linux GOARCH=arm GOARM=7
+arm64 = GOOS=linux GOARCH=arm64
+
+# Each set of compiler flags compiles every dependency anew. So all that is
+# built, vetted or tested for a board has -trimpath, and nothing for this machine.
+CROSS = -trimpath -buildvcs=false
+STRIP = -ldflags='-s -w'
+# The ARMv6 examples trade speed for size: docs/pi.md has the figures.
+armv6-examples = -gcflags=all=-l -ldflags='-s -w -R 16384'
+
 export CGO_ENABLED = 0
 
-.PHONY: build demo test test-all lint bench soak help
+.PHONY: build cross package demo test test-all test-board lint bench soak help
 
 build: ## Build bin/dormouse and bin/dormouse-gateway
-	$(GO) build -trimpath -ldflags='-s -w' -o bin/ ./cmd/...
+	$(GO) build $(STRIP) -o bin/ ./cmd/...
+
+cross: $(TARGETS:%=cross-%) ## Build the commands and examples in dist/linux-*; TARGETS picks boards
+
+cross-%:
+	$(if $($*),,$(error unknown target $*: choose from armv6, armv7 and arm64))
+	$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/ ./cmd/...
+	$($*) $(GO) build $(CROSS) $(or $($*-examples),$(STRIP)) -o dist/linux-$*/examples/ ./examples/...
+
+package: cross ## Pack .deb files and tarballs in dist/packages
+	NFPM='$(NFPM)' VERSION=$(VERSION) SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) cross/package $(TARGETS)
 
 demo: build ## Run a gateway, a subscriber and a waking node on this machine
 	@$(GO) build -o .cache/demo ./internal/demo
@@ -18,18 +45,19 @@ demo: build ## Run a gateway, a subscriber and a waking node on this machine
 test: ## Run the tests that need only Go
 	$(GO) test ./...
 
-test-all: test ## Add the race detector, Mosquitto, and 32-bit ARM under qemu-arm
+test-all: test package ## Add the race detector, Mosquitto, the packages, and 32-bit ARM under qemu-arm
 	internal/interop/testdata/install-quiche
 	CGO_ENABLED=1 $(GO) test -race -tags full ./...
-	GOOS=linux GOARCH=arm GOARM=6 $(GO) test -exec qemu-arm $(EMULATED)
+	$(armv6) $(GO) test $(CROSS) -exec qemu-arm $(EMULATED)
 
-lint: ## Run the linters, then vet and build for every target
-	$(GO) run $(LINTER) run --build-tags full
-	@set -e; for target in GOARCH=amd64 'GOARCH=arm GOARM=6' 'GOARCH=arm GOARM=7' GOARCH=arm64; do \
-		echo "vet and build: $$target"; \
-		env GOOS=linux $$target $(GO) vet -tags full ./...; \
-		env GOOS=linux $$target $(GO) build ./...; \
-	done
+test-board: ## Boot an ARM kernel under QEMU, with an emulated sensor, GPIO line and RTC
+	cross/board/fetch-kernel
+	$(GO) test -tags board -count=1 -timeout 10m ./cross/board
+
+lint: ## Run the linters, then vet for 32-bit and 64-bit ARM
+	$(GO) run $(LINTER) run --build-tags full,board
+	$(armv6) $(GO) vet $(CROSS) -tags full,board ./...
+	$(arm64) $(GO) vet $(CROSS) -tags full,board ./...
 
 bench: build ## Measure on a simulated link; BENCH passes arguments
 	$(GO) run ./internal/bench $(BENCH)
@@ -38,4 +66,4 @@ soak: ## Kill a publisher KILLS times, and check that nothing is lost; SEED repe
 	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/soak -kills $(KILLS) -seed $(SEED)
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-10s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)
