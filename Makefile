@@ -54,10 +54,13 @@ test-board: ## Boot an ARM kernel under QEMU, with an emulated sensor, GPIO line
 	cross/board/fetch-kernel
 	$(GO) test -tags board -count=1 -timeout 10m ./cross/board
 
-lint: ## Run the linters, then vet for 32-bit and 64-bit ARM
+lint: $(TARGETS:%=vet-%) ## Vet and build for every target, and run the linters
+	$(GO) vet -tags full,board ./...
 	$(GO) run $(LINTER) run --build-tags full,board
-	$(armv6) $(GO) vet $(CROSS) -tags full,board ./...
-	$(arm64) $(GO) vet $(CROSS) -tags full,board ./...
+
+vet-%:
+	$($*) $(GO) vet $(CROSS) -tags full,board ./...
+	$($*) $(GO) build $(CROSS) ./...
 
 bench: build ## Measure on a simulated link; BENCH passes arguments
 	$(GO) run ./internal/bench $(BENCH)

@@ -109,10 +109,8 @@ func digests(t *testing.T, dir string) map[string][sha256.Size]byte {
 	return sums
 }
 
-// The publisher's limit holds what has been reached, which is above the aim of
-// 6.5 MB: docs/pi.md says what stands in the way.
 func TestExamplesKeepToTheirSizes(t *testing.T) {
-	for name, limit := range map[string]int64{"publisher": 6_650_000, "sleepy-node": 7_200_000} {
+	for name, limit := range map[string]int64{"publisher": 6_500_000, "sleepy-node": 7_200_000} {
 		info, err := os.Stat(filepath.Join(clone(t), "dist/linux-armv6/examples", name))
 		check(t, err)
 		t.Logf("%s: %d bytes", name, info.Size())

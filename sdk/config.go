@@ -38,9 +38,9 @@ type Config struct {
 
 	// CAFile holds, in PEM, the CAs to trust instead of the system's.
 	CAFile string
-	// CertFile and KeyFile hold, in PEM, this device's certificate and key.
-	CertFile, KeyFile string
-	// TLS is for what those files cannot say. Verification cannot be turned off.
+	// Certificate is this device's, from [LoadCertificate] or a secure element.
+	Certificate *tls.Certificate
+	// TLS is for what those cannot say. Verification cannot be turned off.
 	// Tickets are bound to its Certificates, but not to what GetClientCertificate returns.
 	TLS *tls.Config
 	// PostQuantum adds ML-KEM to the key exchange, so that a recording stays
@@ -86,7 +86,7 @@ type Config struct {
 }
 
 // Check reports the first setting that [Open] would refuse. It reads the
-// certificate files, but touches neither the state folder nor the network.
+// CA file, but touches neither the state folder nor the network.
 func (c Config) Check() error {
 	_, err := c.resolve()
 	return err
@@ -109,8 +109,6 @@ func (c *Config) resolve() (session.Config, error) {
 		return s, errors.New("set StateDir, or else MemoryOnly to lose unsent messages with the process")
 	case c.OutboxBytes < 0:
 		return s, errors.New("the outbox limit is negative: use 0 for the default")
-	case (c.CertFile == "") != (c.KeyFile == ""):
-		return s, errors.New("a client certificate and its key go together: give both files")
 	}
 	if err := s.Check(); err != nil {
 		return s, err
@@ -127,12 +125,22 @@ func (c *Config) secure(t *tls.Config) (err error) {
 			return err
 		}
 	}
-	if c.CertFile != "" {
-		pair, err := textfile.KeyPair(c.CertFile, c.KeyFile)
-		if err != nil {
-			return err
-		}
-		t.Certificates = []tls.Certificate{pair}
+	if c.Certificate != nil {
+		t.Certificates = []tls.Certificate{*c.Certificate}
 	}
 	return nil
+}
+
+// LoadCertificate reads a device's certificate and key from PEM files, such as
+// the gateway's enroll command writes. A program that never calls it is spared
+// the code that signs.
+func LoadCertificate(certFile, keyFile string) (*tls.Certificate, error) {
+	if certFile == "" || keyFile == "" {
+		return nil, errors.New("a client certificate and its key go together: give both files")
+	}
+	pair, err := textfile.KeyPair(certFile, keyFile)
+	if err != nil {
+		return nil, err
+	}
+	return &pair, nil
 }

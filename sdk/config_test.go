@@ -29,7 +29,6 @@ func TestAWrongSettingIsNamed(t *testing.T) {
 		"client id: it":        func(c *sdk.Config) { c.ClientID = "a\x00" },
 		"user name: it":        func(c *sdk.Config) { c.Username = "\xff" },
 		"needs a user name":    func(c *sdk.Config) { c.Password = "secret" },
-		"give both files":      func(c *sdk.Config) { c.CertFile = "cert.pem" },
 		"missing.pem":          func(c *sdk.Config) { c.CAFile = "missing.pem" },
 		"always verified":      func(c *sdk.Config) { c.TLS = &tls.Config{InsecureSkipVerify: true} },
 		"MQTT version 3":       func(c *sdk.Config) { c.Version = 3 },
@@ -90,4 +89,10 @@ func TestAnEndedContextKeepsNothing(t *testing.T) {
 	cancel()
 	failsWith(t, d.Deliver(ctx, message("n", "", 1)), sdk.ErrRefused, "canceled")
 	equal(t, "queued", d.Status().Queued, 0)
+}
+
+func TestACertificateNeedsItsKey(t *testing.T) {
+	if _, err := sdk.LoadCertificate("cert.pem", ""); err == nil || !strings.Contains(err.Error(), "give both files") {
+		t.Errorf("got %v", err)
+	}
 }

@@ -274,7 +274,7 @@ func TestATicketThatFailsBesideAClientCertificateIsLeftOut(t *testing.T) {
 		c.UnwrapSession = func([]byte, tls.ConnectionState) (*tls.SessionState, error) { return nil, fs.ErrInvalid }
 	}})
 	cert := peer.PKI.Client("shed")
-	cfg.CertFile, cfg.KeyFile, cfg.EarlyData = cert.CertFile, cert.KeyFile, sdk.EarlyAlways
+	cfg.Certificate, cfg.EarlyData = &cert.TLS, sdk.EarlyAlways
 	wakeScripted(t, peer, cfg)
 	v := open(t, cfg).visit(peer, packet.Properties{})
 	equal(t, "transport", v.Status().Connection.Transport, sdk.QUIC)

@@ -2,6 +2,7 @@ package sdk_test
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"strconv"
 	"strings"
@@ -185,13 +186,14 @@ func TestAClientCertificateAdmitsADeviceToTheGateway(t *testing.T) {
 func testClientCertificates(t *testing.T, s site, pki *testbed.PKI) {
 	cfg := s.config(t)
 	good, foreign := pki.Client("shed"), testbed.NewPKI(t).Client("shed")
-	cfg.ClientID, cfg.CertFile, cfg.KeyFile = "shed", good.CertFile, good.KeyFile
+	loaded, err := sdk.LoadCertificate(good.CertFile, good.KeyFile)
+	must(t, err)
+	cfg.ClientID, cfg.Certificate = "shed", loaded
 	wakeOnce(t, cfg, message("up", "first", 1))
 	if got := wakeOnce(t, cfg, message("up", "second", 1)); got == sdk.HandshakeFull && s.scheme == "quic://" {
 		t.Error("the second wake did not use its ticket")
 	}
-	for _, cert := range []testbed.Cert{foreign, {}} {
-		cfg.CertFile, cfg.KeyFile = cert.CertFile, cert.KeyFile
+	for _, cfg.Certificate = range []*tls.Certificate{&foreign.TLS, nil} {
 		d := open(t, cfg)
 		failsWith(t, d.Wake(d.ctx), sdk.ErrDenied, "refused this device's certificate")
 		d.close()

@@ -147,7 +147,7 @@ func TestAnUnusableTicketMeansAFullHandshake(t *testing.T) {
 		"another client id": func(_ *testing.T, _ *testbed.Peer, cfg *sdk.Config) { cfg.ClientID = "other" },
 		"another certificate": func(_ *testing.T, peer *testbed.Peer, cfg *sdk.Config) {
 			cert := peer.PKI.Client("other")
-			cfg.CertFile, cfg.KeyFile = cert.CertFile, cert.KeyFile
+			cfg.Certificate = &cert.TLS
 		},
 		// The same server on another port would accept the ticket, were it offered.
 		"another broker's file": func(t *testing.T, peer *testbed.Peer, cfg *sdk.Config) {

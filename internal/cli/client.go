@@ -29,7 +29,8 @@ type clientFlags struct {
 	*placeFlags
 	cfg sdk.Config // the settings that need no translation
 
-	passwordFile, version, earlyData, sessionExpiry string
+	certFile, keyFile, passwordFile   string
+	version, earlyData, sessionExpiry string
 
 	will        sdk.Message
 	willPayload string
@@ -46,8 +47,8 @@ func addClientFlags(f *pflag.FlagSet) *clientFlags {
 	f.Var(&c.outboxSize, "outbox-size", "limit the outbox to `SIZE`")
 	f.BoolVar(&c.cfg.DropOldest, "drop-oldest", false, "when the outbox is full, drop its oldest messages instead of refusing new ones")
 	f.StringVar(&c.cfg.CAFile, "cafile", "", "trust the CAs in `FILE` instead of the system's")
-	f.StringVar(&c.cfg.CertFile, "cert", "", "present the certificate in `FILE`")
-	f.StringVar(&c.cfg.KeyFile, "key", "", "`FILE` with the key of --cert")
+	f.StringVar(&c.certFile, "cert", "", "present the certificate in `FILE`")
+	f.StringVar(&c.keyFile, "key", "", "`FILE` with the key of --cert")
 	f.StringVarP(&c.cfg.Username, "username", "u", "", "user `NAME`")
 	f.StringVarP(&c.cfg.Password, "pw", "P", "", "`PASSWORD`, which other users can see; prefer --password-file or $"+passwordVariable)
 	f.StringVar(&c.passwordFile, "password-file", "", "take the password from the first line of `FILE`")
@@ -85,7 +86,7 @@ func (c *clientFlags) config(std Streams) (sdk.Config, error) {
 	if c.debug {
 		cfg.Logger = slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
-	for _, set := range []func(*sdk.Config) error{c.setPlace, c.setProtocol, c.setSession, c.setWill, c.setPassword} {
+	for _, set := range []func(*sdk.Config) error{c.setPlace, c.setProtocol, c.setSession, c.setWill, c.setCertificate, c.setPassword} {
 		if err := set(&cfg); err != nil {
 			return cfg, usagef("%w", err)
 		}
@@ -140,6 +141,13 @@ func (c *clientFlags) setSession(cfg *sdk.Config) error {
 		cfg.SessionExpiry = time.Duration(max(seconds, 1)) * time.Second // 0 would mean the SDK's default
 	}
 	return nil
+}
+
+func (c *clientFlags) setCertificate(cfg *sdk.Config) (err error) {
+	if c.certFile != "" || c.keyFile != "" {
+		cfg.Certificate, err = sdk.LoadCertificate(c.certFile, c.keyFile)
+	}
+	return err
 }
 
 func (c *clientFlags) setWill(cfg *sdk.Config) error {

@@ -87,9 +87,8 @@ func clientTLS(cfg sdk.Config) (_ *tls.Config, err error) {
 			return nil, err
 		}
 	}
-	if cfg.CertFile != "" {
-		c.Certificates = make([]tls.Certificate, 1)
-		c.Certificates[0], err = textfile.KeyPair(cfg.CertFile, cfg.KeyFile)
+	if cfg.Certificate != nil {
+		c.Certificates = []tls.Certificate{*cfg.Certificate}
 	}
-	return c, err
+	return c, nil
 }

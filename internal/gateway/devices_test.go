@@ -187,7 +187,9 @@ func TestAnEnrolledDevicesWarmWakeFitsOneDatagram(t *testing.T) {
 	observer := testbed.Observe(t, g.BrokerAddr(), "a")
 	relay := testbed.NewRelay(t, g.Addr())
 	cfg := sdk.Config{Brokers: []string{"quic://" + relay.Addr()}, CAFile: g.CAFile(), StateDir: t.TempDir(), Version: sdk.MQTT311}
-	cfg.CertFile, cfg.KeyFile = enroll(t, g, strings.Repeat("n", 32))
+	cert, err := sdk.LoadCertificate(enroll(t, g, strings.Repeat("n", 32)))
+	check(t, err)
+	cfg.Certificate = cert
 	client := must(sdk.Open(t.Context(), cfg))
 	defer client.Close()
 	wake := func(payload string) {

@@ -22,8 +22,8 @@ import (
 
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
-	"example.com/dormouse/internal/gateway/statefile"
 	"example.com/dormouse/internal/gateway/tickets"
+	"example.com/dormouse/internal/statefile"
 )
 
 // handshakeTimeout is how long a peer may be silent before its handshake has finished.

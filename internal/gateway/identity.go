@@ -14,7 +14,7 @@ import (
 
 	"example.com/dormouse/internal/gateway/authority"
 	"example.com/dormouse/internal/gateway/devices"
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/internal/textfile"
 )
 

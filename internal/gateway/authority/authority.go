@@ -21,7 +21,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 // The files in a device's folder.

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"sync"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 const (

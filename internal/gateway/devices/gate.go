@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/internal/textfile"
 )
 

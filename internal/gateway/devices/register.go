@@ -20,7 +20,7 @@ import (
 	"slices"
 	"time"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 const (

@@ -10,7 +10,7 @@ import (
 	"os"
 	"time"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 const keysVersion = 1

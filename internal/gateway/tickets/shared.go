@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"time"
 
-	"example.com/dormouse/internal/gateway/statefile"
+	"example.com/dormouse/internal/statefile"
 )
 
 const sharedVersion = 1

@@ -16,14 +16,15 @@ func (l *loader) broker(t *table) {
 	c := &l.Client
 	t.require("url")
 	c.Brokers = urls(t)
-	c.CAFile, c.CertFile, c.KeyFile = l.path(t, "ca_file"), l.path(t, "cert_file"), l.path(t, "key_file")
+	c.CAFile = l.path(t, "ca_file")
+	certFile, keyFile := l.path(t, "cert_file"), l.path(t, "key_file")
 	c.Username, c.ClientID = t.string("username", ""), t.string("client_id", "")
 	c.EarlyData = earlyData[choose(t, "early_data", "auto", "auto", "always", "never")]
 	l.Timeout = t.duration("timeout", 15*time.Second, 100*time.Millisecond, time.Hour)
 
 	passwordFile := l.path(t, "password_file")
 	// People paste the secret itself where its file's name belongs.
-	hide := strings.NewReplacer(append(hiding(passwordFile, "password_file"), hiding(c.KeyFile, "key_file")...)...)
+	hide := strings.NewReplacer(append(hiding(passwordFile, "password_file"), hiding(keyFile, "key_file")...)...)
 	if passwordFile != "" {
 		password, err := textfile.Password(passwordFile)
 		if err != nil {
@@ -44,7 +45,12 @@ func (l *loader) broker(t *table) {
 	check("url", sdk.Config{Brokers: c.Brokers})
 	check("client_id", sdk.Config{ClientID: c.ClientID})
 	check("ca_file", sdk.Config{CAFile: c.CAFile})
-	check(either(t, "cert_file", "key_file"), sdk.Config{CertFile: c.CertFile, KeyFile: c.KeyFile})
+	if certFile != "" || keyFile != "" {
+		var err error
+		if c.Certificate, err = sdk.LoadCertificate(certFile, keyFile); err != nil {
+			t.failf(either(t, "cert_file", "key_file"), "%s", hide.Replace(err.Error()))
+		}
+	}
 	check(either(t, "username", "password_file"), sdk.Config{Username: c.Username, Password: c.Password})
 }
 
