@@ -79,14 +79,42 @@ func encode(v msgp.Marshaler) []byte {
 	return b
 }
 
-// decode fills v with copies of what body holds. It walks the body first,
-// because generated code allocates whatever length a list declares.
+// decode fills v with copies of what body holds.
 func decode(body []byte, v msgp.Unmarshaler) bool {
-	if _, err := msgp.Skip(body); err != nil {
+	if !isWhole(body) {
 		return false
 	}
 	_, err := v.UnmarshalMsg(body)
 	return err == nil
+}
+
+// isWhole reports whether b holds all that its first value declares. Generated
+// code allocates whatever length a list declares, so this must come first.
+func isWhole(b []byte) bool {
+	for left := int64(1); left > 0; left-- {
+		var items uint32
+		var err error
+		switch t := msgp.NextType(b); {
+		case overlong(b), t == msgp.MapType: // no stored type has a map
+			return false
+		case t == msgp.ArrayType:
+			items, b, err = msgp.ReadArrayHeaderBytes(b)
+		default:
+			b, err = msgp.Skip(b)
+		}
+		if err != nil {
+			return false
+		}
+		left += int64(items)
+	}
+	return true
+}
+
+// overlong reports whether b starts with a length of 2 GiB or more, on which
+// msgp panics or wraps around where an int has 32 bits.
+func overlong(b []byte) bool {
+	const bin32, ext32, str32 = 0xc6, 0xc9, 0xdb
+	return len(b) > 1 && (b[0] == bin32 || b[0] == ext32 || b[0] == str32) && b[1] >= 0x80
 }
 
 // decodeFile decodes a file that is a single frame of kind k.

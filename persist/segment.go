@@ -157,6 +157,9 @@ func (s *Store) loadTail(q *queue) error {
 // topicOf reads no more than the topic of a stored message.
 func topicOf(body []byte) []byte {
 	_, body, _ = msgp.ReadArrayHeaderBytes(body)
+	if overlong(body) {
+		return nil
+	}
 	topic, _, _ := msgp.ReadStringZC(body) // what cannot be read is never sent
 	return topic
 }

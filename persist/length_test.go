@@ -1,0 +1,37 @@
+package persist
+
+import (
+	"encoding/binary"
+	"slices"
+	"testing"
+
+	"github.com/tinylib/msgp/msgp"
+)
+
+// These lengths are negative as a 32-bit int, or wrap when a header is added.
+// Only on a 32-bit machine, or under qemu-arm, can they do harm.
+func TestAHugeDeclaredLengthIsDamage(t *testing.T) {
+	const str32, bin32, ext32, array32, map32 = 0xdb, 0xc6, 0xc9, 0xdd, 0xdf
+	for _, lead := range []byte{str32, bin32, ext32, array32, map32} {
+		for _, length := range []uint32{1<<31 - 1, 1 << 31, 1<<32 - 6, 1<<32 - 5, 1<<32 - 4, 1<<32 - 1} {
+			huge := binary.BigEndian.AppendUint32([]byte{lead}, length)
+			for _, v := range []interface {
+				msgp.Marshaler
+				msgp.Unmarshaler
+			}{
+				&storedMessage{Expiry: &lifetime{}}, &storedTopics{}, &storedAside{}, &storedTicket{},
+				&entry{Session: &storedSession{}, Brokers: []storedBroker{{}}},
+			} {
+				sound := encode(v)
+				for at := range sound { // so that it stands in for every field
+					body := slices.Concat(sound[:at], huge, sound[at+1:], make([]byte, 16))
+					topicOf(body)
+					decode(body, v)
+				}
+			}
+			if body := slices.Concat([]byte{0x99}, huge, make([]byte, 16)); decode(body, new(storedMessage)) || len(topicOf(body)) > 0 {
+				t.Errorf("% x passes for a message", body)
+			}
+		}
+	}
+}
