@@ -27,6 +27,10 @@ type scenario struct {
 var scenarios = []scenario{
 	{"wake", "What a wake costs", wake},
 	{"outbox", "What the outbox costs", outbox},
+	{"drain", "Draining a backlog", drain},
+	{"durable", "Durable publishes", durable},
+	{"rate", "Messages a second on loopback", rate},
+	{"allocs", "Allocations in the codecs", allocations},
 	{"loss", "Latency when packets are lost", loss},
 	{"roam", "Changing address under load", roam},
 	{"vanish", "What vanished devices leave behind", vanish},
