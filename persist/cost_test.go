@@ -12,9 +12,9 @@ import (
 func wake(t testing.TB, s *Store, n int) {
 	id := add(t, s, reading(n))
 	s.MarkSent(id)
-	s.SetSession(Session{ClientID: "hall"})
+	s.SetSession(SessionState{ClientID: "hall"})
 	s.SetBroker("quic://gateway.example:14567", Broker{Flight: uint64(n), Address: netip.MustParseAddrPort("192.0.2.1:14567")})
-	check(t, s.Flush())
+	check(t, s.Save())
 	s.Done(id)
 	check(t, s.Sync())
 	check(t, s.Close())
@@ -55,7 +55,7 @@ func TestNothingIsWrittenWhenNothingChanges(t *testing.T) {
 	s.MarkSent(s.Last())
 	s.Done(s.Last())
 	records(t, s)
-	check(t, s.Flush())
+	check(t, s.Save())
 	check(t, s.Sync())
 	check(t, s.Close())
 }
@@ -70,7 +70,7 @@ func TestFlushIsOneSmallWrite(t *testing.T) {
 		s.MarkSent(r.ID)
 		s.Done(r.ID)
 	}
-	check(t, s.Flush())
+	check(t, s.Save())
 	if c := d.spent(); c.syncs != 0 || c.writes != 1 || c.written > 80 {
 		t.Fatalf("%+v", c)
 	}
@@ -80,7 +80,7 @@ func TestOpenReadsOneSegmentWhateverTheBacklog(t *testing.T) {
 	d := newFlakyDisk()
 	s := openDisk(t, d, Options{})
 	add(t, s, readings(0, 20_000)...)
-	if million := s.Status().Bytes * 50; million > defaultMaxBytes {
+	if million := s.Summary().Bytes * 50; million > defaultMaxBytes {
 		t.Fatalf("a million readings take %d bytes", million)
 	}
 	add(t, restart(t, s), reading(0))
@@ -143,6 +143,6 @@ func BenchmarkMemory(b *testing.B) {
 		}
 		s.MarkSent(id)
 		s.Done(id)
-		_ = s.Flush()
+		_ = s.Save()
 	}
 }

@@ -49,7 +49,7 @@ func fuzzFile(f *testing.F, prefix string) {
 		_, err := s.Rejected()
 		check(t, err)
 		queued := len(records(t, s)) + len(s.Released())
-		equal(t, "queued", s.Status().Queued, int64(queued))
+		equal(t, "queued", s.Summary().Queued, int64(queued))
 		id := add(t, s, reading(7))
 		r, _, err := restart(t, s).Next(false, id-2)
 		check(t, err)

@@ -5,10 +5,10 @@ import "slices"
 const (
 	journalName = "journal"
 
-	// The journal is rewritten once it has grown by this much. Flush puts that
+	// The journal is rewritten once it has grown by this much. Save puts that
 	// off for longer, since it costs syncs.
-	journalSlackSync  = 64 << 10
-	journalSlackFlush = 1 << 20
+	journalSlackSync = 64 << 10
+	journalSlackSave = 1 << 20
 )
 
 // journal is the state of the journal file.
@@ -30,13 +30,13 @@ type changes struct {
 	appended bool // the queues have grown, which can wait for an entry
 }
 
-// Flush writes the changes made by MarkSent, Done, Release, SetSession and
+// Save writes the changes made by MarkSent, Done, Release, SetSession and
 // SetBroker, so that they outlive the process. A power cut keeps all of one
-// Flush or none. It costs one write, or nothing if nothing changed, and syncs
+// Save or none. It costs one write, or nothing if nothing changed, and syncs
 // only on the rare occasion that the journal must be made anew.
-func (s *Store) Flush() error { return s.saveOpen(false) }
+func (s *Store) Save() error { return s.saveOpen(false) }
 
-// Sync is Flush, and makes the changes durable. It then removes the files whose
+// Sync is Save, and makes the changes durable. It then removes the files whose
 // messages have all been delivered.
 func (s *Store) Sync() error { return s.saveOpen(true) }
 
@@ -51,7 +51,7 @@ func (s *Store) saveOpen(durable bool) error {
 
 func (s *Store) save(durable bool) error {
 	j := &s.journal
-	slack := int64(journalSlackFlush)
+	slack := int64(journalSlackSave)
 	if durable {
 		slack = journalSlackSync
 	}

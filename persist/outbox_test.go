@@ -33,7 +33,7 @@ func TestSeventyThousandKeepTheirOrderAcrossARestart(t *testing.T) {
 	equal(t, "segments left", len(files(s.disk, "normal-")), 1)
 
 	s = openDir(t, dir)
-	equal(t, "status", s.Status(), Status{})
+	equal(t, "status", s.Summary(), Summary{})
 	equal(t, "next number", add(t, s, reading(0)).Seq(), all[0].ID.Seq()+70_000)
 }
 
@@ -64,7 +64,7 @@ func TestProgressInAnyOrderMatchesAModel(t *testing.T) {
 		}
 		equal(t, "queued", convert(records(t, s), func(r Record) ID { return r.ID }), orNil(queued))
 		equal(t, "released", s.Released(), orNil(released))
-		equal(t, "count", s.Status().Queued, int64(len(queued)+len(released)))
+		equal(t, "count", s.Summary().Queued, int64(len(queued)+len(released)))
 	}
 }
 
@@ -106,7 +106,7 @@ func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 	add(t, s, alarm)
 	for n := range 1000 {
 		add(t, s, reading(n))
-		if size := s.Status().Bytes; size > 10_000 {
+		if size := s.Summary().Bytes; size > 10_000 {
 			t.Fatalf("%d bytes", size)
 		}
 	}
@@ -116,7 +116,7 @@ func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 		t.Fatalf("%d segments, %d dropped", n, told)
 	}
 	s = restart(t, s)
-	equal(t, "dropped", s.Status().Dropped, told)
+	equal(t, "dropped", s.Summary().Dropped, told)
 	equal(t, "kept", messages(t, s), append([]Message{alarm}, readings(int(told), 1000)...))
 }
 
@@ -157,7 +157,7 @@ func TestExpiryTrustsOnlyClocksThatCanBeRight(t *testing.T) {
 			r, ok, err := s.Next(false, 0)
 			check(t, err)
 			equal(t, "left", r.Expiry, c.left)
-			equal(t, "counted", s.Status().Expired == 1, !ok)
+			equal(t, "counted", s.Summary().Expired == 1, !ok)
 			equal(t, "released", slices.Contains(s.Released(), id), !ok)
 		})
 	}
@@ -170,7 +170,7 @@ func TestExpiredMessagesMakeRoom(t *testing.T) {
 	add(t, s, m)
 	at.Uptime = time.Second
 	add(t, s, m)
-	equal(t, "expired", s.Status().Expired, 1)
+	equal(t, "expired", s.Summary().Expired, 1)
 }
 
 func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
@@ -221,7 +221,7 @@ func TestWaitingAppendsShareOneSyncAndBlockNobody(t *testing.T) {
 		synctest.Wait()
 		equal(t, "visible before the sync", messages(t, s), readings(0, 1))
 		s.Done(first)
-		equal(t, "queued", s.Status().Queued, 0)
+		equal(t, "queued", s.Summary().Queued, 0)
 
 		close(proceed)
 		wg.Wait()
@@ -254,13 +254,13 @@ func TestConcurrentWritersReaderAndInspect(t *testing.T) {
 		}
 		seen[r.Topic]++
 		s.Done(r.ID)
-		check(t, s.Flush())
+		check(t, s.Save())
 		if n%16 == 0 {
 			_, err := Inspect(dir)
 			check(t, err)
 		}
 	}
-	equal(t, "status", s.Status(), Status{})
+	equal(t, "status", s.Summary(), Summary{})
 }
 
 func TestMemoryStoreFreesWhatIsDelivered(t *testing.T) {

@@ -55,7 +55,7 @@ func live(t *testing.T, d disk, l *ledger) {
 		queued = queued[:max(0, len(queued)-2)]
 		for i, r := range queued {
 			s.MarkSent(r.ID)
-			if i == 1 && s.SetAside(r, "refused") == nil {
+			if i == 1 && s.Reject(r, "refused") == nil {
 				continue
 			}
 			delete(l.owed, string(r.Payload))
@@ -65,10 +65,10 @@ func live(t *testing.T, d disk, l *ledger) {
 				s.Done(r.ID)
 			}
 			if i == 2 {
-				_ = s.Flush()
+				_ = s.Save()
 			}
 		}
-		s.SetSession(Session{ClientID: strconv.Itoa(round), Received: []uint16{uint16(round)}})
+		s.SetSession(SessionState{ClientID: strconv.Itoa(round), Received: []uint16{uint16(round)}})
 		s.journal.rewrite = s.journal.rewrite || round%3 == 0
 		if s.Sync() == nil {
 			l.round = round
@@ -125,7 +125,7 @@ func (l *ledger) audit(t *testing.T, d *flakyDisk) {
 	if ticket, ok := s.Ticket("quic://broker", [32]byte{}); l.ticket && !ok || !slices.Equal(ticket.Identity, ticket.State) {
 		t.Fatalf("ticket %v, %v", ticket, ok)
 	}
-	equal(t, "queued", s.Status().Queued, int64(len(queued)+len(s.Released())))
+	equal(t, "queued", s.Summary().Queued, int64(len(queued)+len(s.Released())))
 
 	for _, m := range []Message{reading(1), {Topic: "alarm", Urgent: true}} {
 		if id := add(t, s, m); l.ids[id] != "" {
@@ -136,7 +136,7 @@ func (l *ledger) audit(t *testing.T, d *flakyDisk) {
 	if !slices.ContainsFunc(messages(t, again), func(m Message) bool { return m.Topic == reading(1).Topic }) {
 		t.Fatal("a message accepted after recovery was lost")
 	}
-	equal(t, "damaged", s.Status().Damaged, 0)
+	equal(t, "damaged", s.Summary().Damaged, 0)
 }
 
 func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
@@ -151,7 +151,7 @@ func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
 			l.audit(t, after)
 			again := openDisk(t, after.afterCut(nil), smallSegments)
 			records(t, again)
-			equal(t, "damaged, after a second cut", again.Status().Damaged, 0)
+			equal(t, "damaged, after a second cut", again.Summary().Damaged, 0)
 		}
 		return nil
 	}
@@ -244,7 +244,7 @@ func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
 				want = slices.Delete(want, n, n+1)
 			}
 			equal(t, "survivors", got, want)
-			equal(t, "damaged", restart(t, s).Status().Damaged, uint64(70-len(want)))
+			equal(t, "damaged", restart(t, s).Summary().Damaged, uint64(70-len(want)))
 		}
 	}
 }
@@ -270,7 +270,7 @@ func TestMissingSegmentIsCountedAndPassed(t *testing.T) {
 		s = openDisk(t, d, smallSegments)
 		equal(t, "next number", add(t, s, reading(120)).Seq(), last.Seq()+1)
 		left := len(records(t, s))
-		if damaged := int(s.Status().Damaged); damaged == 0 || damaged > 50 || left+damaged != 121 {
+		if damaged := int(s.Summary().Damaged); damaged == 0 || damaged > 50 || left+damaged != 121 {
 			t.Fatalf("%d left and %d damaged", left, damaged)
 		}
 	}
@@ -292,7 +292,7 @@ func TestRecordInsideAPayloadIsNotDelivered(t *testing.T) {
 func TestDamagedJournalAtWorstRepeatsMessages(t *testing.T) {
 	d := newFlakyDisk()
 	s := openDisk(t, d, Options{})
-	s.SetSession(Session{ClientID: "node"})
+	s.SetSession(SessionState{ClientID: "node"})
 	add(t, s, readings(0, 8)...)
 	for _, r := range records(t, s)[:5] {
 		s.Done(r.ID)
@@ -315,18 +315,18 @@ func TestEntriesThatFollowALostSessionAreLeftOut(t *testing.T) {
 	d := newFlakyDisk()
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
-	s.SetSession(Session{ClientID: "old", Received: []uint16{1, 2}})
+	s.SetSession(SessionState{ClientID: "old", Received: []uint16{1, 2}})
 	check(t, s.Sync())
 	lost := len(d.names[journalName].data)
-	s.SetSession(Session{ClientID: "new"})
+	s.SetSession(SessionState{ClientID: "new"})
 	s.Done(id)
-	check(t, s.Flush())
-	s.SetSession(Session{ClientID: "new", Received: []uint16{2, 3}})
-	check(t, s.Flush())
+	check(t, s.Save())
+	s.SetSession(SessionState{ClientID: "new", Received: []uint16{2, 3}})
+	check(t, s.Save())
 
 	d.names[journalName].data[lost] = 0
 	s = openDisk(t, d, Options{})
-	equal(t, "session", s.Session(), Session{ClientID: "old", Received: []uint16{2}})
+	equal(t, "session", s.Session(), SessionState{ClientID: "old", Received: []uint16{2}})
 	equal(t, "queued", messages(t, s), readings(0, 1))
 }
 
@@ -337,7 +337,7 @@ func TestSyncCoversReleasesLeftByAKilledProcess(t *testing.T) {
 	s.MarkSent(id)
 	check(t, s.Sync())
 	s.Release(id)
-	check(t, s.Flush())
+	check(t, s.Save())
 
 	d = d.afterKill()
 	check(t, openDisk(t, d, Options{}).Sync())

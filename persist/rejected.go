@@ -58,10 +58,10 @@ func (s *Store) loadAside(names []string) error {
 	return nil
 }
 
-// SetAside durably moves a record from its queue to the rejected messages. If
+// Reject durably moves a record from its queue to the rejected messages. If
 // it fails the record stays queued. At most 1,000 messages and 32 MiB are kept:
-// beyond that the oldest are deleted, and counted in [Status.Dropped].
-func (s *Store) SetAside(r Record, reason string) error {
+// beyond that the oldest are deleted, and counted in [Summary.Dropped].
+func (s *Store) Reject(r Record, reason string) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	if err := s.usable(); err != nil {

@@ -22,7 +22,7 @@ var (
 		ContentType: "application/json", ResponseTopic: "reply", CorrelationData: []byte{0, 1},
 		Properties: []Property{{"unit", "C"}, {"unit", "K"}},
 	}
-	sampleSession = Session{
+	sampleSession = SessionState{
 		ClientID:      "hall",
 		Subscriptions: []Subscription{{"a/#", 1, true, false, false}, {"b/+", 2, false, true, false}, {"c", 0, false, false, true}},
 		Unsubscribed:  []string{"old"}, Subscribed: true, Received: []uint16{7, 65535},
@@ -45,11 +45,11 @@ func writeSample(t testing.TB, dir string) {
 	add(t, s, sampleMessage, sampleAlarm)
 	all := records(t, s)[1:]
 	s.SetSession(sampleSession)
-	check(t, s.Flush())
+	check(t, s.Save())
 	s.MarkSent(all[3].ID)
 	s.Done(all[1].ID)
 	s.Release(all[2].ID)
-	check(t, s.SetAside(all[3], "not authorized"))
+	check(t, s.Reject(all[3], "not authorized"))
 	s.SetBroker(sampleServer, sampleBroker)
 	s.lost = losses{Dropped: 1, Expired: 2, Damaged: 3}
 	check(t, s.SaveTicket(sampleServer, [32]byte{1}, sampleTicket))
@@ -60,7 +60,7 @@ func checkSample(t *testing.T, dir string) {
 	status, err := Inspect(dir)
 	check(t, err)
 	status.Bytes = 0 // depends on the width of the random sequence numbers
-	equal(t, "status", status, Status{
+	equal(t, "status", status, Summary{
 		ClientID: "hall", Queued: 4, Rejected: 1, Dropped: 1, Expired: 2, Damaged: 3,
 		Subscriptions: sampleSession.Subscriptions, Tickets: []TicketInfo{{sampleServer, sampleTime}},
 	})

@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// Session is what a client remembers of its MQTT session.
-type Session struct {
+// SessionState is what a client remembers of its MQTT session.
+type SessionState struct {
 	ClientID      string
 	Subscriptions []Subscription
 	Unsubscribed  []string  // filters whose removal the broker has not confirmed
@@ -55,14 +55,14 @@ type Limits struct {
 }
 
 // Session returns a copy of the session.
-func (s *Store) Session() Session {
+func (s *Store) Session() SessionState {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.session.clone()
 }
 
-// SetSession keeps a copy of the session, for the next Flush to write if it differs.
-func (s *Store) SetSession(v Session) {
+// SetSession keeps a copy of the session, for the next Save to write if it differs.
+func (s *Store) SetSession(v SessionState) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	old := &s.session
@@ -77,14 +77,14 @@ func (s *Store) SetSession(v Session) {
 	s.pending.any, s.pending.session = true, s.pending.session || !same
 }
 
-func (v Session) clone() Session {
+func (v SessionState) clone() SessionState {
 	v.Subscriptions = slices.Clone(v.Subscriptions)
 	v.Unsubscribed = slices.Clone(v.Unsubscribed)
 	v.Received = slices.Clone(v.Received)
 	return v
 }
 
-func (v Session) pack() *storedSession {
+func (v SessionState) pack() *storedSession {
 	return &storedSession{
 		ClientID:      v.ClientID,
 		Subscriptions: convert(v.Subscriptions, func(s Subscription) storedSubscription { return storedSubscription(s) }),
@@ -97,8 +97,8 @@ func (v Session) pack() *storedSession {
 	}
 }
 
-func (p *storedSession) unpack() Session {
-	return Session{
+func (p *storedSession) unpack() SessionState {
+	return SessionState{
 		ClientID:      p.ClientID,
 		Subscriptions: convert(p.Subscriptions, func(s storedSubscription) Subscription { return Subscription(s) }),
 		Unsubscribed:  orNil(p.Unsubscribed),
@@ -141,7 +141,7 @@ func (s *Store) broker(url string) Broker {
 	return Broker{}
 }
 
-// SetBroker remembers b, for the next Flush to write if it differs. The 16
+// SetBroker remembers b, for the next Save to write if it differs. The 16
 // brokers most recently changed are kept.
 func (s *Store) SetBroker(url string, b Broker) {
 	s.mu.Lock()

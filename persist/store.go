@@ -1,11 +1,13 @@
 // Package persist keeps a client's state folder: the outbox, the messages set
-// aside, the session and the TLS tickets. Firmware reaches it through package
-// sdk. The files are described in docs/formats.md.
+// aside, the session and the TLS tickets. The files are described in
+// docs/formats.md.
+//
+// Programs use package sdk, and have no need to import this one.
 //
 // A change reaches the disk in one of two ways. [Store.Append],
-// [Store.SetAside], [Store.Retry] and [Store.Discard] are durable when they
+// [Store.Reject], [Store.Retry] and [Store.Discard] are durable when they
 // return. Progress through the outbox, the session and the brokers change in
-// memory, survive the process after [Store.Flush], and survive a power cut
+// memory, survive the process after [Store.Save], and survive a power cut
 // after [Store.Sync]. Losing such a change repeats a message; it never loses one.
 //
 // One process holds a folder at a time. A Store is safe for concurrent use,
@@ -44,7 +46,7 @@ const (
 
 // Options set the outbox's limit. The zero value is ready to use.
 type Options struct {
-	// MaxBytes limits [Status.Bytes]. The default is 256 MiB.
+	// MaxBytes limits [Summary.Bytes]. The default is 256 MiB.
 	MaxBytes int64
 	// DropOldest makes room in a full outbox by dropping its oldest messages,
 	// urgent ones last. Otherwise new messages are refused with [ErrFull].
@@ -54,8 +56,8 @@ type Options struct {
 	Dropped func(ID)
 }
 
-// Status sums up a state folder.
-type Status struct {
+// Summary sums up a state folder.
+type Summary struct {
 	ClientID string
 	Queued   int64 // messages that await the broker's last acknowledgement
 	Bytes    int64 // their size on disk; a partly delivered file counts pro rata
@@ -92,7 +94,7 @@ type Store struct {
 	waiting    []*request
 	committing bool // an Append leads, and will wake the next leader
 	lost       losses
-	session    Session
+	session    SessionState
 	brokers    []knownBroker // least recently set first
 	aside      []asideFile   // oldest first; changed under filesMu too
 	pending    changes
@@ -140,12 +142,12 @@ func Memory(o Options) *Store {
 
 // Inspect reads a folder's status. It takes no lock and writes nothing, so it
 // works while another process holds the folder.
-func Inspect(dir string) (Status, error) {
+func Inspect(dir string) (Summary, error) {
 	s, names, err := load(&folder{path: dir}, Options{})
 	if err != nil {
-		return Status{}, err
+		return Summary{}, err
 	}
-	status := s.Status()
+	status := s.Summary()
 	for _, t := range readTickets(s.disk, names) {
 		status.Tickets = append(status.Tickets, TicketInfo{Server: t.Server, Saved: t.Saved})
 	}
@@ -251,11 +253,11 @@ func (s *Store) Close() error {
 	return s.explain(err)
 }
 
-// Status sums up the folder, without I/O.
-func (s *Store) Status() Status {
+// Summary sums up the folder, without I/O.
+func (s *Store) Summary() Summary {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Status{
+	return Summary{
 		ClientID:      s.session.ClientID,
 		Queued:        s.queues[0].queued() + s.queues[1].queued(),
 		Bytes:         s.bytes(),

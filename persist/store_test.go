@@ -27,7 +27,7 @@ func TestSecondOpenWaitsThenNamesTheHolder(t *testing.T) {
 
 		status, err := Inspect(dir)
 		check(t, err)
-		equal(t, "inspected", status, first.Status())
+		equal(t, "inspected", status, first.Summary())
 
 		time.AfterFunc(time.Second, func() { first.Close() })
 		equal(t, "queued", messages(t, openDir(t, dir)), readings(0, 1))
@@ -77,13 +77,13 @@ func TestClosedStoreRefusesWork(t *testing.T) {
 	check(t, s.Close())
 	_, appendErr := s.Append(reading(0))
 	_, _, nextErr := s.Next(false, 0)
-	for _, err := range []error{appendErr, nextErr, s.Sync(), s.SetAside(Record{}, ""), s.SaveTicket("", [32]byte{}, Ticket{})} {
+	for _, err := range []error{appendErr, nextErr, s.Sync(), s.Reject(Record{}, ""), s.SaveTicket("", [32]byte{}, Ticket{})} {
 		equal(t, "closed", errors.Is(err, fs.ErrClosed), true)
 	}
 }
 
 func TestSessionIsCopiedBothWays(t *testing.T) {
-	s, v := openDisk(t, newMemory(), Options{}), Session{Received: []uint16{1}}
+	s, v := openDisk(t, newMemory(), Options{}), SessionState{Received: []uint16{1}}
 	s.SetSession(v)
 	v.Received[0], s.Session().Received[0] = 2, 3
 	equal(t, "received", restart(t, s).Session().Received, []uint16{1})
@@ -95,7 +95,7 @@ func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
 		s.SetBroker(strconv.Itoa(n), Broker{Flight: 1})
 		s.SetBroker("home", Broker{Flight: uint64(n)})
 		if n%7 == 0 {
-			check(t, s.Flush())
+			check(t, s.Save())
 		}
 	}
 	s = restart(t, s)
@@ -105,15 +105,15 @@ func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
 	}
 }
 
-func TestSetAsideRetryAndDiscard(t *testing.T) {
+func TestRejectRetryAndDiscard(t *testing.T) {
 	s := openDisk(t, newMemory(), Options{})
 	add(t, s, readings(0, 3)...)
 	all := records(t, s)
 	for _, r := range []Record{all[0], all[1], all[0]} {
-		check(t, s.SetAside(r, "not authorized"))
+		check(t, s.Reject(r, "not authorized"))
 	}
-	s = openDisk(t, s.disk, s.options) // with no Flush
-	equal(t, "rejected", s.Status().Rejected, 2)
+	s = openDisk(t, s.disk, s.options) // with no Save
+	equal(t, "rejected", s.Summary().Rejected, 2)
 	equal(t, "queued", messages(t, s), readings(2, 3))
 
 	check(t, s.Retry(all[0].ID))
@@ -121,7 +121,7 @@ func TestSetAsideRetryAndDiscard(t *testing.T) {
 	equal(t, "retried twice", errors.Is(s.Retry(all[0].ID), ErrNotFound), true)
 	equal(t, "discarded twice", errors.Is(s.Discard(all[1].ID), ErrNotFound), true)
 	s = openDisk(t, s.disk, s.options)
-	equal(t, "rejected", s.Status().Rejected, 0)
+	equal(t, "rejected", s.Summary().Rejected, 0)
 	equal(t, "queued", messages(t, s), []Message{reading(2), reading(0)})
 }
 
@@ -132,14 +132,14 @@ func TestOldestRejectedMessagesMakeRoom(t *testing.T) {
 		for range kept + 1 {
 			m := Message{Payload: make([]byte, size)}
 			ids = append(ids, add(t, s, m))
-			check(t, s.SetAside(Record{ID: s.Last(), Message: m}, strings.Repeat("x", 2*maxReason)))
+			check(t, s.Reject(Record{ID: s.Last(), Message: m}, strings.Repeat("x", 2*maxReason)))
 		}
 		s = restart(t, s)
 		aside, err := s.Rejected()
 		check(t, err)
 		equal(t, "kept", convert(aside, func(r Rejected) ID { return r.ID }), ids[1:])
 		equal(t, "reason", len(aside[0].Reason), maxReason)
-		equal(t, "status", s.Status(), Status{Rejected: kept, Dropped: 1})
+		equal(t, "status", s.Summary(), Summary{Rejected: kept, Dropped: 1})
 	}
 }
 
@@ -147,7 +147,7 @@ func TestDamagedRejectedMessageCanOnlyBeDiscarded(t *testing.T) {
 	d := newFlakyDisk()
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
-	check(t, s.SetAside(records(t, s)[0], "refused"))
+	check(t, s.Reject(records(t, s)[0], "refused"))
 	d.put(files(d, asidePrefix)[0], nil)
 	aside, err := s.Rejected()
 	check(t, err)

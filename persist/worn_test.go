@@ -61,7 +61,7 @@ func TestUnreadablePartCostsOnlyItsRecords(t *testing.T) {
 		}
 		equal(t, "the newest", got[len(got)-1], reading(wornBacklog))
 		s = restart(t, s)
-		equal(t, "damaged", s.Status().Damaged, uint64(lost))
+		equal(t, "damaged", s.Summary().Damaged, uint64(lost))
 		equal(t, "messages after a restart", messages(t, s), got)
 	}
 }
@@ -75,7 +75,7 @@ func TestUnreadableRejectedMessageCanBeDiscarded(t *testing.T) {
 	d := backlogDisk(t)
 	s := openDisk(t, d, Options{})
 	r := records(t, s)[0]
-	check(t, s.SetAside(r, "no"))
+	check(t, s.Reject(r, "no"))
 	check(t, s.Close())
 	s = openDisk(t, wornDisk{d, files(d, asidePrefix)[0], 0}, Options{})
 	aside, err := s.Rejected()

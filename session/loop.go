@@ -212,7 +212,7 @@ func (l *loop) commit() {
 // full disk must not keep the outbox from draining.
 func (l *loop) save(sync bool) {
 	if !sync {
-		if err := l.store.Flush(); err != nil {
+		if err := l.store.Save(); err != nil {
 			l.log.Debug("cannot save progress", "err", err)
 		}
 	} else if err := l.store.Sync(); err != nil && l.link != nil {
@@ -226,7 +226,7 @@ func (l *loop) setAside(r rejection) {
 		return
 	}
 	l.log.Warn("message set aside", "topic", r.Topic, "reason", r.reason)
-	if err := l.store.SetAside(r.Record, r.reason.Error()); err != nil {
+	if err := l.store.Reject(r.Record, r.reason.Error()); err != nil {
 		l.log.Error("cannot set a message aside", "topic", r.Topic, "err", err)
 	}
 	l.receipts.settle(r.ID, r.err())
@@ -286,7 +286,7 @@ func (l *loop) setAlarm(due time.Time) {
 }
 
 func (l *loop) status() Status {
-	st := l.store.Status()
+	st := l.store.Summary()
 	if c := l.m.conn; c != nil && c.isAccepted() {
 		l.report.Acknowledged = c.lastAck
 	}

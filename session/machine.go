@@ -15,7 +15,7 @@ import (
 type machine struct {
 	cfg   *Config
 	now   time.Time       // set by the loop before each event
-	saved persist.Session // what must outlive the process
+	saved persist.SessionState // what must outlive the process
 	conn  *conn           // nil between connections
 	out   output
 

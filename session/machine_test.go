@@ -18,7 +18,7 @@ import (
 func connected(t *testing.T, p peer, v Version) *machine {
 	m := &machine{
 		cfg: &Config{Version: v, KeepAlive: time.Minute, AckTimeout: 10 * time.Second, MaxPacketSize: 1 << 10},
-		now: time.Unix(1e9, 0), saved: persist.Session{ClientID: "shed"},
+		now: time.Unix(1e9, 0), saved: persist.SessionState{ClientID: "shed"},
 		inbox: inbox{unacked: make(map[uint16]*arrival)},
 	}
 	if _, err := m.subscribe(persist.Subscription{Filter: "#", QoS: 2}, ignore); err != nil {

@@ -1,6 +1,8 @@
 // Package session carries one MQTT session across many connections: QoS state,
-// dialling, 0-RTT, streams, roaming and fallback. Programs use it through
-// package sdk, whose Client describes the methods here in full.
+// dialling, 0-RTT, streams, roaming and fallback.
+//
+// Programs use package sdk, and have no need to import this one. Its Client
+// describes the methods here in full.
 //
 // There are four parts. The machine is the protocol, with no I/O and no clock.
 // The loop is the one goroutine that owns the machine: it feeds it events and
@@ -261,7 +263,7 @@ func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.cutShort(ctx.Err()) }) // a closed loop has answered
 		err = <-w.answer
 	}
-	if left = s.store.Status().Queued + s.unsent.Load(); left > 0 {
+	if left = s.store.Summary().Queued + s.unsent.Load(); left > 0 {
 		if err == nil {
 			err = ErrAsleep
 		}

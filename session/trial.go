@@ -111,7 +111,7 @@ func (m *machine) acquit(topic string) {
 // user who has dealt with what was set aside has allowed another run.
 func (l *loop) callWitness() {
 	c := l.m.conn
-	c.doubt = l.m.saved.Strikes >= maxRun*maxStrikes && l.store.Status().Rejected >= maxRun
+	c.doubt = l.m.saved.Strikes >= maxRun*maxStrikes && l.store.Summary().Rejected >= maxRun
 	if !c.doubt {
 		return
 	}

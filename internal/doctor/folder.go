@@ -155,7 +155,7 @@ func judgeSpace(dir string, growth int64) Finding {
 	}
 }
 
-func (f *folder) judgeDamage(ctx context.Context, s persist.Status, held bool) Finding {
+func (f *folder) judgeDamage(ctx context.Context, s persist.Summary, held bool) Finding {
 	const fix = "check the card or disk, and its power supply"
 	var size int64
 	for _, file := range f.files {
@@ -201,10 +201,10 @@ func (f *folder) scan(ctx context.Context) (damaged uint64, err error) {
 			r, more, err = store.Next(urgent, r.ID)
 		}
 	}
-	return store.Status().Damaged, err
+	return store.Summary().Damaged, err
 }
 
-func (f *folder) judgeBacklog(s persist.Status) Finding {
+func (f *folder) judgeBacklog(s persist.Summary) Finding {
 	switch {
 	case s.Bytes >= f.limit-f.limit/10:
 		return checkBacklog.found(Warning, "%d queued, and the outbox is nearly full: run dormouse flush, or raise --outbox-size", s.Queued)
