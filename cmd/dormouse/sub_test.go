@@ -1,6 +1,7 @@
 package main
 
 import (
+	"os"
 	"testing"
 
 	"example.com/dormouse/internal/testbed"
@@ -50,4 +51,19 @@ func TestSubOutlastsAnOutageButNeedsAFirstConnection(t *testing.T) {
 	g.Restart()
 	testbed.Observe(t, g.BrokerAddr()).Publish("t/a", "after")
 	p.Await("after")
+}
+
+func TestABurstOfSignalsCountsAsOne(t *testing.T) {
+	d, _, _ := withGateway(t)
+	d.run("pub -q 1 -r -t t/a -m kept").expect(0)
+	p := d.start("sub -t t/# --will-topic t/will")
+	p.Await("kept")
+	for range 5000 {
+		if p.Cmd.Process.Signal(os.Interrupt) != nil {
+			break // it has left
+		}
+	}
+	if code := p.Wait(); code != 0 {
+		t.Errorf("exit code %d, so it said no goodbye", code)
+	}
 }
