@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
+	"example.com/dormouse/internal/clienttls"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/session"
 )
@@ -83,7 +85,20 @@ type Config struct {
 	// Logger receives connections, failures and messages set aside, never
 	// payloads or secrets. By default the client is silent.
 	Logger *slog.Logger
+
+	_ struct{} // fields may be added, so literals must name them
 }
+
+// EarlyData says which servers get MQTT in the first flight of a handshake,
+// which anyone who recorded it can send again. Empty means EarlyAuto.
+type EarlyData string
+
+// The settings for early data.
+const (
+	EarlyAuto   EarlyData = "auto"   // servers that have shown they refuse replays, as the gateway does
+	EarlyAlways EarlyData = "always" // any server that accepts it
+	EarlyNever  EarlyData = "never"
+)
 
 // Check reports the first setting that [Open] would refuse. It reads the
 // CA file, but touches neither the state folder nor the network.
@@ -96,13 +111,22 @@ func (c Config) Check() error {
 func (c *Config) resolve() (session.Config, error) {
 	s := session.Config{
 		Brokers: c.Brokers, ClientID: c.ClientID, Username: c.Username, Password: c.Password, Will: c.Will,
-		Version: c.Version, CleanSession: c.CleanSession, EarlyData: c.EarlyData, Streams: c.Streams, Linger: c.Linger,
+		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger,
 		KeepAlive:     max(0, cmp.Or(c.KeepAlive, time.Minute)),
 		SessionExpiry: cmp.Or(c.SessionExpiry, 7*24*time.Hour),
 		MaxPacketSize: cmp.Or(c.MaxPacketSize, 4<<20),
 		AckTimeout:    cmp.Or(c.AckTimeout, 10*time.Second),
 		Logger:        cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
 		TLS:           cmp.Or(c.TLS.Clone(), new(tls.Config)),
+	}
+	switch c.EarlyData {
+	case "", EarlyAuto:
+	case EarlyAlways:
+		s.EarlyData = session.EarlyAlways
+	case EarlyNever:
+		s.EarlyData = session.EarlyNever
+	default:
+		return s, fmt.Errorf("early data %q: use auto, always or never", c.EarlyData)
 	}
 	switch {
 	case c.MemoryOnly == (c.StateDir != ""):
@@ -113,22 +137,7 @@ func (c *Config) resolve() (session.Config, error) {
 	if err := s.Check(); err != nil {
 		return s, err
 	}
-	return s, c.secure(s.TLS)
-}
-
-func (c *Config) secure(t *tls.Config) (err error) {
-	if c.PostQuantum {
-		t.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768, tls.X25519, tls.CurveP256}
-	}
-	if c.CAFile != "" {
-		if t.RootCAs, err = textfile.CertPool(c.CAFile); err != nil {
-			return err
-		}
-	}
-	if c.Certificate != nil {
-		t.Certificates = []tls.Certificate{*c.Certificate}
-	}
-	return nil
+	return s, clienttls.Apply(s.TLS, c.CAFile, c.Certificate, c.PostQuantum)
 }
 
 // LoadCertificate reads a device's certificate and key from PEM files, such as

@@ -32,7 +32,7 @@ func TestAWrongSettingIsNamed(t *testing.T) {
 		"missing.pem":          func(c *sdk.Config) { c.CAFile = "missing.pem" },
 		"always verified":      func(c *sdk.Config) { c.TLS = &tls.Config{InsecureSkipVerify: true} },
 		"MQTT version 3":       func(c *sdk.Config) { c.Version = 3 },
-		"early data setting":   func(c *sdk.Config) { c.EarlyData = 9 },
+		"early data":           func(c *sdk.Config) { c.EarlyData = "sometimes" },
 		"keep-alive":           func(c *sdk.Config) { c.KeepAlive = 24 * time.Hour },
 		"cannot be negative":   func(c *sdk.Config) { c.SessionExpiry = -1 },
 		"packet size limit":    func(c *sdk.Config) { c.MaxPacketSize = 1 },

@@ -33,14 +33,16 @@ type Duty struct {
 	// that a fleet does not wake together. The default is a tenth of the time
 	// between wakes, at most 30 seconds. A negative value turns it off.
 	Jitter time.Duration
-	// Stay bounds each wake. The default is 15 seconds.
-	Stay time.Duration
+	// Timeout bounds each wake. The default is 15 seconds.
+	Timeout time.Duration
 
 	// OnError is told of each failure to sample, publish or send, one at a
 	// time, and stops the duty by returning an error. By default failures are
 	// logged, and only those that time cannot mend stop it: ErrDenied,
 	// ErrRejected, and ErrRefused for any cause but a full outbox.
 	OnError func(error) error
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // A duty is a Duty at work.
@@ -73,11 +75,11 @@ func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
 		return errors.New("a duty needs Sample or Events")
 	case d.Sample != nil && d.Every < time.Millisecond:
 		return errors.New("a duty that samples needs Every, of a millisecond or more")
-	case d.SendEvery < 0 || d.Stay < 0:
-		return errors.New("a duty's SendEvery and Stay cannot be negative")
+	case d.SendEvery < 0 || d.Timeout < 0:
+		return errors.New("a duty's SendEvery and Timeout cannot be negative")
 	}
 	d.SendEvery = cmp.Or(d.SendEvery, 1)
-	d.Stay = cmp.Or(d.Stay, 15*time.Second)
+	d.Timeout = cmp.Or(d.Timeout, 15*time.Second)
 	d.Jitter = cmp.Or(d.Jitter, min(d.Every/10*time.Duration(d.SendEvery), 30*time.Second))
 
 	ctx, stop := context.WithCancelCause(ctx)
@@ -188,7 +190,7 @@ func (d *duty) send(ctx context.Context) {
 }
 
 func (d *duty) wake(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, d.Stay)
+	ctx, cancel := context.WithTimeout(ctx, d.Timeout)
 	defer cancel()
 	woken := d.client.Wake(ctx)
 	_, err := d.client.Sleep(ctx)

@@ -76,7 +76,7 @@ func (s *shift) letWake() {
 // counting samples 1, 2, 3 and so on, once a minute.
 func counting(sendEvery int) sdk.Duty {
 	n := 0
-	return sdk.Duty{Every: time.Minute, SendEvery: sendEvery, Stay: testbed.Patience, Sample: func(context.Context) ([]sdk.Message, error) {
+	return sdk.Duty{Every: time.Minute, SendEvery: sendEvery, Timeout: testbed.Patience, Sample: func(context.Context) ([]sdk.Message, error) {
 		n++
 		return []sdk.Message{message("t/n", strconv.Itoa(n), 1)}, nil
 	}}
@@ -175,7 +175,7 @@ func TestADutyOfEventsAloneTriesAgainAfterAnOutage(t *testing.T) {
 	events := make(chan sdk.Message, 1)
 	events <- message("t/door", "open", 1)
 	d := open(t, unreachable(t))
-	s := startShift(d, sdk.Duty{Events: events, Stay: 20 * time.Millisecond})
+	s := startShift(d, sdk.Duty{Events: events, Timeout: 20 * time.Millisecond})
 	for _, want := range []time.Duration{time.Minute, 2 * time.Minute} {
 		if got := s.delay(); got > want || got < want*9/10 {
 			t.Fatalf("tries again after %v, want about %v", got, want)
@@ -193,7 +193,7 @@ func TestADutySamplesThroughAnOutage(t *testing.T) {
 	relay.Cut()
 	d := open(t, site.config(t))
 	duty, failures := counting(1), make(chan error, 16)
-	duty.Stay, duty.OnError = 50*time.Millisecond, func(err error) error { failures <- err; return nil }
+	duty.Timeout, duty.OnError = 50*time.Millisecond, func(err error) error { failures <- err; return nil }
 	s := startShift(d, duty)
 	s.sampled()
 	for range 2 {
@@ -228,7 +228,7 @@ func TestADutyStopsAsleepWhileQoS0WaitsForRoom(t *testing.T) {
 	d.greet(peer, packet.Properties{}) // and reads no more
 	large := sdk.Message{Topic: "t", Payload: make([]byte, 1<<20)}
 	events := make(chan sdk.Message)
-	s := startShift(d, sdk.Duty{Events: events, Stay: time.Hour})
+	s := startShift(d, sdk.Duty{Events: events, Timeout: time.Hour})
 	for d.Status().Queued < 4 {
 		select {
 		case events <- large:

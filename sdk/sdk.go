@@ -26,6 +26,12 @@
 // [ErrDenied] comes with a connection that fails for a reason that retrying
 // cannot mend, such as a wrong password or an unknown CA. Where the broker
 // gave a reason code, errors.As finds a [ReasonError].
+//
+// # Compatibility
+//
+// A program needs only this package: it has aliases for the types that it
+// shares with packages persist and session. Later versions may add fields and
+// constants, so name the fields in a struct literal, and give a switch a default.
 package sdk
 
 import (
@@ -51,15 +57,34 @@ var (
 	ErrNotFound = persist.ErrNotFound // no message is set aside under that ID
 )
 
-// Message is a message, sent or received: a Topic and a Payload, with QoS,
-// Retain and Urgent, and the MQTT 5 properties that [persist.Message] describes.
+// Message is a message, sent or received. [persist.Message] says more of each field.
+//
+//	Topic   string
+//	Payload []byte // up to 16 MiB
+//	QoS     uint8  // 0 at most once, 1 at least once, 2 exactly once
+//	Retain  bool   // the broker keeps it for future subscribers
+//	Urgent  bool   // it overtakes those queued on other topics
+//
+// The rest reach the other side only under MQTT 5:
+//
+//	Expiry          time.Duration // time in the outbox included; 0 is for ever
+//	ContentType     string
+//	ResponseTopic   string
+//	CorrelationData []byte
+//	Text            bool // the payload is UTF-8
+//	Properties      []Property
 type Message = persist.Message
 
 // Property is an MQTT 5 user property: a Name and a Value.
 type Property = persist.Property
 
-// Subscription is a topic Filter and its QoS, with the MQTT 5 options that
-// [persist.Subscription] describes.
+// Subscription asks for the messages on some topics. The options after QoS need MQTT 5.
+//
+//	Filter            string // "+" stands for one level, and a final "#" for any number
+//	QoS               uint8  // the highest at which to deliver
+//	NoLocal           bool   // leave out this client's own messages
+//	RetainAsPublished bool   // keep the publisher's Retain flag
+//	SkipRetained      bool   // leave out what the broker had retained
 type Subscription = persist.Subscription
 
 // A Handler is a func(context.Context, Message) error. The message is its to
@@ -73,7 +98,12 @@ type Subscription = persist.Subscription
 // Close, which wait for handlers. Its context ends when the client is closed.
 type Handler = session.Handler
 
-// Rejected is a message that was set aside, with its ID and the Reason.
+// Rejected is a message that was set aside because the broker will not take it.
+//
+//	ID     ID // for Retry and Discard
+//	Message
+//	Reason string
+//	Time   time.Time
 type Rejected = persist.Rejected
 
 // ID names a stored message.
@@ -82,12 +112,32 @@ type ID = persist.ID
 // ReasonError carries the broker's reason Code, and its Text if it gave any.
 type ReasonError = session.ReasonError
 
-// Status is a snapshot of a client: its State, its backlog and its Connection.
-// See [session.Status].
+// Status is a snapshot of a client. [session.Status] says more of each field.
+//
+//	State       State
+//	ClientID    string
+//	Err         error      // why the last connection failed
+//	Connection  Connection // the current one, or the last
+//	Connections uint64     // accepted since Open
+//	Queued      int64      // messages not yet delivered
+//	Bytes       int64      // the size of the outbox
+//	Rejected    int        // messages set aside
+//	Missed      uint64     // incoming messages thrown away
+//
+//	Dropped, Expired, Damaged uint64 // messages that the outbox lost
 type Status = session.Status
 
-// Connection reports what really happened on one connection: its Transport,
-// its Handshake and their timings. See [session.Connection].
+// Connection reports what really happened on one connection.
+//
+//	Broker    string
+//	Address   netip.AddrPort
+//	Transport Transport
+//	Handshake Handshake
+//	Cipher    string
+//	Version   Version
+//	Streams   int
+//
+//	Started, Secured, Accepted, Acknowledged time.Time
 type Connection = session.Connection
 
 // State is where a client is in its life.
@@ -129,15 +179,4 @@ type Version = session.Version
 const (
 	MQTT311 = session.MQTT311
 	MQTT5   = session.MQTT5
-)
-
-// EarlyData says which servers get MQTT in the first flight of a handshake,
-// which anyone who recorded it can send again.
-type EarlyData = session.EarlyData
-
-// The settings for early data.
-const (
-	EarlyAuto   = session.EarlyAuto   // servers that have shown they refuse replays, as the gateway does
-	EarlyAlways = session.EarlyAlways // any server that accepts it
-	EarlyNever  = session.EarlyNever
 )

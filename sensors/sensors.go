@@ -46,6 +46,8 @@ type Reading struct {
 	// Values have distinct names. Of several with one name, only the first is
 	// encoded.
 	Values []Value
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // NewReading returns a reading of values taken now.

@@ -82,7 +82,7 @@ func enroll(args []string, stdout io.Writer) error {
 
 func revoke(args []string, stdout io.Writer) error {
 	f := newFlags(revokeUsage, stdout)
-	certFile := f.String("cert", "", "revoke the certificate in `FILE`, which may be from --client-ca")
+	certFile := f.String("cert", "", "revoke the certificate in `FILE`, which may be from --client-cafile")
 	if err := f.parse(args, 1); err != nil {
 		return err
 	}

@@ -55,7 +55,7 @@ func TestTheEnrolledCommandWorksUntilRevoked(t *testing.T) {
 	dir, server := t.TempDir(), testbed.Build(t, "./cmd/dormouse-gateway")
 	state, addr := filepath.Join(dir, "gw"), testbed.FreeAddr(t)
 	gw := testbed.Start(t, exec.Command(server, "--state", state, "--auth", "cert", "--listen", addr,
-		"--mqtt-listen", "127.0.0.1:0", "--metrics-listen", "off", "--log-format", "json", "-v"))
+		"--mqtt-listen", "127.0.0.1:0", "--metrics-listen", "off", "--log-format", "json", "-d"))
 	gw.Await("dormouse pub")
 	enroll := testbed.Start(t, exec.Command(server, "enroll", "barn", "--state", state, "--out", filepath.Join(dir, "barn"), "--broker", "quic://"+addr))
 	args := append(strings.Fields(enroll.Await("dormouse pub").Text)[1:], "--state", filepath.Join(dir, "device"))

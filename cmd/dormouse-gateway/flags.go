@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/gateway"
 )
 
@@ -30,14 +31,18 @@ func newFlags(usage string, stdout io.Writer) *flags {
 	return f
 }
 
-// parse prints the help if asked to, and then returns [pflag.ErrHelp].
+// parse prints the help or the version if asked to, and then returns [pflag.ErrHelp].
 func (f *flags) parse(args []string, maxArgs int) error {
+	version := f.Bool("version", false, "print the version")
 	switch err := f.Parse(args); {
 	case errors.Is(err, pflag.ErrHelp):
 		fmt.Fprint(f.stdout, f.usage, f.FlagUsagesWrapped(100))
 		return err
 	case err != nil:
 		return fmt.Errorf("%w: %w", gateway.ErrConfig, err)
+	case *version:
+		fmt.Fprintln(f.stdout, cmdline.Version("dormouse-gateway"))
+		return pflag.ErrHelp
 	case f.NArg() > maxArgs:
 		return fmt.Errorf("%w: unexpected argument %q", gateway.ErrConfig, f.Arg(maxArgs))
 	case f.state == "":

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"os"
 	"os/signal"
 	"regexp"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/gateway"
 )
 
@@ -95,11 +97,11 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f := newFlags(usage, stdout)
 	f.StringVar(&cfg.Listen, "listen", gateway.DefaultListen, "accept devices on `HOST:PORT`, UDP and TCP; port 0 picks one")
 	f.StringVar(&cfg.Auth, "auth", "", "`MODE`, needed beyond loopback: cert (client certificates), upstream (the broker checks passwords) or none")
-	f.StringVar(&cfg.ClientCAFile, "client-ca", "", "with --auth cert, trust the CAs in `FILE` instead of the gateway's")
+	f.StringVar(&cfg.ClientCAFile, "client-cafile", "", "with --auth cert, trust the CAs in `FILE` instead of the gateway's")
 	f.StringSliceVar(&cfg.Hosts, "host", nil, "add a `NAME` or address by which devices know the gateway; may be repeated")
 	f.StringVar(&cfg.CertFile, "cert", "", "present the certificate in `FILE` instead of making one")
 	f.StringVar(&cfg.KeyFile, "key", "", "`FILE` with the key of --cert")
-	f.StringVar(&cfg.KeysFile, "keys", "", "share tickets with the gateways that have a copy of `FILE`; made if absent")
+	f.StringVar(&cfg.KeysFile, "ticket-keys", "", "share tickets with the gateways that have a copy of `FILE`; made if absent")
 	f.StringVar(&cfg.Upstream, "upstream", "", "relay to the broker at `URL`: mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
 	f.StringVar(&cfg.UpstreamCAFile, "upstream-cafile", "", "verify the broker with the CAs in `FILE` instead of the system's")
 	f.StringVar(&cfg.UpstreamCertFile, "upstream-cert", "", "present the certificate in `FILE` to the broker")
@@ -108,21 +110,23 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.MQTTListen, "mqtt-listen", "", "the embedded broker's loopback `HOST:PORT` (default "+gateway.DefaultMQTTListen+", or a free port)")
 	f.StringVar(&cfg.MetricsListen, "metrics-listen", gateway.DefaultMetricsListen, "serve /metrics and /healthz on `HOST:PORT`, or off; the default yields to a free port")
 	f.DurationVar(&cfg.IdleTimeout, "idle-timeout", gateway.DefaultIdleTimeout, "drop a device that is silent this long")
-	f.IntVar(&cfg.MaxPacket, "max-packet", gateway.DefaultMaxPacket, "largest MQTT packet, in `BYTES`")
+	maxPacket := cmdline.Size(gateway.DefaultMaxPacket)
+	f.Var(&maxPacket, "max-packet", "limit an MQTT packet to `SIZE`")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")
 	f.IntVar(&cfg.MaxHandshakes, "max-handshakes", gateway.DefaultMaxHandshakes, "allow `N` handshakes at once, for each of QUIC and TLS")
 	format := f.String("log-format", "text", "`FORMAT` of the log: text or json")
-	verbose := f.BoolP("verbose", "v", false, "log every connection and failed handshake")
+	logAll := f.BoolP("debug", "d", false, "log every connection and failed handshake")
 
 	if err := f.parse(args, 0); err != nil {
 		return cfg, err
 	}
 	cfg.StateDir, cfg.MetricsMayMove = f.state, !f.Changed("metrics-listen")
+	cfg.MaxPacket = int(min(maxPacket, math.MaxInt32))
 	if cfg.MetricsListen == "off" {
 		cfg.MetricsListen = ""
 	}
 	options := new(slog.HandlerOptions)
-	if *verbose {
+	if *logAll {
 		options.Level = slog.LevelDebug
 	}
 	switch *format {

@@ -40,7 +40,7 @@ func main() {
 }
 
 func run(ctx context.Context, cfg sdk.Config, out gpio.Output) (err error) {
-	relay, err := gpio.OpenOutput(out)
+	relay, err := gpio.Drive(out)
 	if err != nil {
 		return err
 	}

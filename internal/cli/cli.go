@@ -10,11 +10,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
-	"runtime/debug"
 	"slices"
 
 	"github.com/spf13/pflag"
+
+	"example.com/dormouse/internal/cmdline"
 )
 
 // A Command is one verb of the program.
@@ -77,7 +77,7 @@ func Main(ctx context.Context, commands []Command, args []string, std Streams) i
 	case args[0] == "help", args[0] == "--help", args[0] == "-h":
 		overview(std.Out, commands)
 	case args[0] == "version", args[0] == "--version":
-		fmt.Fprintln(std.Out, version())
+		fmt.Fprintln(std.Out, cmdline.Version("dormouse"))
 	default:
 		err = usagef("unknown command %q", args[0])
 	}
@@ -110,7 +110,7 @@ func (c Command) run(ctx context.Context, args []string, std Streams) error {
 	case err != nil:
 		return usagef("%w", err)
 	case *showVersion:
-		fmt.Fprintln(std.Out, version())
+		fmt.Fprintln(std.Out, cmdline.Version("dormouse"))
 		return nil
 	case f.NArg() > 0 && !c.operands: // not quoted, since it may be the rest of a password
 		return usagef("an argument belongs to no flag: put quotes around values with spaces")
@@ -124,12 +124,4 @@ func overview(w io.Writer, commands []Command) {
 		fmt.Fprintf(w, "  %-10s%s\n", c.name, c.summary)
 	}
 	fmt.Fprint(w, "\nSee dormouse COMMAND --help, and dormouse --version.\n")
-}
-
-func version() string {
-	v := "(unknown)"
-	if info, ok := debug.ReadBuildInfo(); ok {
-		v = info.Main.Version
-	}
-	return fmt.Sprintf("dormouse %s %s %s/%s", v, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 }

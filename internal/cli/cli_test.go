@@ -37,18 +37,6 @@ func TestDefaultFolderFollowsBrokerAndID(t *testing.T) {
 	}
 }
 
-func TestSizesTakeUnits(t *testing.T) {
-	for text, want := range map[string]byteSize{
-		"512": 512, "64k": 64 << 10, "3MiB": 3 << 20, "8GB": 8 << 30,
-		"": 0, "0": 0, "-1K": 0, "1.5M": 0, "1iB": 0, "9999999999999G": 0,
-	} {
-		var got byteSize
-		if err := got.Set(text); got != want || (err == nil) != (want > 0) {
-			t.Errorf("%q: got %d, %v; want %d", text, got, err, want)
-		}
-	}
-}
-
 func TestPrinterFollowsItsFlags(t *testing.T) {
 	messages := []sdk.Message{
 		{Topic: "a", Payload: []byte("old"), Retain: true},

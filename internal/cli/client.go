@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/sdk"
 )
@@ -29,14 +30,14 @@ type clientFlags struct {
 	*placeFlags
 	cfg sdk.Config // the settings that need no translation
 
-	certFile, keyFile, passwordFile   string
-	version, earlyData, sessionExpiry string
+	certFile, keyFile, passwordFile string
+	version, sessionExpiry          string
 
 	will        sdk.Message
 	willPayload string
 
 	keepAlive              uint16
-	outboxSize, maxPacket  byteSize
+	outboxSize, maxPacket  cmdline.Size
 	persist, debug, report bool
 	visiting               bool // the folder is another command's, so no other would do
 }
@@ -60,7 +61,7 @@ func addClientFlags(f *pflag.FlagSet) *clientFlags {
 	f.StringVar(&c.willPayload, "will-payload", "", "the will's `TEXT`")
 	f.Uint8Var(&c.will.QoS, "will-qos", 0, "the will's `QOS`")
 	f.BoolVar(&c.will.Retain, "will-retain", false, "retain the will")
-	f.StringVar(&c.earlyData, "early-data", "auto", "`WHEN` to send MQTT in the first flight: auto (if the server refuses replays), always or never")
+	f.StringVar((*string)(&c.cfg.EarlyData), "early-data", "auto", "`WHEN` to send MQTT in the first flight: auto (if the server refuses replays), always or never")
 	f.IntVar(&c.cfg.Streams, "streams", 0, "use `N` QUIC streams, up to 16 (default: 9 with the gateway, otherwise 1)")
 	f.BoolVar(&c.cfg.PostQuantum, "post-quantum", false, "add ML-KEM to the key exchange")
 	f.Var(&c.maxPacket, "max-packet", "limit a message with its topic and properties to `SIZE`, up to 16MiB")
@@ -69,12 +70,9 @@ func addClientFlags(f *pflag.FlagSet) *clientFlags {
 	return c
 }
 
-var (
-	versions = map[string]sdk.Version{
-		"": 0, "5": sdk.MQTT5, "mqttv5": sdk.MQTT5, "311": sdk.MQTT311, "mqttv311": sdk.MQTT311, "3.1.1": sdk.MQTT311,
-	}
-	earlyData = map[string]sdk.EarlyData{"auto": sdk.EarlyAuto, "always": sdk.EarlyAlways, "never": sdk.EarlyNever}
-)
+var versions = map[string]sdk.Version{
+	"": 0, "5": sdk.MQTT5, "mqttv5": sdk.MQTT5, "311": sdk.MQTT311, "mqttv311": sdk.MQTT311, "3.1.1": sdk.MQTT311,
+}
 
 // config turns the flags into settings. Any error is one of usage.
 func (c *clientFlags) config(std Streams) (sdk.Config, error) {
@@ -113,9 +111,6 @@ func (c *clientFlags) setProtocol(cfg *sdk.Config) error {
 	var ok bool
 	if cfg.Version, ok = versions[c.version]; !ok {
 		return fmt.Errorf("-V %q: use 5, 311, mqttv5 or mqttv311", c.version)
-	}
-	if cfg.EarlyData, ok = earlyData[c.earlyData]; !ok {
-		return fmt.Errorf("--early-data %q: use auto, always or never", c.earlyData)
 	}
 	return nil
 }

@@ -24,6 +24,7 @@ the state folder. It publishes nothing, leaves the folder as it is, and logs in
 under an id of its own. The exit code is 1 if a check fails.`,
 	define: func(f *pflag.FlagSet) action {
 		client := addClientFlags(f)
+		f.Lookup("report").Hidden = true // accepted, so that a pub command can be pasted
 		var o doctor.Options
 		f.DurationVar(&o.Timeout, "timeout", 3*time.Second, "wait this long for each answer, up to 1m")
 		f.BoolVar(&o.NoLogin, "no-login", false, "leave the credentials untried, for a broker that allows each user one connection")

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/persist"
 )
 
@@ -40,7 +41,7 @@ type rejectedFlags struct {
 	set        *pflag.FlagSet
 	place      *placeFlags
 	all        bool
-	outboxSize byteSize
+	outboxSize cmdline.Size
 }
 
 func (r *rejectedFlags) run(ctx context.Context, std Streams) error {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/persist"
 )
 
@@ -86,7 +87,7 @@ func (r rejectedSummary) String() string {
 	if r.Topic == "" { // its file is damaged
 		return fmt.Sprintf("%d  %s", r.ID, r.Reason)
 	}
-	return fmt.Sprintf("%d  %s  %q (%s): %s", r.ID, r.Time.Local().Format(time.DateTime), r.Topic, roughSize(r.Bytes), printable(r.Reason, ""))
+	return fmt.Sprintf("%d  %s  %q (%s): %s", r.ID, r.Time.Local().Format(time.DateTime), r.Topic, cmdline.RoughSize(r.Bytes), printable(r.Reason, ""))
 }
 
 func summarize(place *placeFlags) (summary, error) {
@@ -118,7 +119,7 @@ func (s summary) String() string {
 	}
 	row("Folder", printable(s.Folder, ""))
 	row("Client id", printable(s.ClientID, ""))
-	row("Backlog", fmt.Sprintf("%s (%s)", count(s.Queued, "message"), roughSize(s.Bytes)))
+	row("Backlog", fmt.Sprintf("%s (%s)", count(s.Queued, "message"), cmdline.RoughSize(s.Bytes)))
 	row("Lost", fmt.Sprintf("%d dropped, %d expired, %d damaged", s.Dropped, s.Expired, s.Damaged))
 	row("Tickets", each(s.Tickets, ticketSummary.String)...)
 	row("Subscriptions", each(s.Subscriptions, subscriptionSummary.String)...)

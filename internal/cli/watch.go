@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/sdk"
 )
 
@@ -55,7 +56,7 @@ func describeProgress(s sdk.Status) string {
 	case s.State != sdk.Awake:
 		doing = "connecting"
 	}
-	return fmt.Sprintf("%s: %s left (%s)", doing, count(s.Queued, "message"), roughSize(s.Bytes))
+	return fmt.Sprintf("%s: %s left (%s)", doing, count(s.Queued, "message"), cmdline.RoughSize(s.Bytes))
 }
 
 // tell warns of the losses that are new.

@@ -16,7 +16,7 @@ import (
 	"sync"
 	"time"
 
-	"example.com/dormouse/internal/textfile"
+	"example.com/dormouse/internal/clienttls"
 	"example.com/dormouse/sdk"
 )
 
@@ -76,19 +76,8 @@ func Examine(ctx context.Context, cfg sdk.Config, o Options) ([]Section, error) 
 	return slices.Concat(sections, []Section{folder}), ctx.Err()
 }
 
-func clientTLS(cfg sdk.Config) (_ *tls.Config, err error) {
+func clientTLS(cfg sdk.Config) (*tls.Config, error) {
 	// The size of the key share decides whether a narrow path passes the handshake.
 	c := &tls.Config{CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384}}
-	if cfg.PostQuantum {
-		c.CurvePreferences = append(c.CurvePreferences, tls.X25519MLKEM768)
-	}
-	if cfg.CAFile != "" {
-		if c.RootCAs, err = textfile.CertPool(cfg.CAFile); err != nil {
-			return nil, err
-		}
-	}
-	if cfg.Certificate != nil {
-		c.Certificates = []tls.Certificate{*cfg.Certificate}
-	}
-	return c, nil
+	return c, clienttls.Apply(c, cfg.CAFile, cfg.Certificate, cfg.PostQuantum)
 }

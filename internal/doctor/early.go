@@ -39,10 +39,10 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 	case err != nil:
 		return checkEarly.found(Warning, "resuming failed (%v), %s: check the server's log", err, fix)
 	case !state.TLS.DidResume:
-		return checkEarly.found(Warning, "the server refused its own ticket, %s: give gateways that share an address the same --keys", fix)
+		return checkEarly.found(Warning, "the server refused its own ticket, %s: give gateways that share an address the same --ticket-keys", fix)
 	case !state.Used0RTT:
 		return checkEarly.found(Warning, "the server resumes but takes no early data, %s: turn it on there, or use dormouse-gateway", fix)
-	case state.TLS.NegotiatedProtocol != packet.ALPNGateway && b.cfg.EarlyData == sdk.EarlyAuto:
+	case state.TLS.NegotiatedProtocol != packet.ALPNGateway && b.cfg.EarlyData != sdk.EarlyAlways:
 		return checkEarly.found(Warning, "unused, since this server may act on replays: give --early-data always if a repeated message does no harm")
 	case b.cfg.MemoryOnly:
 		return checkEarly.found(Warning, "the server accepts early data, but --memory-only keeps no ticket between runs: use a state folder")

@@ -97,7 +97,7 @@ func (c *Config) check(listen netip.AddrPort) error {
 	case c.Auth == AuthUpstream && c.Upstream == "":
 		return misuse("the embedded broker checks no passwords: give --upstream, or use --auth cert")
 	case c.ClientCAFile != "" && c.Auth != AuthCert:
-		return misuse("--client-ca needs --auth cert")
+		return misuse("--client-cafile needs --auth cert")
 	case (c.CertFile == "") != (c.KeyFile == ""):
 		return misuse("--cert and --key go together")
 	case c.CertFile != "" && len(c.Hosts) > 0:

@@ -126,7 +126,7 @@ func (g *Gateway) openTickets() (err error) {
 		return err
 	}
 	if err := g.tickets.Share(g.cfg.KeysFile); err != nil {
-		return fmt.Errorf("--keys %w", err)
+		return fmt.Errorf("--ticket-keys %w", err)
 	}
 	return nil
 }

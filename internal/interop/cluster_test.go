@@ -49,8 +49,8 @@ func newSite(t *testing.T) *site {
 	for i := range s.gateways {
 		g := &s.gateways[i]
 		g.args = []string{
-			"-v", "--state", t.TempDir(), "--upstream", "mqtt://" + s.nodes[i].mqtt,
-			"--cert", cert.CertFile, "--key", cert.KeyFile, "--keys", keys, "--metrics-listen", "127.0.0.1:0",
+			"-d", "--state", t.TempDir(), "--upstream", "mqtt://" + s.nodes[i].mqtt,
+			"--cert", cert.CertFile, "--key", cert.KeyFile, "--ticket-keys", keys, "--metrics-listen", "127.0.0.1:0",
 		}
 		g.start(t)
 	}

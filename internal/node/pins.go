@@ -125,7 +125,7 @@ func (n *node) turn(ctx context.Context, o *output, on bool) error {
 		return errStopping
 	case o.relay == nil:
 		o.Pin.Board, o.Pin.Initial = n.pins, on
-		r, err := gpio.OpenOutput(o.Pin)
+		r, err := gpio.Drive(o.Pin)
 		if err != nil {
 			return err
 		}

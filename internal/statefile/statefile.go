@@ -1,5 +1,6 @@
-// Package statefile writes the files of the gateway's state folder, so that a
-// power cut leaves either the old file or the new one. It also locks and watches them.
+// Package statefile writes the gateway's and the node's own files, so that a
+// power cut leaves either the old file or the new one. It also locks and
+// watches them.
 package statefile
 
 import (

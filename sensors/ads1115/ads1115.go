@@ -61,6 +61,8 @@ type Options struct {
 	// FullScale is 6.144, 4.096 (the default), 2.048, 1.024, 0.512 or 0.256 V.
 	// Whatever it is, no pin may go above the chip's supply.
 	FullScale physic.ElectricPotential
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an ADS1115. It is safe for concurrent use.

@@ -28,6 +28,8 @@ const (
 // Options selects the chip.
 type Options struct {
 	Address uint16 // 0x38, the default and the only one
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an AHT20. It is safe for concurrent use.

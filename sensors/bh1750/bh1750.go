@@ -34,6 +34,8 @@ const (
 // Options selects the chip.
 type Options struct {
 	Address uint16 // 0x23 (the default) or 0x5C
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is a BH1750. It is safe for concurrent use.

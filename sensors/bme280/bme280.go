@@ -43,6 +43,8 @@ const (
 // Options selects the chip.
 type Options struct {
 	Address uint16 // 0x76 (the default) or 0x77
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is a BME280 or BMP280. It is safe for concurrent use.

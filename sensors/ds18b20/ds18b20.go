@@ -29,6 +29,8 @@ type Options struct {
 	ID string
 	// Root is the folder that holds sys, "/" by default.
 	Root string
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is a DS18B20. It is safe for concurrent use.

@@ -41,6 +41,8 @@ type Input struct {
 	// Debounce is how long a level must last to count. Zero reports every edge.
 	Debounce time.Duration
 	Board    Board
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // A Pull is the resistor that holds an undriven line. Zero leaves it as it is.

@@ -260,7 +260,7 @@ func TestPullsAndEdgesParse(t *testing.T) {
 func TestAnOutputHoldsItsLineAndLevelUntilClosed(t *testing.T) {
 	board := gpiotest.NewBoard("GPIO27")
 	pin, out := board.Pin("27"), gpio.Output{Line: "27", ActiveLow: true, Board: board}
-	relay, err := gpio.OpenOutput(out)
+	relay, err := gpio.Drive(out)
 	if err != nil || !pin.High() {
 		t.Fatalf("got %v; high = %v", err, pin.High())
 	}
@@ -270,7 +270,7 @@ func TestAnOutputHoldsItsLineAndLevelUntilClosed(t *testing.T) {
 	if level, err := relay.Level(); !level || err != nil || pin.High() {
 		t.Errorf("got %v, %v; high = %v", level, err, pin.High())
 	}
-	if _, err := gpio.OpenOutput(out); !errors.Is(err, syscall.EBUSY) {
+	if _, err := gpio.Drive(out); !errors.Is(err, syscall.EBUSY) {
 		t.Errorf("a second holder got %v", err)
 	}
 	relay.Close()

@@ -8,17 +8,19 @@ type Output struct {
 	ActiveLow bool // true drives the line low, as many relay boards need
 	Initial   bool // the level until the first Set
 	Board     Board
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
-// A Switch drives a line. The line is an output from [OpenOutput] until Close.
+// A Switch drives a line. The line is an output from [Drive] until Close.
 type Switch struct {
 	out  Output
 	line wire.Line
 }
 
-// OpenOutput makes a line an output. Direction and level are set in one request,
+// Drive makes a line an output. Direction and level are set in one request,
 // so the line never shows the other level.
-func OpenOutput(out Output) (*Switch, error) {
+func Drive(out Output) (*Switch, error) {
 	line, err := request(out.Board, wire.Request{Name: out.Line, Output: true, High: out.Initial != out.ActiveLow})
 	if err != nil {
 		return nil, err

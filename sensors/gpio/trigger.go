@@ -21,6 +21,8 @@ type Event struct {
 	// Lost is how many edges and events were dropped, because a queue was full,
 	// since Wait last returned one.
 	Lost uint64
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Reading returns the event as the value "level", with "lost" if that is not 0.

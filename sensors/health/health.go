@@ -24,6 +24,8 @@ import (
 type Options struct {
 	Root string // the folder that holds proc and sys, "/" by default
 	Disk string // any path on the disk to watch, Root by default
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is the board. It is safe for concurrent use.

@@ -41,6 +41,8 @@ type Options struct {
 	// Shunt is the resistor between IN+ and IN-, at least 1 µΩ. The default is
 	// 0.1 Ω, which boards mark as R100.
 	Shunt physic.ElectricResistance
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an INA219. It is safe for concurrent use.

@@ -56,6 +56,8 @@ const (
 type Options struct {
 	Inputs    []Input                  // CH0 by default
 	Reference physic.ElectricPotential // at VREF: 0.25 to 5.5 V, 3.3 V by default
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an MCP3008. It is safe for concurrent use.

@@ -29,6 +29,8 @@ const (
 // Options selects the chip.
 type Options struct {
 	Address uint16 // 0x44 (the default) or 0x45
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an SHT3x. It is safe for concurrent use.

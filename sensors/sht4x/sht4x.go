@@ -22,6 +22,8 @@ const (
 // Options selects the chip.
 type Options struct {
 	Address uint16 // 0x44 (the default), 0x45 or 0x46, by part number
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is an SHT4x. It is safe for concurrent use.

@@ -68,6 +68,8 @@ var parts = map[Model]part{
 type Options struct {
 	Address uint16 // 0x48 (the default) to 0x49 (TMP105), 0x4B (TMP102) or 0x4F
 	Model   Model  // TMP102 by default
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // Dev is one of the family. It is safe for concurrent use.

@@ -44,11 +44,11 @@ type Gate struct {
 func NewGate(dir, caFile string, now func() time.Time) (*Gate, error) {
 	roots, err := textfile.CertPool(caFile)
 	if err != nil {
-		return nil, fmt.Errorf("--client-ca: %w", err)
+		return nil, fmt.Errorf("--client-cafile: %w", err)
 	}
 	text, err := textfile.Read(caFile)
 	if err != nil {
-		return nil, fmt.Errorf("--client-ca: %w", err)
+		return nil, fmt.Errorf("--client-cafile: %w", err)
 	}
 	sum := sha256.Sum256(text)
 	g := &Gate{

@@ -9,8 +9,6 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-var earlyData = map[string]sdk.EarlyData{"auto": sdk.EarlyAuto, "always": sdk.EarlyAlways, "never": sdk.EarlyNever}
-
 func (l *loader) broker(t *table) {
 	defer t.close()
 	c := &l.Client
@@ -19,7 +17,7 @@ func (l *loader) broker(t *table) {
 	c.CAFile = l.path(t, "ca_file")
 	certFile, keyFile := l.path(t, "cert_file"), l.path(t, "key_file")
 	c.Username, c.ClientID = t.string("username", ""), t.string("client_id", "")
-	c.EarlyData = earlyData[choose(t, "early_data", "auto", "auto", "always", "never")]
+	c.EarlyData = choose(t, "early_data", sdk.EarlyAuto, sdk.EarlyAuto, sdk.EarlyAlways, sdk.EarlyNever)
 	l.Timeout = t.duration("timeout", 15*time.Second, 100*time.Millisecond, time.Hour)
 
 	passwordFile := l.path(t, "password_file")

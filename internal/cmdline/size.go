@@ -1,4 +1,4 @@
-package cli
+package cmdline
 
 import (
 	"errors"
@@ -7,14 +7,15 @@ import (
 	"strings"
 )
 
-// A byteSize is a flag such as 4096, 64K or 256MiB. Units are powers of 1024.
-type byteSize int64
+// A Size is a flag such as 4096, 64K or 256MiB. Units are powers of 1024.
+type Size int64
 
 const sizeUnits = "KMG"
 
-func (s *byteSize) Type() string { return "size" }
+// Type names the kind of flag.
+func (s *Size) Type() string { return "size" }
 
-func (s *byteSize) String() string {
+func (s *Size) String() string {
 	n, unit := int64(*s), ""
 	for i := 0; i < len(sizeUnits) && n > 0 && n%1024 == 0; i++ {
 		n, unit = n/1024, sizeUnits[i:i+1]+"iB"
@@ -22,7 +23,8 @@ func (s *byteSize) String() string {
 	return strconv.FormatInt(n, 10) + unit
 }
 
-func (s *byteSize) Set(text string) error {
+// Set parses a positive size.
+func (s *Size) Set(text string) error {
 	digits, shift := strings.TrimSuffix(strings.ToUpper(text), "B"), 0
 	for i, unit := range sizeUnits {
 		if rest, ok := strings.CutSuffix(strings.TrimSuffix(digits, "I"), string(unit)); ok {
@@ -34,14 +36,17 @@ func (s *byteSize) Set(text string) error {
 	if err != nil || n <= 0 || n > math.MaxInt64>>shift {
 		return errors.New("give a size such as 4096, 64KiB or 256MiB")
 	}
-	*s = byteSize(n << shift)
+	*s = Size(n << shift)
 	return nil
 }
 
-// roughSize is a size for people to read.
-func roughSize(n int64) string {
-	if n < 1024 {
-		return count(n, "byte")
+// RoughSize is a size for people to read.
+func RoughSize(n int64) string {
+	switch {
+	case n == 1:
+		return "1 byte"
+	case n < 1024:
+		return strconv.FormatInt(n, 10) + " bytes"
 	}
 	size, unit := float64(n)/1024, 0
 	for ; size >= 1024 && unit+1 < len(sizeUnits); unit++ {
