@@ -131,13 +131,22 @@ type stuck chan struct{}
 func (s stuck) Read(context.Context) (sensors.Reading, error) { <-s; return sensors.Reading{}, nil }
 func (stuck) Close() error                                    { return nil }
 
+func TestAReadAfterTheEndLeavesTheDeviceForTheLastOne(t *testing.T) {
+	p := newProbe("GPIO17", func() (chips.Device, error) { return nil, errors.New("opened") })
+	ended, end := context.WithCancel(t.Context())
+	end()
+	if _, err := p.read(ended); !errors.Is(err, context.Canceled) || len(p.idle) != 1 {
+		t.Fatalf("got %v, with %d devices idle", err, len(p.idle))
+	}
+}
+
 func TestAStuckSensorIsGivenUpOnUntilItAnswers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s := make(stuck)
-		p := newProbe(func() (chips.Device, error) { return s, nil })
+		p := newProbe("bme280", func() (chips.Device, error) { return s, nil })
 		began := time.Now()
 		for range 3 {
-			if _, err := p.read(t.Context()); !errors.Is(err, errStuck) || time.Since(began) != readTimeout {
+			if _, err := p.read(t.Context()); !errors.Is(err, errStuck) || !strings.HasPrefix(err.Error(), "bme280: ") || time.Since(began) != readTimeout {
 				t.Fatalf("got %v after %v", err, time.Since(began))
 			}
 		}

@@ -8,7 +8,6 @@ import (
 
 	"example.com/dormouse/internal/node/chips"
 	"example.com/dormouse/sensors"
-	"example.com/dormouse/sensors/gpio"
 )
 
 const readTimeout = 5 * time.Second
@@ -18,20 +17,24 @@ var errStuck = fmt.Errorf("no answer in %v: check the wiring and the power", rea
 // A probe reads a device that may be absent, failing or stuck. It opens it when
 // first needed, and again after any failure.
 type probe struct {
-	open func() (chips.Device, error)
+	open  func() (chips.Device, error)
+	stuck error // errStuck, with the device's name
 	// idle holds the device, or nil if it is closed. It is empty during a read,
 	// which in the kernel may outlast its context.
 	idle chan chips.Device
 }
 
-func newProbe(open func() (chips.Device, error)) *probe {
-	p := &probe{open, make(chan chips.Device, 1)}
+func newProbe(name string, open func() (chips.Device, error)) *probe {
+	p := &probe{open, fmt.Errorf("%s: %w", name, errStuck), make(chan chips.Device, 1)}
 	p.idle <- nil
 	return p
 }
 
 func (p *probe) read(ctx context.Context) (sensors.Reading, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, readTimeout, errStuck)
+	if err := ctx.Err(); err != nil { // leave the device idle, for a counter's last read
+		return sensors.Reading{}, err
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, readTimeout, p.stuck)
 	defer cancel()
 	var (
 		r    sensors.Reading
@@ -45,7 +48,7 @@ func (p *probe) read(ctx context.Context) (sensors.Reading, error) {
 			r, err = p.use(ctx, d)
 		}()
 	default:
-		return sensors.Reading{}, errStuck
+		return sensors.Reading{}, p.stuck
 	}
 	select {
 	case <-done:
@@ -83,38 +86,7 @@ func (p *probe) close() {
 
 // Read takes one reading from a chip.
 func Read(ctx context.Context, chip chips.Chip) (sensors.Reading, error) {
-	p := newProbe(chip.Open)
+	p := newProbe(chip.String(), chip.Open)
 	defer p.close()
 	return p.read(ctx)
-}
-
-// A tally is a pulse counter whose total outlives each opening of its line.
-type tally struct {
-	pin         gpio.Input
-	line        *gpio.Counter
-	total, seen uint64 // seen is the line's own count at the last read
-}
-
-func (t *tally) Read(ctx context.Context) (r sensors.Reading, err error) {
-	if t.line == nil {
-		if t.line, err = gpio.Count(t.pin); err != nil {
-			return r, err
-		}
-		t.seen = 0
-	}
-	if r, err = t.line.Read(ctx); err != nil {
-		return r, err
-	}
-	count, _ := r.Count()
-	t.total, t.seen = t.total+count-t.seen, count
-	lost, _ := r.Value("lost")
-	r.Values = []sensors.Value{sensors.Count(t.total), lost}
-	return r, nil
-}
-
-func (t *tally) Close() (err error) {
-	if t.line != nil {
-		err, t.line = t.line.Close(), nil
-	}
-	return err
 }

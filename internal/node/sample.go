@@ -27,13 +27,13 @@ type source struct {
 func (n *node) openSources() {
 	for _, s := range n.Sensors {
 		open := func() (chips.Device, error) { return n.open(s.Chip) }
-		n.sources = append(n.sources, &source{Part: s.Part, Sampling: s.Sampling, probe: newProbe(open)})
+		n.sources = append(n.sources, &source{Part: s.Part, Sampling: s.Sampling, probe: newProbe(s.Chip.String(), open)})
 	}
 	for _, c := range n.Counters {
 		c.Pin.Board = n.pins
 		t := &tally{pin: c.Pin, total: n.memory.of(c.Name).Total}
 		open := func() (chips.Device, error) { return t, nil }
-		n.sources = append(n.sources, &source{Part: c.Part, Sampling: c.Sampling, probe: newProbe(open), counts: true})
+		n.sources = append(n.sources, &source{Part: c.Part, Sampling: c.Sampling, probe: newProbe(c.Pin.Line, open), counts: true})
 	}
 	now := n.moment()
 	for _, s := range n.sources {

@@ -40,10 +40,12 @@ func (k kind) open(root, name string) (*os.File, error) {
 	present, _ := filepath.Glob(filepath.Join(dev, k.prefix+"*")) // the pattern is sound
 	path := name
 	switch {
-	case name == "" && len(present) == 1 && !isPi(root): // a Pi's only bus may be its HDMI port's
-		path = present[0]
-	case name == "":
+	case name == "" && (isPi(root) || len(present) == 0): // a Pi's only bus may be its HDMI port's
 		path = filepath.Join(dev, k.prefix+k.header)
+	case name == "" && len(present) == 1:
+		path = present[0]
+	case name == "": // a guess might write to some other chip
+		return nil, fmt.Errorf("this board has more than one %s: choose from %s", k.title, strings.Join(present, ", "))
 	case !filepath.IsAbs(name):
 		path = filepath.Join(dev, k.prefix+strings.TrimPrefix(name, k.prefix))
 	}

@@ -45,11 +45,11 @@ func TestNamesChooseTheDevice(t *testing.T) {
 		name, want string
 		files      []string
 	}{
-		{i2cKind, "", "i2c-1", []string{"dev/i2c-0", "dev/i2c-1", "dev/i2c-20"}},
+		{i2cKind, "", "i2c-1", []string{model, "dev/i2c-0", "dev/i2c-1", "dev/i2c-20"}},
 		{i2cKind, "", "i2c-3", []string{"dev/i2c-3"}},
 		{i2cKind, "0", "i2c-0", []string{"dev/i2c-0", "dev/i2c-1"}},
 		{i2cKind, "i2c-0", "i2c-0", []string{"dev/i2c-0", "dev/i2c-1"}},
-		{spiKind, "", "spidev0.0", []string{"dev/spidev0.0", "dev/spidev0.1"}},
+		{spiKind, "", "spidev0.0", []string{model, "dev/spidev0.0", "dev/spidev0.1"}},
 		{spiKind, "0.1", "spidev0.1", []string{"dev/spidev0.0", "dev/spidev0.1"}},
 	} {
 		f, err := c.kind.open(board(t, c.files...), c.name)
@@ -66,6 +66,11 @@ func TestAPiWithItsBusDisabledIsToldToEnableIt(t *testing.T) {
 	if !errors.Is(err, syscall.ENOENT) {
 		t.Errorf("%v lost its errno", err)
 	}
+}
+
+func TestAnotherBoardWithSeveralBusesIsNotGuessedAt(t *testing.T) {
+	_, err := i2cKind.open(board(t, "dev/i2c-0", "dev/i2c-1"), "")
+	wantError(t, err, "more than one", "i2c-0", "i2c-1")
 }
 
 func TestAnOrdinaryFileIsNoBus(t *testing.T) {

@@ -2,7 +2,9 @@
 package chips
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"maps"
 	"math"
@@ -51,6 +53,7 @@ type driver struct {
 	onI2C  func(i2c.Bus, Chip) (sensors.Sensor, error)
 	onSPI  func(spi.Port, Chip) (sensors.Sensor, error)
 	alone  func(Chip) (sensors.Sensor, error)
+	usual  uint16   // the I2C address that the driver takes by default
 	keys   []string // besides those of its bus
 	values []string // with the default inputs
 }
@@ -61,23 +64,23 @@ var (
 )
 
 var drivers = map[string]driver{
-	"ads1115": {onI2C: newADS1115, keys: []string{"inputs", "range"}, values: []string{"a0"}},
-	"aht20":   {onI2C: newAHT20, values: climate},
-	"bh1750":  {onI2C: newBH1750, values: []string{"illuminance"}},
-	"bme280":  {onI2C: newBME280, values: []string{"temperature", "pressure", "humidity"}},
-	"bmp280":  {onI2C: newBME280, values: []string{"temperature", "pressure"}},
+	"ads1115": {onI2C: newADS1115, usual: 0x48, keys: []string{"inputs", "range"}, values: []string{"a0"}},
+	"aht20":   {onI2C: newAHT20, usual: 0x38, values: climate},
+	"bh1750":  {onI2C: newBH1750, usual: 0x23, values: []string{"illuminance"}},
+	"bme280":  {onI2C: newBME280, usual: 0x76, values: []string{"temperature", "pressure", "humidity"}},
+	"bmp280":  {onI2C: newBME280, usual: 0x76, values: []string{"temperature", "pressure"}},
 	"ds18b20": {alone: newDS18B20, keys: []string{"id"}, values: temperature},
 	"health": {alone: newHealth, values: []string{
 		"load", "memory_available", "uptime", "disk_free", "cpu_temperature", "under_voltage", "throttled",
 	}},
-	"ina219":  {onI2C: newINA219, keys: []string{"shunt"}, values: []string{"voltage", "current", "power"}},
-	"lm75":    {onI2C: newTMP10x, values: temperature},
-	"lm75b":   {onI2C: newTMP10x, values: temperature},
+	"ina219":  {onI2C: newINA219, usual: 0x40, keys: []string{"shunt"}, values: []string{"voltage", "current", "power"}},
+	"lm75":    {onI2C: newTMP10x, usual: 0x48, values: temperature},
+	"lm75b":   {onI2C: newTMP10x, usual: 0x48, values: temperature},
 	"mcp3008": {onSPI: newMCP3008, keys: []string{"inputs", "range"}, values: []string{"ch0"}},
-	"sht3x":   {onI2C: newSHT3x, values: climate},
-	"sht4x":   {onI2C: newSHT4x, values: climate},
-	"tmp102":  {onI2C: newTMP10x, values: temperature},
-	"tmp105":  {onI2C: newTMP10x, values: temperature},
+	"sht3x":   {onI2C: newSHT3x, usual: 0x44, values: climate},
+	"sht4x":   {onI2C: newSHT4x, usual: 0x44, values: climate},
+	"tmp102":  {onI2C: newTMP10x, usual: 0x48, values: temperature},
+	"tmp105":  {onI2C: newTMP10x, usual: 0x48, values: temperature},
 }
 
 // ParseAddress reads an I2C address. It insists on 0x, since i2cdetect shows
@@ -93,6 +96,22 @@ func ParseAddress(text string) (uint16, error) {
 
 // Drivers lists the drivers' names.
 func Drivers() []string { return slices.Sorted(maps.Keys(drivers)) }
+
+// String names the chip and where it is.
+func (c Chip) String() string {
+	bus := "the default bus"
+	if c.Bus != "" {
+		bus = fmt.Sprintf("bus %q", c.Bus)
+	}
+	switch d := drivers[c.Driver]; {
+	case d.onI2C != nil:
+		return fmt.Sprintf("%s at address 0x%02x on %s", c.Driver, cmp.Or(c.Address, d.usual), bus)
+	case d.onSPI != nil:
+		return c.Driver + " on " + bus
+	default:
+		return strings.TrimSpace(c.Driver + " " + c.ID)
+	}
+}
 
 // Keys lists the settings that the chip's driver takes.
 func (c Chip) Keys() []string {
