@@ -1,6 +1,7 @@
 GO ?= go
 LINTER = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+APIDIFF = $(GO) run -exec compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
 SEED = 0
@@ -23,7 +24,7 @@ armv6-examples = -gcflags=all=-l -ldflags='-s -w -R 16384'
 
 export CGO_ENABLED = 0
 
-.PHONY: build cross package demo test test-all test-board lint bench soak help
+.PHONY: build cross package demo test test-all test-board lint api api-check bench soak help
 
 build: ## Build bin/dormouse and bin/dormouse-gateway
 	$(GO) build $(STRIP) -o bin/ ./cmd/...
@@ -61,6 +62,12 @@ lint: $(TARGETS:%=vet-%) ## Vet and build for every target, and run the linters
 vet-%:
 	$($*) $(GO) vet $(CROSS) -tags full,board ./...
 	$($*) $(GO) build $(CROSS) ./...
+
+api-check: ## Fail if the public API would break a program written for compat/api
+	$(APIDIFF) check
+
+api: ## Record the public API in compat/api
+	$(APIDIFF) record
 
 bench: build ## Measure on a simulated link; BENCH passes arguments
 	$(GO) run ./internal/bench $(BENCH)
