@@ -69,8 +69,9 @@ api-check: ## Fail if the public API would break a program written for compat/ap
 api: ## Record the public API in compat/api
 	$(APIDIFF) record
 
-bench: build ## Measure on a simulated link; BENCH passes arguments
-	$(GO) run ./internal/bench $(BENCH)
+bench: build ## Measure on a simulated link, and update docs/performance.md; BENCH passes arguments
+	$(GO) build $(STRIP) -o bin/peers/ ./internal/bench/peers/...
+	$(GO) run ./internal/bench -docs docs $(BENCH)
 
 soak: ## Kill a publisher KILLS times, and check that nothing is lost; SEED repeats a plan
 	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/soak -kills $(KILLS) -seed $(SEED)

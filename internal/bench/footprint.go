@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -44,4 +45,18 @@ func (r *run) footprint(p *testbed.Process) (f footprint) {
 		}
 	}
 	return f
+}
+
+// gauge returns a command line to run a program under, and a function that gives
+// its peak memory in MB once it has ended. Our own wait cannot: Linux starts a
+// child's peak at its parent's, and this process is the larger.
+func (r *run) gauge() (under []string, peak func() float64) {
+	file := filepath.Join(r.TempDir(), "peak")
+	return []string{"time", "-q", "-f", "%M", "-o", file}, func() float64 {
+		text, err := os.ReadFile(file)
+		r.check(err)
+		kibibytes, err := strconv.ParseFloat(strings.TrimSpace(string(text)), 64)
+		r.check(err)
+		return kibibytes * 1024 / megabyte
+	}
 }

@@ -69,6 +69,7 @@ func loss(r *run) {
 		"last publish is undelivered. It counts with its age at that moment, which makes the cell's figures lower bounds (≥). "+
 		"Bytes are IP-level, in both directions, with the packets that were dropped.",
 		wakePayload, length, lossGrace)
+	r.lossChart(cells)
 	r.lossTable(cells)
 	r.paragraph("Once it has seen a loss, Dormouse sends small datagrams twice. Dropping every Nth packet never takes both " +
 		"copies, which is its best case; the rows with random loss are the check on that. Bursts of loss are not measured.")
@@ -132,6 +133,17 @@ func latencies(l Load, arrivals []Arrival, deadline time.Time) series {
 		s[a.Number-l.First] = a.Received.Sub(a.Published).Seconds() * 1000
 	}
 	return s
+}
+
+// lossChart draws the target's link, and its twin with random loss.
+func (r *run) lossChart(cells []lossCell) {
+	c := chart{title: "One-way latency of a steady stream, 60 ms round trip", columns: []string{"Mean, ms", "95th percentile, ms"}}
+	for _, cell := range cells {
+		if s := cell.shape; s.RTT == lossTarget.RTT && cell.qos == 1 && (s == lossTarget || s.Loss > 0) {
+			c.add(cell.dropped()+": "+cell.name, !cell.paho, cell.latency.mean(), cell.latency.quantile(0.95))
+		}
+	}
+	r.chart("loss", c)
 }
 
 func (r *run) lossTable(cells []lossCell) {

@@ -1,6 +1,7 @@
-// Bench measures Dormouse beside other MQTT clients, and prints Markdown.
+// Bench measures Dormouse beside other MQTT clients, and prints Markdown. With
+// -docs it also rewrites the figures and charts of the manual.
 //
-//	go run ./internal/bench [-quick] [-trace] [-bin DIR] [scenario...]
+//	go run ./internal/bench [-quick] [-trace] [-bin DIR] [-docs DIR] [scenario...]
 //
 // It runs real programs across a simulated link, and counts on the link rather
 // than in a client. A figure is printed only if a subscriber confirmed the
@@ -12,9 +13,11 @@ package main
 import (
 	"flag"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 )
 
@@ -26,6 +29,10 @@ type scenario struct {
 
 var scenarios = []scenario{
 	{"wake", "What a wake costs", wake},
+	{"distance", "Wakes on wired and long-distance links", distance},
+	{"lossy", "Wakes when packets are lost", lossy},
+	{"collect", "What a subscriber's wake costs", collect},
+	{"cost", "Processor time and memory of a wake", cost},
 	{"outbox", "What the outbox costs", outbox},
 	{"drain", "Draining a backlog", drain},
 	{"durable", "Durable publishes", durable},
@@ -39,6 +46,7 @@ var scenarios = []scenario{
 
 type options struct {
 	bin   string
+	docs  string
 	quick bool
 	trace bool
 }
@@ -46,7 +54,8 @@ type options struct {
 func main() {
 	workIfAsked()
 	var o options
-	flag.StringVar(&o.bin, "bin", "bin", "the `folder` that holds dormouse and dormouse-gateway")
+	flag.StringVar(&o.bin, "bin", "bin", "the `folder` that holds the commands, and the peers in peers/")
+	flag.StringVar(&o.docs, "docs", "", "the manual's `folder`, to update unless -quick or -trace is given")
 	flag.BoolVar(&o.quick, "quick", false, "take few samples, to check that the scenarios work")
 	flag.BoolVar(&o.trace, "trace", false, "also print the packets of each client's last exchange")
 	flag.Usage = usage
@@ -109,10 +118,18 @@ func measure(chosen []scenario, o options) error {
 	var failed []string
 	for _, s := range chosen {
 		out.heading(s.title)
-		r := &run{options: o, report: out, scratch: scratch}
-		if !r.do(s.measure) {
+		var text strings.Builder
+		section := &report{w: io.MultiWriter(out.w, &text)}
+		r := &run{options: o, report: section, scratch: scratch}
+		if !r.do(func(r *run) {
+			s.measure(r)
+			if o.docs != "" && !o.quick && !o.trace {
+				r.check(updatePage(o.docs, s.name, text.String(), section.charts))
+			}
+		}) {
 			failed = append(failed, s.name)
 		}
+		out.met, out.missed = out.met+section.met, out.missed+section.missed
 	}
 	out.summary()
 	if len(failed) > 0 {

@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -117,20 +116,6 @@ func (d *depot) warmSyncs(n int) (syncs series) {
 		syncs = append(syncs, float64(count))
 	}
 	return syncs
-}
-
-// gauge returns a command line to run a program under, and a function that gives
-// its peak memory in MB once it has ended. Our own wait cannot: Linux starts a
-// child's peak at its parent's, and this process is the larger.
-func (d *depot) gauge() (under []string, peak func() float64) {
-	file := filepath.Join(d.TempDir(), "peak")
-	return []string{"time", "-q", "-f", "%M", "-o", file}, func() float64 {
-		text, err := os.ReadFile(file)
-		d.check(err)
-		kibibytes, err := strconv.ParseFloat(strings.TrimSpace(string(text)), 64)
-		d.check(err)
-		return kibibytes * 1024 / megabyte
-	}
 }
 
 func (d *depot) payloads(n int) []string {

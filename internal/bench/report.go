@@ -13,6 +13,7 @@ import (
 type report struct {
 	w           io.Writer
 	met, missed int
+	charts      map[string]chart // by file, within the manual
 }
 
 // A target is a promise and the figure that it is held to.
@@ -44,6 +45,16 @@ func (r *report) paragraph(format string, args ...any) {
 }
 
 func (r *report) listing(title, text string) { r.paragraph("%s:\n\n```\n%s```", title, text) }
+
+// chart refers to a chart, which is drawn when the manual is updated.
+func (r *report) chart(name string, c chart) {
+	if r.charts == nil {
+		r.charts = make(map[string]chart)
+	}
+	file := chartFolder + "/" + name + ".svg"
+	r.charts[file] = c
+	r.paragraph("![%s](%s)", c.title, file)
+}
 
 func (r *report) table(header []string, rows [][]string) {
 	rule := slices.Repeat([]string{"---"}, len(header))

@@ -24,6 +24,7 @@ type rig struct {
 	pki    *testbed.PKI
 	cert   testbed.Cert
 	broker *testbed.Mosquitto
+	shared *gateway // see gatewayURL
 }
 
 // newRig starts a rig, with Mosquitto's defaults but for the extra lines.
@@ -37,6 +38,13 @@ func newRig(r *run, shape testlink.Shape, extra ...string) *rig {
 		g.broker = testbed.StartMosquitto(r, testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra})
 	})
 	return g
+}
+
+// on returns the rig for use by a stage that runs beside others.
+func (g *rig) on(r *run) *rig {
+	borrowed := *g
+	borrowed.run = r
+	return &borrowed
 }
 
 func (g *rig) within(end *testlink.Namespace, f func()) {
@@ -67,6 +75,14 @@ func (g *rig) startGateway(flags ...string) gateway {
 	}, flags...)...)
 	w.Await("dormouse pub")
 	return w
+}
+
+// gatewayURL leads to a gateway with its defaults, which the first call starts.
+func (g *rig) gatewayURL() string {
+	if g.shared == nil {
+		g.shared = new(g.startGateway())
+	}
+	return g.shared.url()
 }
 
 // restartGateway starts a gateway that has ended, with the same state and flags.

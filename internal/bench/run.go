@@ -5,6 +5,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"sync"
 )
 
 // A run is to a scenario what a [testing.T] is to a test, and serves the test
@@ -32,8 +34,18 @@ func (r *run) do(f func(*run)) bool {
 
 // stage calls f with a run whose cleanups follow at once, so that what f
 // started does not weigh on the next measurement.
-func (r *run) stage(f func(*run)) {
-	if inner := (&run{options: r.options, report: r.report, scratch: r.scratch}); !inner.do(f) {
+func (r *run) stage(f func(*run)) { r.together(1, func(r *run, _ int) { f(r) }) }
+
+// together is n stages side by side, of which only a lone one may write to the report.
+func (r *run) together(n int, f func(r *run, i int)) {
+	var wg sync.WaitGroup
+	ok := make([]bool, n)
+	for i := range n {
+		inner := &run{options: r.options, report: r.report, scratch: r.scratch}
+		wg.Go(func() { ok[i] = inner.do(func(r *run) { f(r, i) }) })
+	}
+	wg.Wait()
+	if slices.Contains(ok, false) {
 		r.failed = true
 		runtime.Goexit()
 	}
@@ -62,7 +74,7 @@ func (r *run) command(name string) string {
 	path, err := filepath.Abs(filepath.Join(r.bin, name))
 	r.check(err)
 	if _, err := os.Stat(path); err != nil {
-		r.Fatalf("%v: run make build, or name the folder with -bin", err)
+		r.Fatalf("%v: use make bench, or name the folder with -bin", err)
 	}
 	return path
 }
