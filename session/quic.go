@@ -66,6 +66,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p path, t *tickets, clock *trust,
 		return nil, err
 	}
 	s.trim, s.holding = t.gateway, early && t.gateway && d.cfg.Will == nil
+	s.probes.roundTrip, t.measure = t.roundTrip, s.roundTrip
 	q := &quicTransport{socket: s, transport: &quic.Transport{Conn: s}}
 	defer func() {
 		if err != nil {

@@ -53,6 +53,7 @@ type socket struct {
 	timer    *time.Timer
 	sendErr  error // from the last send
 	repeater repeater
+	probes   probes
 }
 
 func (d *dialer) openSocket(to netip.AddrPort, heard *atomic.Bool) (*socket, error) {
@@ -101,6 +102,7 @@ func (s *socket) onAnswer() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.answered = true
+	s.probes.take()
 	if s.holding {
 		s.timer = time.AfterFunc(holdFor, s.release)
 	}
@@ -125,6 +127,9 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if !s.answered && isInitial(p) && s.probes.postpone(p, func() { s.sendProbes(to) }) {
+		return n, nil
+	}
 	if s.holding && s.answered {
 		if len(s.held) < maxHeld && !isInitial(p) {
 			s.held, s.to = append(s.held, bytes.Clone(p)), to
@@ -139,6 +144,22 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	return n, nil
 }
 
+func (s *socket) sendProbes(to net.Addr) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.probes.take() {
+		_, s.sendErr = s.PacketConn.WriteTo(p, to)
+	}
+}
+
+// roundTrip returns the least that was measured, or 0 during the handshake.
+func (s *socket) roundTrip() time.Duration {
+	if c := s.conn.Load(); c != nil {
+		return c.ConnectionStats().MinRTT
+	}
+	return 0
+}
+
 // release sends what is held, and holds no more.
 func (s *socket) release() {
 	s.mu.Lock()
@@ -151,6 +172,7 @@ func (s *socket) discard() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.held = nil
+	s.probes.take()
 	s.flush()
 }
 

@@ -24,6 +24,9 @@ type tickets struct {
 	early   bool   // saved allows early data
 	spurned func() // if set, it is called when crypto/tls finds saved out of date
 
+	roundTrip time.Duration        // of the connection that saved came from, if known
+	measure   func() time.Duration // if set, it gives this connection's
+
 	dialect atomic.Bool         // this handshake chose that dialect
 	fresh   chan persist.Ticket // holds the first new ticket
 	arrived chan struct{}       // closed once that is on disk
@@ -31,6 +34,10 @@ type tickets struct {
 
 // gatewayMark tags a ticket, since early data must be in its issuer's dialect.
 var gatewayMark = []byte("dormouse alpn " + packet.ALPNGateway)
+
+// roundTripMark is followed by a duration. It is kept with the ticket, and so
+// is refreshed without a write of its own.
+const roundTripMark = "dormouse rtt "
 
 func (d *dialer) loadTickets(p path, offer bool) *tickets {
 	t := &tickets{
@@ -47,6 +54,11 @@ func (d *dialer) loadTickets(p path, offer bool) *tickets {
 		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
 		t.saved, _ = tls.NewResumptionState(stored.Identity, state) // a bad ticket means a full handshake
 		t.early = t.saved != nil && state.EarlyData
+		for _, e := range state.Extra {
+			if text, ok := bytes.CutPrefix(e, []byte(roundTripMark)); ok {
+				t.roundTrip, _ = time.ParseDuration(string(text)) // or 0
+			}
+		}
 	}
 	return t
 }
@@ -80,6 +92,9 @@ func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
 	}
 	if t.dialect.Load() {
 		state.Extra = append(state.Extra, gatewayMark)
+	}
+	if t.measure != nil {
+		state.Extra = append(state.Extra, []byte(roundTripMark+t.measure().String()))
 	}
 	if b, err := state.Bytes(); err == nil {
 		select {
