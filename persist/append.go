@@ -96,7 +96,7 @@ func (s *Store) commit(group []*request) error {
 			r.last = b.add(record)
 		}
 	}
-	if err := s.writer.write(s.disk, b); err != nil {
+	if err := s.writer.write(s.disk, &b); err != nil {
 		return s.explain(err)
 	}
 

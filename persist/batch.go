@@ -28,8 +28,8 @@ type chunk struct {
 
 func (c *chunk) end() int64 { return c.size + int64(len(c.data)) }
 
-func (s *Store) newBatch() *batch {
-	b := &batch{topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
+func (s *Store) newBatch() batch {
+	b := batch{topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
 	for i := range s.queues {
 		q := &s.queues[i]
 		b.plans[i] = plan{queue: q, head: q.head(), next: q.next}
@@ -113,7 +113,7 @@ type writer struct {
 }
 
 func (w *writer) write(d disk, b *batch) error {
-	var begun []chunk
+	begun := make([]chunk, 0, len(b.plans))
 	for i, p := range b.plans {
 		for _, c := range p.chunks {
 			if c.records == 0 && !c.create {
@@ -121,7 +121,7 @@ func (w *writer) write(d disk, b *batch) error {
 			}
 			begun = append(begun, c)
 			if err := w.writeChunk(d, i, c); err != nil {
-				w.failed = begun
+				w.failed = append(w.failed, begun...)
 				_ = w.undo(d) // tried again before the next write, and by Close
 				return err
 			}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/crc32"
+	"slices"
 
 	"github.com/tinylib/msgp/msgp"
 )
@@ -44,7 +45,7 @@ func (f frame) isMessage() bool { return f.kind == kindFirst || f.kind == kindMe
 
 func appendFrame(b []byte, salt uint32, k kind, seq uint64, body []byte) []byte {
 	start := len(b)
-	b = append(b, frameMagic, byte(k))
+	b = append(slices.Grow(b, headerSize+len(body)), frameMagic, byte(k))
 	b = binary.LittleEndian.AppendUint32(b, uint32(len(body)))
 	b = binary.LittleEndian.AppendUint64(b, seq)
 	b = binary.LittleEndian.AppendUint32(b, checksum(salt, body))

@@ -153,20 +153,20 @@ func (s *Store) update(id ID, change func(q *queue, seq uint64) bool) {
 
 // MarkSent notes that id, and every record before it in its queue, may have
 // reached the broker.
-func (s *Store) MarkSent(id ID) {
-	s.update(id, func(q *queue, seq uint64) bool {
-		if seq <= q.sent {
-			return false
+func (s *Store) MarkSent(id ID) { s.update(id, (*queue).markSent) }
+
+func (q *queue) markSent(seq uint64) bool {
+	if seq <= q.sent {
+		return false
+	}
+	q.sent = seq
+	q.doubtful = slices.DeleteFunc(q.doubtful, func(dropped uint64) bool {
+		if dropped == seq {
+			q.release(seq)
 		}
-		q.sent = seq
-		q.doubtful = slices.DeleteFunc(q.doubtful, func(dropped uint64) bool {
-			if dropped == seq {
-				q.release(seq)
-			}
-			return dropped <= seq
-		})
-		return true
+		return dropped <= seq
 	})
+	return true
 }
 
 // Done frees a record that the broker has acknowledged with PUBACK or PUBCOMP.

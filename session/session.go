@@ -153,10 +153,11 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs, fate) })
 	}
 	if s.unsent.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
-		msgs = slices.Clone(msgs)
-		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindVolatile(w, msgs) }); err != nil {
+		ordered := slices.Clone(msgs)
+		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindVolatile(w, ordered) }); err != nil {
 			return 0, err
 		}
+		return s.store.Append(ordered...)
 	}
 	return s.store.Append(msgs...)
 }
