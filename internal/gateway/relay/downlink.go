@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"time"
 
 	"example.com/dormouse/internal/packet"
 )
@@ -45,12 +44,11 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 	case p.Type() == packet.TypeConnack && s.admission.Early && (s.branched || s.control.owed > 0):
 		// The reply to what came with CONNECT is moments away. One datagram
 		// for both saves the radio a packet.
-		s.changed.Broadcast()
-		time.AfterFunc(connackHold, func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			s.flush()
-		})
+		s.flushWithin(connackHold)
+	case p.Type() == packet.TypePuback && s.requests.inFlight > s.requests.parked && s.queued <= maxQueued:
+		// More are on their way, and a broker writes them one at a time. Passed on
+		// like that, each would cost a datagram and draw one.
+		s.flushWithin(pubackHold)
 	default:
 		s.flush()
 		for s.queued > maxQueued && !s.gone {

@@ -37,6 +37,7 @@ const (
 	drainTimeout   = 2 * time.Second  // for the broker to read our last bytes and close
 	lingerTimeout  = 10 * time.Second // for the device to do the same
 	connackHold    = 5 * time.Millisecond
+	pubackHold     = time.Millisecond
 )
 
 // Link is a device's connection.

@@ -48,8 +48,9 @@ type session struct {
 	branched bool // the device has opened a data stream
 	requests requests
 	routes   routes
-	unsent   []*stream // those with packets queued since the last flush
-	queued   int       // bytes not yet written, over all streams
+	unsent   []*stream     // those with packets queued since the last flush
+	queued   int           // bytes not yet written, over all streams
+	hold     time.Duration // the length of the flushWithin under way, if any
 }
 
 func (s *session) run(ctx context.Context) {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"example.com/dormouse/internal/packet"
 )
@@ -79,6 +80,22 @@ func (s *session) flush() {
 	}
 	clear(s.unsent)
 	s.unsent = s.unsent[:0]
+}
+
+// flushWithin puts off a flush, in the hope of more to send, but wakes whoever
+// waits at once. The caller holds mu.
+func (s *session) flushWithin(d time.Duration) {
+	s.changed.Broadcast()
+	if s.hold == d {
+		return // one is due sooner
+	}
+	s.hold = d
+	time.AfterFunc(d, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.hold = 0
+		s.flush()
+	})
 }
 
 // drain writes a stream's packets until there are none. Each stream has its own,
