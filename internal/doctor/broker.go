@@ -60,10 +60,12 @@ func (b *broker) examine(ctx context.Context) []Finding {
 	addrs, name := b.lookUp(ctx)
 	var udp, tcp contact
 	var wg sync.WaitGroup
-	if b.transport == sdk.QUIC {
+	over := b.transport
+	if over == sdk.QUIC {
 		wg.Go(func() { udp = b.reach(ctx, sdk.QUIC, addrs) })
+		over = sdk.TLS // its fallback
 	}
-	tcp = b.reach(ctx, max(b.transport, sdk.TLS), addrs)
+	tcp = b.reach(ctx, over, addrs)
 	wg.Wait()
 
 	best := udp
