@@ -1,7 +1,7 @@
 GO ?= go
 LINTER = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
-APIDIFF = $(GO) run -exec compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF = $(GO) run -exec internal/compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
 SEED = 0
@@ -63,10 +63,10 @@ vet-%:
 	$($*) $(GO) vet $(CROSS) -tags full,board ./...
 	$($*) $(GO) build $(CROSS) ./...
 
-api-check: ## Fail if the public API would break a program written for compat/api
+api-check: ## Fail if the public API would break a program written for internal/compat/api
 	$(APIDIFF) check
 
-api: ## Record the public API in compat/api
+api: ## Record the public API in internal/compat/api
 	$(APIDIFF) record
 
 bench: build ## Measure on a simulated link, and update docs/performance.md; BENCH passes arguments

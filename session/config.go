@@ -179,7 +179,7 @@ func parseBroker(raw string) (endpoint, error) {
 
 // String returns the URL in the one spelling under which it is remembered.
 func (e endpoint) String() string {
-	scheme := [...]string{QUIC: "quic://", TLS: "mqtts://", TCP: "mqtt://"}[e.transport]
+	scheme := map[Transport]string{QUIC: "quic://", TLS: "mqtts://", TCP: "mqtt://"}[e.transport]
 	return scheme + net.JoinHostPort(e.host, strconv.Itoa(int(e.port)))
 }
 

@@ -165,10 +165,14 @@ func (l *loop) onAccepted() {
 	}
 	l.state, l.failure, l.report = Awake, nil, l.link.report
 	l.report.Version, l.report.Accepted, l.report.Streams = Version(c.version), c.accepted, len(c.lanes)
+	if d := l.declined; !d.Started.IsZero() {
+		l.report.Started, l.report.Secured, l.report.Handshake = d.Started, d.Secured, d.Handshake
+	}
+	l.declined = Connection{}
 	l.count++
 	l.rushUntil = time.Time{}
 	l.prefer(l.link.endpoint, 0)
-	l.log.Info("connected", "broker", l.report.Broker, "transport", l.report.Transport.String(),
+	l.log.Info("connected", "broker", l.report.Broker, "transport", l.report.Transport,
 		"handshake", l.report.Handshake, "mqtt", l.report.Version.String())
 }
 
@@ -195,6 +199,9 @@ func (l *loop) hangUp() time.Time {
 		if convicted || !c.lastAck.IsZero() && !hasReason(c.end, packet.SessionTakenOver) || l.m.now.Sub(c.accepted) >= steadyAfter {
 			l.failures = 0
 		}
+	}
+	if l.declined = (Connection{}); errors.Is(c.end, errRedial) && hasReason(c.end, packet.UnsupportedVersion) {
+		l.declined = link.report
 	}
 	l.state = Connecting
 	if link.quic && isRestart(c.end) {
@@ -264,6 +271,7 @@ func (l *loop) detach() {
 // onFailure schedules the next dial. A refusal reaches the callers, and is
 // still tried again at the slowest pace, in case the other side is mended.
 func (l *loop) onFailure(err error) {
+	l.declined = Connection{}
 	if l.rest.leaving() && l.failure != nil {
 		return // a dial cut short says less than one that ran its course
 	}

@@ -38,8 +38,10 @@ func (e *ReasonError) Error() string {
 		s += fmt.Sprintf(" %.200q", e.Text)
 	}
 	switch reason {
-	case packet.BadCredentials, packet.NotAuthorized:
-		s += ": check the user name and password or the certificate, and the broker's access rules"
+	case packet.BadCredentials:
+		s += ": check the user name and password"
+	case packet.NotAuthorized:
+		s += ": check the broker's access rules"
 	case packet.ClientIDInvalid:
 		s += ": choose a client id that the broker allows this device"
 	case packet.SessionTakenOver:

@@ -25,7 +25,10 @@ type loop struct {
 	waiters []*waiter
 	failure error // why the last connection failed
 	report  Connection
-	count   uint64 // connections accepted
+	// declined is a connection that the broker refused for its version of MQTT.
+	// Its handshake is part of the cost of the one that follows at once.
+	declined Connection
+	count    uint64 // connections accepted
 
 	connector
 	feeder

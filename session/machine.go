@@ -14,9 +14,9 @@ import (
 // what happened and when, then carries out its output.
 type machine struct {
 	cfg   *Config
-	now   time.Time       // set by the loop before each event
+	now   time.Time            // set by the loop before each event
 	saved persist.SessionState // what must outlive the process
-	conn  *conn           // nil between connections
+	conn  *conn                // nil between connections
 	out   output
 
 	subs     []*subscription
@@ -267,6 +267,8 @@ func (m *machine) onRefusal(p *packet.Connack) {
 	case p.Reason == packet.UnsupportedVersion:
 		c.broker.Version, c.broker.Limits = 0, persist.Limits{}
 		err = denied(err)
+	case p.Reason == packet.NotAuthorized: // as Mosquitto says of a wrong password
+		err = denied(fmt.Errorf("%w, and check the user name and password or the certificate", err))
 	case !isOutage(p.Reason) && !isVague(p.Reason):
 		err = denied(err)
 	}

@@ -56,27 +56,14 @@ type Connection struct {
 }
 
 // Transport is what carries MQTT.
-type Transport uint8
+type Transport string
 
 // The transports.
 const (
-	QUIC Transport = iota + 1
-	TLS
-	TCP
+	QUIC Transport = "quic"
+	TLS  Transport = "tls"
+	TCP  Transport = "tcp"
 )
-
-// String returns "quic", "tls" or "tcp".
-func (t Transport) String() string {
-	switch t {
-	case QUIC:
-		return "quic"
-	case TLS:
-		return "tls"
-	case TCP:
-		return "tcp"
-	}
-	return ""
-}
 
 // Handshake is how a connection was secured. It is empty over plain TCP.
 type Handshake string

@@ -16,7 +16,7 @@ import (
 func TestSecondPubLeavesInTheFirstFlight(t *testing.T) {
 	d, _, o := withGateway(t)
 	for _, handshake := range []string{"full", "early"} {
-		r := d.run("pub -V 311 -q 1 -t t/a --report -m", handshake).report()
+		r := d.run("pub -q 1 -t t/a --report -m", handshake).report()
 		if r.Handshake != handshake || r.Transport != "quic" || r.MQTT != "3.1.1" || r.Cipher == "" || r.Streams == 0 ||
 			r.Left != 0 || r.Started.IsZero() || r.Accepted.Before(r.Started) || r.Acknowledged.Before(r.Accepted) {
 			t.Errorf("the %s handshake was reported as %+v", handshake, r)

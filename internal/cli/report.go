@@ -13,7 +13,7 @@ import (
 type report struct {
 	Broker    string        `json:"broker"`
 	ClientID  string        `json:"client_id"`
-	Transport string        `json:"transport"`
+	Transport sdk.Transport `json:"transport"`
 	Handshake sdk.Handshake `json:"handshake"`
 	MQTT      string        `json:"mqtt"`
 	Cipher    string        `json:"cipher"`
@@ -33,7 +33,7 @@ type report struct {
 func writeReport(w io.Writer, s sdk.Status) {
 	c := s.Connection
 	r := report{
-		Broker: c.Broker, ClientID: s.ClientID, Transport: c.Transport.String(), Handshake: c.Handshake,
+		Broker: c.Broker, ClientID: s.ClientID, Transport: c.Transport, Handshake: c.Handshake,
 		Cipher: c.Cipher, Streams: c.Streams, Connections: s.Connections, Left: s.Queued,
 		Started: stamp(c.Started), Accepted: stamp(c.Accepted), Acknowledged: stamp(c.Acknowledged),
 		SecuredMS:      millis(c.Started, c.Secured),

@@ -22,7 +22,7 @@ func hold(t *testing.T, list string, now []string) {
 	}
 	for _, line := range now {
 		if !slices.Contains(kept, line) {
-			t.Errorf("if this is new, add it to compat/%s: %s", list, line)
+			t.Errorf("if this is new, add it to internal/compat/%s: %s", list, line)
 		}
 	}
 }

@@ -15,7 +15,7 @@ var sample = regexp.MustCompile(`/testdata/(v\d+/|[^/]+-v\d+\.)`)
 
 func TestStoredSamplesNeverChange(t *testing.T) {
 	var sums []string
-	module := os.DirFS("..")
+	module := os.DirFS("../..")
 	err := fs.WalkDir(module, ".", func(path string, d fs.DirEntry, err error) error {
 		switch {
 		case err != nil:
