@@ -35,11 +35,9 @@ func wake(r *run) {
 	withWill := func(p program) wakeCase {
 		return wakeCase{program: p.with(", with a will", "--will-topic", "bench/will")}
 	}
-	// QUIC has the machine to itself, since its targets leave only 20 ms to spare.
-	all := slices.Concat(
-		r.wakesSideBySide(wakeRTT, n, warmWake, firstContact, withWill(dormousePub)),
-		r.wakesSideBySide(wakeRTT, n, append(tcpWakes, withWill(pahoProgram))...),
-	)
+	others := slices.Concat([]wakeCase{firstContact, withWill(dormousePub)}, tcpWakes, []wakeCase{withWill(pahoProgram)})
+	// The warm wake has the machine to itself, since even its worst has only 20 ms to spare.
+	all := slices.Concat(r.wakesSideBySide(wakeRTT, n, warmWake), r.wakesSideBySide(wakeRTT, n, others...))
 	named := func(name string) wakes {
 		return all[slices.IndexFunc(all, func(m wakes) bool { return m.name == name })]
 	}
