@@ -41,7 +41,7 @@ func (e *ReasonError) Error() string {
 	case packet.BadCredentials:
 		s += ": check the user name and password"
 	case packet.NotAuthorized:
-		s += ": check the broker's access rules"
+		s += ": check the broker's access rules; if it refused the connection, check the user name and password or the certificate too"
 	case packet.ClientIDInvalid:
 		s += ": choose a client id that the broker allows this device"
 	case packet.SessionTakenOver:

@@ -267,8 +267,6 @@ func (m *machine) onRefusal(p *packet.Connack) {
 	case p.Reason == packet.UnsupportedVersion:
 		c.broker.Version, c.broker.Limits = 0, persist.Limits{}
 		err = denied(err)
-	case p.Reason == packet.NotAuthorized: // as Mosquitto says of a wrong password
-		err = denied(fmt.Errorf("%w, and check the user name and password or the certificate", err))
 	case !isOutage(p.Reason) && !isVague(p.Reason):
 		err = denied(err)
 	}
