@@ -106,8 +106,8 @@ func (g *Gateway) handshakeFailed(log *slog.Logger, err error) {
 	log.Debug("handshake failed", "error", err)
 }
 
-// patrol follows the files that may change, and ends the connections that
-// should no longer be.
+// patrol follows the files that may change, rotates the ticket keys, and ends the
+// connections that should no longer be.
 func (g *Gateway) patrol(ctx context.Context) {
 	ticker := time.NewTicker(patrolInterval)
 	defer ticker.Stop()
@@ -118,6 +118,7 @@ func (g *Gateway) patrol(ctx context.Context) {
 		case <-ticker.C:
 		}
 		g.reload(false)
+		g.tickets.Rotate()
 		now := time.Now()
 		for _, c := range g.roster.list() {
 			if reason := g.inspect(c, now); reason != packet.Success {

@@ -8,6 +8,7 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -17,6 +18,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -39,8 +41,9 @@ type Gateway struct {
 	tickets *tickets.Office
 
 	metricsAddr string
-	gate        *devices.Gate    // nil without AuthCert
-	certificate *fileCertificate // nil if the gateway makes its own
+	gate        *devices.Gate                   // nil without AuthCert
+	certificate atomic.Pointer[tls.Certificate] // the last good --cert and --key, if given
+	followed    []*followed
 	stats       stats
 
 	roster                        roster

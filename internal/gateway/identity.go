@@ -10,11 +10,9 @@ import (
 	"net/netip"
 	"os"
 	"regexp"
-	"sync/atomic"
 
 	"example.com/dormouse/internal/gateway/authority"
 	"example.com/dormouse/internal/gateway/devices"
-	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/internal/textfile"
 )
 
@@ -34,9 +32,8 @@ func (g *Gateway) serverTLS(listen netip.Addr) (*tls.Config, error) {
 	}
 
 	if g.cfg.CertFile != "" {
-		g.certificate = &fileCertificate{files: statefile.NewWatch(g.cfg.CertFile, g.cfg.KeyFile)}
 		conf.GetCertificate = func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return g.certificate.Load(), nil }
-		return conf, g.loadCertificate()
+		return conf, g.follow("certificate", g.loadCertificate, g.cfg.CertFile, g.cfg.KeyFile)
 	}
 	server, err := ca.Server(g.certificateNames(listen))
 	if err != nil {
@@ -61,13 +58,10 @@ func (g *Gateway) openGate() (err error) {
 		}
 	}
 	g.gate, err = devices.NewGate(g.cfg.StateDir, cmp.Or(g.cfg.ClientCAFile, g.caFile), g.cfg.Now)
-	return err
-}
-
-// fileCertificate is the last good content of --cert and --key.
-type fileCertificate struct {
-	atomic.Pointer[tls.Certificate]
-	files *statefile.Watch
+	if err != nil {
+		return err
+	}
+	return g.follow("revocations", g.gate.Refresh, g.gate.File())
 }
 
 func (g *Gateway) loadCertificate() error {
@@ -77,24 +71,6 @@ func (g *Gateway) loadCertificate() error {
 	}
 	g.certificate.Store(&pair)
 	return nil
-}
-
-// reload reads the files that have changed, or all if forced.
-func (g *Gateway) reload(force bool) {
-	if g.certificate != nil && (g.certificate.files.Changed() || force) {
-		if err := g.loadCertificate(); err != nil {
-			g.stats.reloadFailures.Inc()
-			g.cfg.Logger.Error("keeping the old certificate", "error", err)
-		} else {
-			g.cfg.Logger.Info("reloaded the certificate")
-		}
-	}
-	if g.gate != nil {
-		if err := g.gate.Refresh(force); err != nil {
-			g.stats.reloadFailures.Inc()
-			g.cfg.Logger.Error("keeping the old revocations", "error", err)
-		}
-	}
 }
 
 // certificateNames returns what a device might call this machine.

@@ -1,12 +1,14 @@
 package gateway_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -100,19 +102,40 @@ func TestAnIdleSDKLearnsOfACrashByReset(t *testing.T) {
 	}
 }
 
+// firstFlight keeps the datagrams that bear the connection id of the first.
+func firstFlight(datagrams [][]byte) [][]byte {
+	const idAt = 6 // after the flags, the version and the id's length
+	header := datagrams[0][1 : idAt+datagrams[0][idAt-1]]
+	return slices.DeleteFunc(datagrams, func(d []byte) bool { return !bytes.HasPrefix(d[1:], header) })
+}
+
 func TestGatewaysWithSharedKeysResumeButNeitherReplayNorResetEachOther(t *testing.T) {
 	t.Parallel()
 	held := make(doubts, 1)
-	cfg := gateway.Config{Auth: gateway.AuthCert, KeysFile: filepath.Join(t.TempDir(), "shared.json")}
+	cfg := gateway.Config{Auth: gateway.AuthCert, KeysFile: filepath.Join(t.TempDir(), "shared.json"), Logger: slog.New(held)}
 	first := newRig(t, cfg)
-	cfg.StateDir, cfg.Logger = copyState(t, first.Gateway, "ca-key.pem"), slog.New(held)
+	cfg.StateDir = copyState(t, first.Gateway, "ca-key.pem")
 	second := newRig(t, cfg)
 	d := enrolled(t, first.Gateway, "barn")
 	first.wake(d, 1)
-	held.replay(t, first.blindWake(d, 2), second.Addr())
 	d.tls.Certificates = nil // only the ticket can get it in
-	second.wake(d, 3)
-	second.blindWake(d, 4)
+
+	// The second gateway serves a flight, of which the issuer of the ticket knows nothing.
+	recorder := testbed.NewRelay(t, second.Addr())
+	recorder.SetDelay(25 * time.Millisecond)
+	recorder.Record()
+	served := d.hello(recorder.Addr(), 2, "once")
+	upstream, _ := second.broker.accept()
+	upstream.wantTopic("once")
+	flight := firstFlight(recorder.Recorded())
+	d.awaitTicket()
+	served.close(0)
+	upstream.w.Close()
+	held.replay(t, flight, first.Addr())
+	if first.wake(d, 3) || second.wake(d, 4) {
+		t.Error("Renew for a young ticket")
+	}
+	awaitMetric(t, first.Gateway, `early_flights_total{verdict="new"} 0`)
 
 	relay := testbed.NewRelay(t, first.Addr())
 	c := d.dial(relay.Addr())

@@ -96,17 +96,19 @@ func TestATicketServesAtTheOtherGatewayAndARecordedFlightDoesNot(t *testing.T) {
 		return flight
 	}
 	wake("first contact", sdk.HandshakeFull)
+
+	// The ticket is a's, and a has not seen the flight that b serves.
+	balancer.Retarget(b.addr)
 	flight := wake("open", sdk.HandshakeEarly)
+	balancer.Retarget(a.addr)
+	balancer.Replay(flight)
+	a.Await("early data may be a replay") // so it could read the flight
+	flight = wake("back at the first", sdk.HandshakeEarly)
 
 	balancer.Retarget(b.addr)
 	balancer.Replay(flight)
-	b.Await("early data may be a replay") // so it could read the flight
-	wake("at the other gateway", sdk.HandshakeEarly)
-	wake("and again", sdk.HandshakeEarly)
+	wake("and away again", sdk.HandshakeEarly)
 	observer.ExpectNothing("door")
-
-	balancer.Retarget(a.addr)
-	wake("and back", sdk.HandshakeEarly)
 }
 
 // firstFlight keeps the datagrams sent before any answer, which still bear the

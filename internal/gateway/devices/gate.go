@@ -13,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/internal/textfile"
 )
 
@@ -35,12 +34,12 @@ type Gate struct {
 	roots *x509.CertPool
 	trust trustID
 
-	mu       sync.RWMutex
-	register *statefile.Watch
-	revoked  map[KeyID]bool
+	mu      sync.RWMutex
+	revoked map[KeyID]bool
 }
 
-// NewGate trusts the CAs in caFile, and follows the register in dir.
+// NewGate trusts the CAs in caFile, and knows of no revocation until
+// [Gate.Refresh] has read the register in dir.
 func NewGate(dir, caFile string, now func() time.Time) (*Gate, error) {
 	roots, err := textfile.CertPool(caFile)
 	if err != nil {
@@ -51,19 +50,15 @@ func NewGate(dir, caFile string, now func() time.Time) (*Gate, error) {
 		return nil, fmt.Errorf("--client-cafile: %w", err)
 	}
 	sum := sha256.Sum256(text)
-	g := &Gate{
-		dir: dir, now: now, roots: roots, trust: trustID(sum[:]),
-		register: statefile.NewWatch(filepath.Join(dir, registerFile)), revoked: make(map[KeyID]bool),
-	}
-	return g, g.Refresh(true)
+	return &Gate{dir: dir, now: now, roots: roots, trust: trustID(sum[:]), revoked: make(map[KeyID]bool)}, nil
 }
 
-// Refresh reads the register if it has changed, or if forced. Revocations only
-// accumulate, so a file that is damaged, stale or gone lets nobody back in.
-func (g *Gate) Refresh(force bool) error {
-	if !g.register.Changed() && !force {
-		return nil
-	}
+// File returns the path of the register.
+func (g *Gate) File() string { return filepath.Join(g.dir, registerFile) }
+
+// Refresh reads the register. Revocations only accumulate, so a file that is
+// damaged, stale or gone lets nobody back in.
+func (g *Gate) Refresh() error {
 	records, err := List(g.dir)
 	g.mu.Lock()
 	defer g.mu.Unlock()

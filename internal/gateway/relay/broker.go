@@ -22,10 +22,15 @@ type brokerWriter struct {
 	closed bool
 }
 
+// add gathers a packet. It cannot leave all writing to flush: with aliases, what
+// a reader has at hand may grow thousands of times on its way here.
 func (w *brokerWriter) add(p packet.Packet) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.addLocked(p)
+	if w.out != nil && len(w.out.bytes) >= maxGathered {
+		w.flushLocked()
+	}
 }
 
 // flush reports whether every packet so far has been written.
@@ -41,14 +46,15 @@ func (w *brokerWriter) hurry() {
 	w.hurried.Do(func() { _ = w.conn.SetDeadline(time.Now().Add(drainTimeout)) })
 }
 
-// close writes what is left and ends our half of the connection. Closing both
-// halves with a reply unread would reset it, and lose what the broker has yet to read.
-func (w *brokerWriter) close(disconnect bool) {
+// close writes what is left, then goodbye if there is one, and ends our half of
+// the connection. Closing both halves with a reply unread would reset it, and lose
+// what the broker has yet to read.
+func (w *brokerWriter) close(goodbye *packet.Disconnect) {
 	w.hurry()
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if disconnect {
-		w.addLocked(&packet.Disconnect{})
+	if goodbye != nil {
+		w.addLocked(goodbye)
 	}
 	w.flushLocked()
 	w.closed = true

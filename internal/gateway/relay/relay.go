@@ -30,6 +30,7 @@ const (
 	maxDownlinks     = 16        // streams opened towards a device
 	maxSubscriptions = 256       // filters tied to data streams; the rest use the control stream
 	maxQueued        = 4 << 20   // bytes waiting for a device before the broker is left unread
+	maxGathered      = 64 << 10  // bytes gathered for the broker before they must be written
 
 	connectTimeout = 20 * time.Second // for the device's CONNECT and its admission
 	dialTimeout    = 5 * time.Second

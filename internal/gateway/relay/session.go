@@ -43,9 +43,11 @@ type session struct {
 	accepted bool // the broker has accepted CONNECT
 	leaving  bool // nothing more will go to the broker
 	gone     bool // nothing more will go to the device
-	goodbye  bool // the device has sent DISCONNECT
 	stopping bool // the gateway is stopping, and found the device still there
+	dropped  bool // the stop has cost the device a packet, so nothing may vouch for its arrival
 	branched bool // the device has opened a data stream
+
+	goodbye  *packet.Disconnect // the device's, which hangUp passes on
 	requests requests
 	routes   routes
 	unsent   []*stream     // those with packets queued since the last flush
@@ -164,7 +166,7 @@ func (s *session) finish(ctx context.Context) {
 	s.mu.Lock()
 	s.leaving = true
 	reason := packet.ServerUnavailable
-	if s.goodbye {
+	if s.goodbye != nil && !s.dropped {
 		reason = packet.Success
 	} else if s.stopping {
 		reason = packet.ServerShuttingDown
@@ -192,10 +194,13 @@ func (s *session) finish(ctx context.Context) {
 func (s *session) hangUp(cause error) {
 	s.mu.Lock()
 	s.leaving = true
-	onBehalf := !s.goodbye && (s.stopping || s.dialect && (!s.hasWill || s.link.IsGoodbye(cause)))
+	goodbye := s.goodbye
+	if goodbye == nil && (s.stopping || s.dialect && (!s.hasWill || s.link.IsGoodbye(cause))) {
+		goodbye = new(packet.Disconnect) // on the device's behalf
+	}
 	s.changed.Broadcast()
 	s.mu.Unlock()
-	s.broker.close(onBehalf)
+	s.broker.close(goodbye)
 }
 
 // fail closes the link over an error in reading from it.

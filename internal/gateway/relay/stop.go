@@ -54,9 +54,17 @@ func (s *session) stop() {
 	<-s.link.Done()
 }
 
-// startsWork reports whether a packet is one that a stopping session drops. The
-// device has no acknowledgement for it, and sends it again elsewhere.
-func startsWork(p packet.Packet) bool {
-	t := p.Type()
-	return t == packet.TypePublish || t == packet.TypeSubscribe || t == packet.TypeUnsubscribe
+// drops reports whether a stop keeps a packet from the broker, and notes the loss.
+// The device gets no acknowledgement for it. Nor is a later ping answered, which
+// would pass for one. The caller holds mu.
+func (s *session) drops(p packet.Packet) bool {
+	switch p.Type() {
+	case packet.TypePublish, packet.TypeSubscribe, packet.TypeUnsubscribe:
+		s.dropped = s.stopping
+		return s.dropped
+	case packet.TypePingreq:
+		return s.dropped
+	default:
+		return false
+	}
 }

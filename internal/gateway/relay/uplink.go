@@ -54,14 +54,19 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 		return
 	}
 
+	written := s.broker.flush()
 	s.mu.Lock()
 	st.ended = true
 	s.routes.forget(st)
 	for (st.owed > 0 || st.busy()) && !s.gone {
 		s.changed.Wait()
 	}
+	// The device takes the end of the stream to mean that all of it arrived.
+	arrived := written && !s.dropped
 	s.mu.Unlock()
-	rw.Close()
+	if arrived {
+		rw.Close()
+	}
 }
 
 // pump forwards a stream's packets, and returns what stopped it.
@@ -93,7 +98,7 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 	}
 
 	s.mu.Lock()
-	if s.stopping && startsWork(p) {
+	if s.drops(p) {
 		s.mu.Unlock()
 		return nil
 	}
@@ -103,9 +108,6 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 		return err
 	}
 	s.broker.add(p)
-	if p.Type() == packet.TypeDisconnect {
-		return errOver
-	}
 	return nil
 }
 
@@ -141,7 +143,7 @@ func (s *session) prepare(st *stream, p packet.Packet) (err error) {
 		}
 		p.ID, err = s.register(st, p.ID)
 	case *packet.Disconnect:
-		s.goodbye = true
+		s.goodbye, err = p, errOver
 	case *packet.Pingreq, *packet.Auth:
 	default:
 		err = fmt.Errorf("%w: a client sent %v", errProtocol, p.Type())

@@ -65,3 +65,15 @@ func TestADamagedSharedFileIsRefusedWithTheFix(t *testing.T) {
 		}
 	}
 }
+
+func TestWithSharedKeysNoFlightIsFreshAndOnlyOldTicketsAreRenewed(t *testing.T) {
+	now := sampleTime
+	v := sharing(t, "testdata/shared-v1.json", &now).NewVisit()
+	v.shown = stamp{issued: uint32(now.Unix())}
+	for _, old := range []bool{false, true} {
+		if fresh, renew := v.Judge(2); fresh || renew != old {
+			t.Errorf("old: %v, fresh: %v, renew: %v", old, fresh, renew)
+		}
+		now = now.Add(2 * day)
+	}
+}

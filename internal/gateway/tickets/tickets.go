@@ -6,6 +6,9 @@
 // A lineage is started only by a finished handshake, and is never adopted from
 // another process, which may have seen flights that this one has not. Forgetting
 // is therefore always safe, and costs the device one round trip.
+//
+// The proof holds only if no other gateway serves the same devices. An office
+// that shares its keys keeps no lineages, and calls no flight new.
 package tickets
 
 import (
@@ -77,7 +80,11 @@ func (o *Office) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionStat
 	return o.currentSealer().DecryptTicket(ticket, cs)
 }
 
-// currentSealer rotates the keys when that is due, so no timer is needed.
+// Rotate replaces and erases keys if that is due. Call it now and then, or old
+// keys stay on disk for as long as no ticket is sealed or opened.
+func (o *Office) Rotate() { o.currentSealer() }
+
+// currentSealer first rotates the keys, if that is due.
 func (o *Office) currentSealer() *tls.Config {
 	o.mu.Lock()
 	defer o.mu.Unlock()

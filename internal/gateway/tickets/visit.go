@@ -66,7 +66,12 @@ func (v *Visit) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error
 	if cs.DidResume {
 		lineage = v.stamp().lineage
 	}
-	s.Extra = append(s.Extra, v.office.lineages.extend(lineage, v.office.now()).encode())
+	now := v.office.now()
+	next := stamp{issued: uint32(now.Unix())}
+	if v.office.shared == nil {
+		next = v.office.lineages.extend(lineage, now)
+	}
+	s.Extra = append(s.Extra, next.encode())
 	return v.office.Seal(cs, s)
 }
 
@@ -75,8 +80,12 @@ func (v *Visit) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error
 // the device should stay for a new ticket.
 func (v *Visit) Judge(flight uint64) (fresh, renew bool) {
 	s := v.stamp()
+	old := v.office.now().Sub(time.Unix(int64(s.issued), 0)) > renewAfter
+	if v.office.shared != nil {
+		return false, old // another gateway may have served this very flight
+	}
 	fresh, known := v.office.lineages.use(s, flight)
-	return fresh, !known || v.office.now().Sub(time.Unix(int64(s.issued), 0)) > renewAfter
+	return fresh, old || !known
 }
 
 func (v *Visit) stamp() stamp {
