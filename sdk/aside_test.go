@@ -141,6 +141,10 @@ func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
 			for range 4 { // as many as would convict
 				s, p := untilPublish(peer)
 				s.Send(outage(p))
+				if name == "quota" { // the link is sound, so no will must fire
+					testbed.Expect[*packet.Disconnect](s)
+					s.Close()
+				}
 			}
 			s, p := untilPublish(peer)
 			s.Ack(p)

@@ -26,7 +26,8 @@ type Duty struct {
 	SendEvery int
 	// Events carries messages to be sent at once, such as a door opening. What
 	// a wake leaves unsent goes with the next. Without Sample, that comes a
-	// minute later, then at twice the interval each time, up to an hour.
+	// minute later, then at twice the interval each time, up to an hour,
+	// and what is queued when Run starts goes at once.
 	Events <-chan Message
 
 	// Jitter delays each scheduled wake by a random time up to this long, so
@@ -151,7 +152,7 @@ func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 func (d *duty) send(ctx context.Context) {
 	var due <-chan time.Time
 	var retry time.Duration
-	if d.client.Status().State != Asleep {
+	if d.client.Status().State != Asleep || d.stranded() {
 		request(d.now)
 	}
 	for {
@@ -169,9 +170,8 @@ func (d *duty) send(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		err := d.wake(ctx)
-		d.report(ctx, err)
-		if d.Sample == nil && errors.Is(err, ErrPending) {
+		d.report(ctx, d.wake(ctx))
+		if d.stranded() {
 			retry = min(max(2*retry, time.Minute), time.Hour)
 			due = d.after(retry - rand.N(retry/10))
 		} else {
@@ -188,6 +188,9 @@ func (d *duty) send(ctx context.Context) {
 		}
 	}
 }
+
+// stranded reports whether messages are queued that no sample will bring a wake for.
+func (d *duty) stranded() bool { return d.Sample == nil && d.client.Status().Queued > 0 }
 
 func (d *duty) wake(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, d.Timeout)

@@ -186,6 +186,22 @@ func TestADutyOfEventsAloneTriesAgainAfterAnOutage(t *testing.T) {
 	failsWith(t, s.stop(), context.Canceled, "")
 }
 
+func TestADutyOfEventsAloneSendsABacklogAndOutlastsARefusal(t *testing.T) {
+	t.Parallel()
+	peer, cfg := scripted(t, testbed.PeerConfig{})
+	d := open(t, cfg)
+	d.publish(message("t/door", "open", 1))
+	s := startShift(d, sdk.Duty{Events: make(chan sdk.Message), Timeout: testbed.Patience, OnError: func(error) error { return nil }})
+	peer.Accept().Greet(packet.Connack{Reason: packet.BadCredentials})
+	s.letWake()
+	stream, p := untilPublish(peer)
+	equal(t, "payload", string(p.Payload), "open")
+	stream.Ack(p)
+	testbed.Expect[*packet.Disconnect](stream)
+	stream.Close()
+	failsWith(t, s.stop(), context.Canceled, "")
+}
+
 func TestADutySamplesThroughAnOutage(t *testing.T) {
 	t.Parallel()
 	site, o := observedGateway(t)

@@ -189,6 +189,9 @@ func (l *loop) hangUp() time.Time {
 	}
 	parted := errors.Is(c.end, errParted)
 	link.close(parted)
+	if parted && c.cause != nil {
+		c.end = c.cause
+	}
 	if l.cancelDial != nil {
 		l.cancelDial() // a probe must not hold up the next dial
 	}
@@ -208,7 +211,7 @@ func (l *loop) hangUp() time.Time {
 		l.rushUntil = l.m.now.Add(rushFor)
 	}
 	switch {
-	case parted || errors.Is(c.end, errRedial):
+	case errors.Is(c.end, errParted) || errors.Is(c.end, errRedial):
 		l.log.Debug("disconnected", "reason", c.end)
 		l.prefer(link.endpoint, 0)
 		return time.Time{}

@@ -2,6 +2,7 @@ package session
 
 import (
 	"fmt"
+	"math"
 	"time"
 
 	"example.com/dormouse/persist"
@@ -24,7 +25,11 @@ type cursor struct {
 	after persist.ID
 	head  persist.Record // read but not yet sent; its ID is 0 if there is none
 	read  time.Time
+	blind bool // the last read failed, so an empty head proves nothing
 }
+
+// past reports whether every record up to last has been offered.
+func (c *cursor) past(last persist.ID) bool { return !c.blind && (c.head.ID == 0 || c.head.ID > last) }
 
 // blocked is a batch of QoS 0 messages that waits for room.
 type blocked struct {
@@ -42,7 +47,7 @@ func (l *loop) peek(c *cursor) bool {
 			l.m.lose(denied(err))
 		}
 		r.Sent = r.Sent && !l.m.unseen[r.ID]
-		if c.head, c.read = r, l.m.now; !ok {
+		if c.head, c.read, c.blind = r, l.m.now, err != nil; !ok {
 			c.head = persist.Record{}
 		}
 	}
@@ -114,11 +119,25 @@ func (c *conn) backlog() (bytes int) {
 	return bytes
 }
 
-// delivered reports whether the broker has every urgent and QoS 0 message, and
-// every normal one up to last.
-func (l *loop) delivered(last persist.ID) bool {
-	return l.state == Awake && !l.m.conn.flying(last) && l.m.unsent() == 0 &&
-		l.urgent.head.ID == 0 && (l.normal.head.ID == 0 || l.normal.head.ID > last)
+// delivered reports whether the broker has each queue's records up to the given ones.
+func (l *loop) delivered(normal, urgent persist.ID) bool {
+	c := l.m.conn
+	return l.state == Awake && c.owed == 0 && l.normal.past(normal) && l.urgent.past(urgent) &&
+		!flying(c.normal, normal) && !flying(c.urgent, urgent)
+}
+
+// flush answers w once what was published before it is delivered. Of the normal
+// queue that is up to last. The urgent queue and QoS 0 end, for its purpose,
+// where they first run dry.
+func (l *loop) flush(w *waiter, last persist.ID) {
+	urgent, carried := persist.ID(math.MaxUint64), false
+	l.wait(w, func() (bool, error) {
+		if l.state == Awake && l.urgent.past(urgent) {
+			urgent = min(urgent, l.urgent.after)
+		}
+		carried = carried || l.m.unsent() == 0
+		return carried && l.delivered(last, urgent), nil
+	})
 }
 
 func (l *loop) queueVolatile(w *waiter, msgs []persist.Message, fate *error) {

@@ -22,6 +22,7 @@ const (
 type goodbye struct {
 	phase            phase
 	drainBy, leaveBy time.Time
+	cause            error // the failure that the client is leaving over, if any
 }
 
 // maxGoodbye is the longest that leaving may take: a few retransmissions on a
@@ -41,6 +42,16 @@ func (m *machine) leave(by time.Time) {
 
 // reconnect leaves in good order, for the loop to dial again.
 func (m *machine) reconnect() { m.leave(m.now.Add(maxGoodbye)) }
+
+// quit is lose for a link that is still sound: it says goodbye first, so that
+// no will fires.
+func (m *machine) quit(err error) {
+	if c := m.conn; c.end == nil && c.cause == nil {
+		m.lose(err)
+		c.cause, c.end = c.end, nil
+		m.reconnect()
+	}
+}
 
 func (m *machine) advanceGoodbye() time.Time {
 	c := m.conn

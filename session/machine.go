@@ -295,13 +295,13 @@ func limitsOf(p *packet.Connack, v packet.Version, window uint16) persist.Limits
 
 func (c *conn) isAccepted() bool { return !c.accepted.IsZero() }
 
-// lose ends the connection. The first cause stands, and once DISCONNECT is
-// sent any end is the expected one.
+// lose ends the connection. The first cause stands, and after quit or
+// DISCONNECT any end is the expected one.
 func (m *machine) lose(err error) {
 	c := m.conn
 	switch {
 	case c.end != nil:
-	case c.phase == disconnecting && !errors.Is(err, ErrDenied):
+	case (c.phase == disconnecting || c.cause != nil) && !errors.Is(err, ErrDenied):
 		c.end = errParted
 	default:
 		c.end = err

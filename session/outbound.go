@@ -201,6 +201,7 @@ func (m *machine) onAck(a *packet.Ack) {
 		return // a broker may repeat itself after a reconnect
 	}
 	switch {
+	case c.cause != nil: // what follows a failure must not clear its strike, or add one
 	case a.Kind != f.awaits():
 		m.lose(brokenProtocol(fmt.Sprintf("%v where %v was due", a.Kind, f.awaits())))
 	case a.Kind == packet.TypePubrec && (!a.Reason.Failed() || a.Reason == packet.PacketIDInUse):
@@ -216,9 +217,9 @@ func (m *machine) onAck(a *packet.Ack) {
 		m.out.done = append(m.out.done, f.ID)
 		m.land(f)
 	case isOutage(a.Reason):
-		m.lose(fmt.Errorf("the broker cannot take messages now: %w", reasonError(a.Reason, a.ReasonString)))
+		m.quit(fmt.Errorf("the broker cannot take messages now: %w", reasonError(a.Reason, a.ReasonString)))
 	case isVague(a.Reason):
-		m.lose(marked{fmt.Errorf("the broker did not take a message: %w", reasonError(a.Reason, a.ReasonString)), errHungUp})
+		m.quit(marked{fmt.Errorf("the broker did not take a message: %w", reasonError(a.Reason, a.ReasonString)), errHungUp})
 	default:
 		m.out.rejected = append(m.out.rejected, rejection{f.Record, reasonError(a.Reason, a.ReasonString)})
 		m.land(f)
@@ -253,10 +254,8 @@ func (m *machine) land(f *flight) {
 	}
 }
 
-// flying reports whether anything is in flight besides normal messages after id.
-func (c *conn) flying(id persist.ID) bool {
-	return c.owed > 0 || len(c.urgent) > 0 || len(c.normal) > 0 && c.normal[0].ID <= id
-}
+// flying reports whether a queue has a message in flight up to last.
+func flying(queue []*flight, last persist.ID) bool { return len(queue) > 0 && queue[0].ID <= last }
 
 // oldest returns the first message in flight that the broker has not answered.
 func (c *conn) oldest() *flight {

@@ -69,7 +69,6 @@ func (l *loop) close() {
 	}
 	l.rest.close = true
 	l.handler.cancel()
-	l.failAll(ErrClosed)
 }
 
 // cutShort ends the work of a Sleep, if one is under way.
@@ -85,7 +84,7 @@ func (l *loop) stopWork(cause error) {
 		return
 	}
 	r.over, r.cause = true, cause
-	if !r.leaveBy.After(l.m.now) {
+	if !r.leaveBy.IsZero() && !r.leaveBy.After(l.m.now) { // Close has no deadline of its own
 		r.leaveBy = l.m.now.Add(lateGoodbye)
 	}
 	r.leaveBy = earliest(l.m.now, r.leaveBy, l.m.now.Add(maxGoodbye))
@@ -98,10 +97,11 @@ func (l *loop) finishWork() {
 	case r == nil:
 		return
 	case r.close:
+		l.failAll(ErrClosed) // on every step, since the handler may yet call and wait
 		if l.m.inbox.running == nil {
 			l.stopWork(ErrClosed)
 		}
-	case l.delivered(math.MaxUint64) && l.ready() && l.m.caughtUp():
+	case l.delivered(math.MaxUint64, math.MaxUint64) && l.m.unsent() == 0 && l.ready() && l.m.caughtUp():
 		l.stopWork(nil)
 	case !l.m.now.Before(r.workBy):
 		l.stopWork(context.DeadlineExceeded)

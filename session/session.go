@@ -201,7 +201,7 @@ func (s *Session) deliverVolatile(ctx context.Context, m persist.Message) error 
 func (s *Session) Flush(ctx context.Context) error {
 	last := s.store.Last()
 	err := s.await(ctx, func(w *waiter) {
-		s.loop.wait(w, func() (bool, error) { return s.loop.delivered(last), nil })
+		s.loop.flush(w, last)
 		s.loop.wakeFor(ctx)
 	})
 	if err != nil {

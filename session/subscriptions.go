@@ -16,6 +16,7 @@ type subscription struct {
 	persist.Subscription
 	handle Handler // nil if it was restored from disk
 	asked  bool    // Subscribe was called, and the broker has yet to answer
+	again  bool    // it replaced one with its filter, which the broker may hold
 	err    error   // the broker's refusal
 }
 
@@ -24,6 +25,7 @@ type subscribing struct {
 	requests map[uint16]request
 	lastID   uint16
 	trusting bool // the subscriptions were left out of the first flight
+	refused  bool // one that the broker turned down is to be tried on the next connection
 
 	noWildcards, noShared bool
 }
@@ -52,11 +54,12 @@ func checkSubscription(s persist.Subscription) error {
 
 // subscribe adds a subscription, or replaces the one with its filter.
 func (m *machine) subscribe(s persist.Subscription, h Handler) (*subscription, error) {
+	again := slices.ContainsFunc(m.subs, func(old *subscription) bool { return old.Filter == s.Filter })
 	m.forget(s.Filter)
 	if len(m.subs) >= maxSubscriptions {
 		return nil, fmt.Errorf("there are %d subscriptions already: use wildcards, or end some", maxSubscriptions)
 	}
-	sub := &subscription{Subscription: s, handle: h, asked: true}
+	sub := &subscription{Subscription: s, handle: h, asked: true, again: again}
 	m.subs = append(m.subs, sub)
 	m.saved.Subscribed = false
 	m.saveSubscriptions()
@@ -136,7 +139,7 @@ func (m *machine) resubscribe() {
 
 func (m *machine) noteSubscribed() {
 	c := m.conn
-	if c.version == packet.V311 && !m.cfg.CleanSession && len(m.subs) > 0 && len(c.requests) == 0 && c.phase == staying {
+	if c.version == packet.V311 && !m.cfg.CleanSession && len(m.subs) > 0 && len(c.requests) == 0 && !c.refused && c.phase == staying {
 		m.saved.Subscribed = true
 		m.out.changed = true
 	}
@@ -183,7 +186,7 @@ func (m *machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	}
 	failed := len(reasons) > 0 && reasons[0].Failed()
 	if failed && isOutage(reasons[0]) && reasons[0] != packet.QuotaExceeded {
-		m.lose(fmt.Errorf("the broker cannot change subscriptions now: %w", reasonError(reasons[0], text)))
+		m.quit(fmt.Errorf("the broker cannot change subscriptions now: %w", reasonError(reasons[0], text)))
 		return
 	}
 	delete(m.conn.requests, id)
@@ -199,10 +202,15 @@ func (m *machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	m.noteSubscribed()
 }
 
-// refuse ends a subscription that the broker will not have.
-func (m *machine) refuse(s *subscription, reason error) {
+// refuse reports a subscription that the broker will not have, and ends it. But
+// one that the broker may hold messages for outlasts a refusal that may pass.
+func (m *machine) refuse(s *subscription, reason *ReasonError) {
 	s.err = fmt.Errorf("subscription to %q %w: %w", s.Filter, ErrRejected, reason)
 	m.out.refusals = append(m.out.refusals, s.err)
+	if r := packet.Reason(reason.Code); (s.again || !s.asked) && (isVague(r) || isOutage(r)) {
+		s.asked, m.conn.refused = false, true
+		return
+	}
 	m.forget(s.Filter)
 	m.saveSubscriptions()
 }
