@@ -39,7 +39,7 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 	case err != nil:
 		return checkEarly.found(Warning, "resuming failed (%v), %s: check the server's log", err, fix)
 	case !state.TLS.DidResume:
-		return checkEarly.found(Warning, "the server refused its own ticket, %s: give gateways that share an address the same --ticket-keys", fix)
+		return checkEarly.found(Warning, "the server refused its own ticket, %s: gateways that share an address need the same --ticket-keys, to resume and to refuse replays", fix)
 	case !state.Used0RTT:
 		return checkEarly.found(Warning, "the server resumes but takes no early data, %s: turn it on there, or use dormouse-gateway", fix)
 	case state.TLS.NegotiatedProtocol != packet.ALPNGateway && b.cfg.EarlyData != sdk.EarlyAlways:
