@@ -1,3 +1,5 @@
+//go:build full
+
 package gateway_test
 
 import (
@@ -11,7 +13,8 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// deafen makes a socket lose all that arrives, so that the kernel stops answering for it.
+// deafen makes a socket lose all that arrives, so that the kernel stops answering
+// for it. Some kernels let only root filter a TCP socket.
 func deafen(t *testing.T, conn *net.TCPConn) {
 	dropAll := unix.SockFprog{Len: 1, Filter: &unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K}}
 	var err error
