@@ -61,10 +61,7 @@ type depot struct {
 }
 
 func newDepot(r *run) *depot {
-	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{unlimitedQueue}})
-	addr, cert := testbed.FreeAddr(r), broker.PKI.Server("127.0.0.1")
-	testbed.Start(r, exec.Command(r.command("dormouse-gateway"), "--state", r.TempDir(), "--listen", addr,
-		"--upstream", broker.URL(), "--cert", cert.CertFile, "--key", cert.KeyFile)).Await("dormouse pub")
+	broker, url := r.startOnLoopback()
 
 	host, port, err := net.SplitHostPort(broker.Addr)
 	r.check(err)
@@ -74,7 +71,7 @@ func newDepot(r *run) *depot {
 	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", host, "-p", port, "-t", topic, "-F", witnessPrefix+"%p"))
 	w := &witness{run: r, sub: sub}
 	w.confirm(ready)
-	return &depot{run: r, url: "quic://" + addr, caFile: broker.PKI.CAFile, witness: w}
+	return &depot{run: r, url: url, caFile: broker.PKI.CAFile, witness: w}
 }
 
 // pub returns dormouse pub on a state folder, run by the tool whose command line is under.

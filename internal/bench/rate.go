@@ -103,10 +103,7 @@ type track struct {
 }
 
 func newTrack(r *run) *track {
-	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{unlimitedQueue}})
-	addr, cert := testbed.FreeAddr(r), broker.PKI.Server(loopback)
-	testbed.Start(r, exec.Command(r.command("dormouse-gateway"), "--state", r.TempDir(), "--listen", addr,
-		"--upstream", broker.URL(), "--cert", cert.CertFile, "--key", cert.KeyFile)).Await("dormouse pub")
+	broker, url := r.startOnLoopback()
 
 	_, port, err := net.SplitHostPort(broker.Addr)
 	r.check(err)
@@ -114,7 +111,7 @@ func newTrack(r *run) *track {
 	testbed.Observe(r, broker.Addr).Send(testbed.Message{Topic: topic, Payload: ready, QoS: 1, Retain: true})
 	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", loopback, "-p", port, "-t", topic))
 	sub.Await(ready)
-	return &track{run: r, broker: broker, gatewayURL: "quic://" + addr, sub: sub}
+	return &track{run: r, broker: broker, gatewayURL: url, sub: sub}
 }
 
 func (t *track) newID() string {

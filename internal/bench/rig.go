@@ -139,3 +139,13 @@ func (w *witness) confirm(payload string) {
 		w.run.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
 	}
 }
+
+// startOnLoopback starts Mosquitto and a gateway before it, with no link in the
+// way, and returns the gateway's URL.
+func (r *run) startOnLoopback() (*testbed.Mosquitto, string) {
+	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{unlimitedQueue}})
+	addr, cert := testbed.FreeAddr(r), broker.PKI.Server(loopback)
+	testbed.Start(r, exec.Command(r.command("dormouse-gateway"), "--state", r.TempDir(), "--listen", addr,
+		"--upstream", broker.URL(), "--cert", cert.CertFile, "--key", cert.KeyFile)).Await("dormouse pub")
+	return broker, "quic://" + addr
+}

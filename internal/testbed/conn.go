@@ -36,16 +36,6 @@ func (c *Conn) Stream() *Stream {
 	return &Stream{QUIC: raw, t: c.t, in: raw, out: raw, version: &c.version}
 }
 
-// OpenUniStream opens a stream toward the client, on which the peer can only send.
-func (c *Conn) OpenUniStream() *Stream {
-	c.t.Helper()
-	raw, err := c.QUIC.OpenUniStreamSync(Context(c.t))
-	if err != nil {
-		c.t.Fatalf("peer: opening a stream: %v", err)
-	}
-	return &Stream{t: c.t, out: raw, version: &c.version}
-}
-
 // Greet accepts the control stream, reads up to CONNECT past any notes, and
 // sends the answer.
 func (c *Conn) Greet(answer packet.Connack) (*Stream, *packet.Connect) {

@@ -126,14 +126,6 @@ func (s *Stream) Write(packets ...packet.Packet) error {
 	return s.write(b)
 }
 
-// SendBytes sends what the codec would not: part of a packet, or a malformed one.
-func (s *Stream) SendBytes(b []byte) {
-	s.t.Helper()
-	if err := s.write(b); err != nil {
-		s.t.Fatalf("stream: sending: %v", err)
-	}
-}
-
 // Ack accepts p, with PUBACK or PUBREC as its QoS requires.
 func (s *Stream) Ack(p *packet.Publish) {
 	s.t.Helper()
