@@ -1,7 +1,7 @@
 GO ?= go
 LINTER = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
-APIDIFF = $(GO) run -exec internal/compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF = $(GO) run -exec internal/lab/compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
 SEED = 0
@@ -40,14 +40,14 @@ package: cross ## Pack .deb files and tarballs in dist/packages
 	NFPM='$(NFPM)' VERSION=$(VERSION) SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) cross/package $(TARGETS)
 
 demo: build ## Run a gateway, a subscriber and a waking node on this machine
-	@$(GO) build -o .cache/demo ./internal/demo
+	@$(GO) build -o .cache/demo ./internal/lab/demo
 	@.cache/demo bin
 
 test: ## Run the tests that need only Go
 	$(GO) test ./...
 
 test-all: test package ## Add the race detector, Mosquitto, the packages, and 32-bit ARM under qemu-arm
-	internal/interop/testdata/install-quiche
+	internal/lab/interop/testdata/install-quiche
 	CGO_ENABLED=1 $(GO) test -race -tags full ./...
 	$(armv6) $(GO) test $(CROSS) -exec qemu-arm $(EMULATED)
 
@@ -63,18 +63,18 @@ vet-%:
 	$($*) $(GO) vet $(CROSS) -tags full,board ./...
 	$($*) $(GO) build $(CROSS) ./...
 
-api-check: ## Fail if the public API would break a program written for internal/compat/api
+api-check: ## Fail if the public API would break a program written for internal/lab/compat/api
 	$(APIDIFF) check
 
-api: ## Record the public API in internal/compat/api
+api: ## Record the public API in internal/lab/compat/api
 	$(APIDIFF) record
 
 bench: build ## Measure on a simulated link, and update docs/performance.md; BENCH passes arguments
-	$(GO) build $(STRIP) -o bin/peers/ ./internal/bench/peers/...
-	$(GO) run ./internal/bench -docs docs $(BENCH)
+	$(GO) build $(STRIP) -o bin/peers/ ./internal/lab/bench/peers/...
+	$(GO) run ./internal/lab/bench -docs docs $(BENCH)
 
 soak: ## Kill a publisher KILLS times, and check that nothing is lost; SEED repeats a plan
-	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/soak -kills $(KILLS) -seed $(SEED)
+	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/lab/soak -kills $(KILLS) -seed $(SEED)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s%s\n", $$1, $$2 }' $(MAKEFILE_LIST)

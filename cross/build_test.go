@@ -18,7 +18,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func check(t *testing.T, err error) {

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/sensors"
 )
 

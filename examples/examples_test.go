@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func start(t *testing.T, name string, g *testbed.RunningGateway, state string) *testbed.Process {

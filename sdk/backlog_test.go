@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/sdk"
 )
 

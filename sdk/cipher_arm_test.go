@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/sdk"
 )
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/sdk"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/sdk"
 )
 

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/sdk"
 )
 

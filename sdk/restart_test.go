@@ -4,8 +4,8 @@ import (
 	"os"
 	"testing"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/sdk"
 )
 

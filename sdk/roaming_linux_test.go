@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/dormouse/internal/testbed"
-	"example.com/dormouse/internal/testlink"
+	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/lab/testlink"
 )
 
 // A field is a link with a gateway and Mosquitto at its far end. Its devices

@@ -13,8 +13,8 @@ import (
 	"go.uber.org/goleak"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/sdk"
 )
 

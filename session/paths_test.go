@@ -8,8 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 	"example.com/dormouse/persist"
 )
 

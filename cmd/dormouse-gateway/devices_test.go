@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func TestEnrollRevokeAndList(t *testing.T) {

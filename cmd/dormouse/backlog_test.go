@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 )
 
 type status struct {

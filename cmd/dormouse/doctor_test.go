@@ -15,8 +15,8 @@ import (
 
 	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 )
 
 // finds checks the exit code, and that a line matches each pattern, in which a

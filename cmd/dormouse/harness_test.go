@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 // A device runs the built program with a home folder of its own.

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"example.com/dormouse/internal/cli"
+	"example.com/dormouse/cmd/dormouse/internal/cli"
 )
 
 var commands = []cli.Command{

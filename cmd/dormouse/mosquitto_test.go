@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func TestRefusedPasswordKeepsTheMessage(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/sensors"
 )
 

@@ -4,7 +4,7 @@ import (
 	"os"
 	"testing"
 
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func TestDefaultClientsRunSideBySide(t *testing.T) {

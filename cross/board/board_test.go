@@ -13,9 +13,9 @@ import (
 	"strings"
 	"testing"
 
-	"example.com/dormouse/internal/exampletest"
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/exampletest"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 // hostAddr is the host's loopback, as QEMU's user network shows it to a board.

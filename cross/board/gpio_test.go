@@ -5,8 +5,8 @@ package board
 import (
 	"testing"
 
-	"example.com/dormouse/internal/exampletest"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/exampletest"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 func TestLines(t *testing.T) {

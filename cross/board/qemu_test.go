@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/testbed"
 )
 
 // A vexpress is a board with a TMP105 at 0x48 on /dev/i2c-0.

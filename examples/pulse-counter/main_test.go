@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"example.com/dormouse/internal/exampletest"
+	"example.com/dormouse/internal/lab/exampletest"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors/gpio"
 	"example.com/dormouse/sensors/gpio/gpiotest"

@@ -4,8 +4,8 @@ import (
 	"context"
 	"testing"
 
-	"example.com/dormouse/internal/exampletest"
-	"example.com/dormouse/internal/testbed"
+	"example.com/dormouse/internal/lab/exampletest"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors/gpio"
 	"example.com/dormouse/sensors/gpio/gpiotest"

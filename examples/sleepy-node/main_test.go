@@ -10,7 +10,7 @@ import (
 
 	"periph.io/x/conn/v3/i2c"
 
-	"example.com/dormouse/internal/exampletest"
+	"example.com/dormouse/internal/lab/exampletest"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors/tmp10x"
 )

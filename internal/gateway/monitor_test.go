@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 )
 
 func TestHealthFollowsTheBroker(t *testing.T) {

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 )
 
 func TestAFullWindowReachesARealBrokerInOrder(t *testing.T) {

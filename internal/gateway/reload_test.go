@@ -11,8 +11,8 @@ import (
 
 	"example.com/dormouse/internal/gateway"
 	"example.com/dormouse/internal/gateway/devices"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
-	"example.com/dormouse/internal/testbed"
 )
 
 // failOnce replaces a file with one that cannot be read at first, and then can,

@@ -1,0 +1,114 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+
+	"github.com/spf13/pflag"
+
+	"example.com/dormouse/cmd/dormouse/internal/node"
+	"example.com/dormouse/cmd/dormouse/internal/node/config"
+	"example.com/dormouse/sdk"
+)
+
+// Node is dormouse node.
+var Node = Command{
+	name:    "node",
+	summary: "run the sensors, inputs and outputs that a file describes",
+	usage: `Usage: dormouse node --config FILE [--once] [--check]
+
+Samples and publishes until it is stopped. The smallest file is:
+
+  [broker]
+  url = "quic://gateway"
+
+  [[sensor]]
+  driver = "health"
+
+Exit codes: 0 success, 75 readings stored for a later run (with --once),
+2 a wrong file or wrong usage, 1 any other failure.`,
+	define: func(f *pflag.FlagSet) action {
+		n := new(nodeFlags)
+		f.StringVar(&n.path, "config", "", "the node's TOML `FILE`")
+		f.BoolVar(&n.once, "once", false, "take one sample and leave, as from a timer")
+		f.BoolVar(&n.check, "check", false, "only check the file, touching no hardware, network or state")
+		f.BoolVar(&n.report, "report", false, "describe the last connection in one JSON line on standard error")
+		f.BoolVarP(&n.debug, "debug", "d", false, "log each connection too")
+		return n.run
+	},
+}
+
+type nodeFlags struct {
+	path                       string
+	once, check, report, debug bool
+}
+
+func (n *nodeFlags) run(ctx context.Context, std Streams) error {
+	if n.path == "" {
+		return usagef("give the node's file with --config")
+	}
+	cfg, err := config.Load(n.path, n.once)
+	if err != nil {
+		return usagef("%w", err)
+	}
+	if n.check || !n.once { // a single run says so if it is refused
+		warnOfPadding(cfg.Client.Password, std)
+	}
+	if n.check {
+		_, err := fmt.Fprint(std.Out, printable(describeNode(cfg), "\n"))
+		return err
+	}
+	if cfg.Client.StateDir == "" {
+		if cfg.Client.StateDir, err = nodeStateDir(cfg.Name); err != nil {
+			return usagef("%w", err)
+		}
+	}
+	logger := func(level slog.Level) *slog.Logger {
+		if n.debug {
+			level = slog.LevelDebug
+		}
+		return slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: level}))
+	}
+	cfg.Client.Logger = logger(slog.LevelWarn)
+	flags := clientFlags{report: n.report, visiting: true}
+	return flags.use(ctx, cfg.Client, std, func(c *sdk.Client) error {
+		err := node.Run(ctx, cfg, c, logger(slog.LevelInfo))
+		if errors.Is(err, sdk.ErrPending) {
+			return exitError{err, exitStored}
+		}
+		return err
+	})
+}
+
+// nodeStateDir is systemd's folder for the unit, or else one named after the node.
+func nodeStateDir(name string) (string, error) {
+	if dir, ok := unitStateDir(); ok {
+		return dir, nil
+	}
+	home, err := stateHome()
+	if err != nil {
+		return "", errors.New(`there is no home folder to keep the state in: put state = "DIR" at the top of the file`)
+	}
+	return filepath.Join(home, "node-"+name), nil
+}
+
+// describeNode shows what the file was taken to mean.
+func describeNode(n *config.Node) string {
+	s := fmt.Sprintf("The file is good. Node %s uses %s.\n", n.Name, n.Client.Brokers[0])
+	for _, p := range n.Sensors {
+		s += fmt.Sprintf("  sensor %s (%s), every %v, to %s\n", p.Name, p.Chip.Driver, p.Every, p.Topic)
+	}
+	for _, p := range n.Counters {
+		s += fmt.Sprintf("  counter %s (%s), every %v, to %s\n", p.Name, p.Pin.Line, p.Every, p.Topic)
+	}
+	for _, p := range n.Inputs {
+		s += fmt.Sprintf("  input %s (%s), to %s\n", p.Name, p.Pin.Line, p.Topic)
+	}
+	for _, p := range n.Outputs {
+		s += fmt.Sprintf("  output %s (%s), from %s, to %s\n", p.Name, p.Pin.Line, p.CommandTopic, p.Topic)
+	}
+	return s
+}

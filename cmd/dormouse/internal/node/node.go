@@ -1,0 +1,149 @@
+// Package node runs the node that a configuration file describes.
+//
+// One goroutine samples, one sends, and each input has its own. All of them
+// publish under one lock, so that sequence numbers enter the outbox in order.
+// Once a node has started, no failure of a sensor, a line or the broker ends
+// it: that is logged, and tried again.
+//
+// The schedule is not an sdk.Duty, which has one interval, connects even when
+// there is nothing to send, and does not say which samples were stored.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"sync"
+
+	"example.com/dormouse/cmd/dormouse/internal/node/chips"
+	"example.com/dormouse/cmd/dormouse/internal/node/config"
+	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/sdk"
+	"example.com/dormouse/sensors"
+	"example.com/dormouse/sensors/gpio"
+)
+
+type node struct {
+	*config.Node
+	machine
+	client  *sdk.Client
+	log     *slog.Logger
+	sources []*source
+	batch   int // the samples in the present batch; the sampler's own
+	// Requests to send: after a random delay, and at once.
+	soon, now chan struct{}
+
+	mu       sync.Mutex // guards the rest, and orders publishing
+	memory   *memory
+	sequence *sensors.Sequence
+	faults   map[string]string // what was last logged of each failing part
+}
+
+// A machine is what a node needs of the board it runs on.
+type machine struct {
+	timer
+	open  func(chips.Chip) (chips.Device, error)
+	pins  gpio.Board // nil for the real ones
+	board power.Board
+}
+
+// Run runs a node until ctx ends or the board halts, or for one sample if
+// cfg.Once is set. The client must be open on cfg's state folder, which it
+// locks for both. An error that is sdk.ErrPending means only that readings are
+// still stored.
+func Run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger) error {
+	return run(ctx, cfg, c, log, machine{timer: systemTimer{}, open: chips.Chip.Open, board: power.This(cfg.RTC)})
+}
+
+func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger, m machine) (err error) {
+	n := &node{
+		Node: cfg, machine: m, client: c, log: log,
+		soon: make(chan struct{}, 1), now: make(chan struct{}, 1), faults: map[string]string{},
+	}
+	if n.memory, err = recall(filepath.Join(cfg.Client.StateDir, "node.json"), log); err != nil {
+		return err
+	}
+	if n.sequence, err = sensors.OpenSequence(filepath.Join(cfg.Client.StateDir, "sequence")); err != nil {
+		return err
+	}
+	defer n.sequence.Close()
+	n.note("state", n.reconcile(ctx))
+	if n.Fleeting() {
+		n.batch = max(0, min(n.memory.Batch, n.SendEvery-1))
+	}
+	n.openSources()
+	defer n.closeSources(ctx)
+	outputs, err := n.openOutputs(ctx)
+	defer n.closeOutputs(outputs)
+	if err != nil {
+		return err
+	}
+	if n.Once {
+		return n.once(ctx)
+	}
+
+	log.Info("node started", "name", n.Name, "power", n.Power)
+	if n.Power == config.Suspend || n.Power == config.Halt {
+		// The board stops between samples, so sending cannot overlap them.
+		n.keepSampling(ctx, func() { n.note("broker", n.send(ctx)) })
+		return nil
+	}
+	if len(n.sources) == 0 {
+		request(n.now) // no sample will come to carry discovery, or a backlog
+	}
+	var wg sync.WaitGroup
+	wg.Go(func() { n.keepSampling(ctx, func() { request(n.soon) }) })
+	for _, in := range n.Inputs {
+		wg.Go(func() { n.keepWatching(ctx, in) })
+	}
+	if n.Power == config.Awake {
+		n.stayConnected(ctx)
+	} else {
+		n.keepSending(ctx)
+	}
+	wg.Wait()
+	return nil
+}
+
+// once takes one sample, and sends if that completes a batch.
+func (n *node) once(ctx context.Context) error {
+	rejected := n.client.Status().Rejected
+	full, failed := n.sample(ctx, n.uptime())
+	var err error
+	if full {
+		err = n.send(ctx)
+	} else if n.client.Status().Queued > 0 {
+		err = unsent{fmt.Errorf("stored sample %d of a batch of %d", n.batch, n.SendEvery)}
+	}
+	if n.client.Status().Rejected > rejected {
+		failed = errors.Join(failed, errors.New("the broker rejected a message: see dormouse rejected"))
+	}
+	if failed != nil && err != nil {
+		return errors.Join(failed, errors.New(err.Error())) // no longer merely pending
+	}
+	return errors.Join(failed, err)
+}
+
+// note logs a part's failure or recovery, but not the same failure twice running.
+func (n *node) note(part string, err error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch last, failing := n.faults[part]; {
+	case errors.Is(err, context.Canceled):
+	case err == nil && failing:
+		delete(n.faults, part)
+		n.log.Info("working again", "part", part)
+	case err != nil && err.Error() != last:
+		n.faults[part] = err.Error()
+		n.log.Warn("failed", "part", part, "err", err)
+	}
+}
+
+func request(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}

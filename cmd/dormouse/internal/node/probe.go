@@ -1,0 +1,92 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"example.com/dormouse/cmd/dormouse/internal/node/chips"
+	"example.com/dormouse/sensors"
+)
+
+const readTimeout = 5 * time.Second
+
+var errStuck = fmt.Errorf("no answer in %v: check the wiring and the power", readTimeout)
+
+// A probe reads a device that may be absent, failing or stuck. It opens it when
+// first needed, and again after any failure.
+type probe struct {
+	open  func() (chips.Device, error)
+	stuck error // errStuck, with the device's name
+	// idle holds the device, or nil if it is closed. It is empty during a read,
+	// which in the kernel may outlast its context.
+	idle chan chips.Device
+}
+
+func newProbe(name string, open func() (chips.Device, error)) *probe {
+	p := &probe{open, fmt.Errorf("%s: %w", name, errStuck), make(chan chips.Device, 1)}
+	p.idle <- nil
+	return p
+}
+
+func (p *probe) read(ctx context.Context) (sensors.Reading, error) {
+	if err := ctx.Err(); err != nil { // leave the device idle, for a counter's last read
+		return sensors.Reading{}, err
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, readTimeout, p.stuck)
+	defer cancel()
+	var (
+		r    sensors.Reading
+		err  error
+		done = make(chan struct{})
+	)
+	select {
+	case d := <-p.idle:
+		go func() {
+			defer close(done)
+			r, err = p.use(ctx, d)
+		}()
+	default:
+		return sensors.Reading{}, p.stuck
+	}
+	select {
+	case <-done:
+		return r, err
+	case <-ctx.Done():
+		return sensors.Reading{}, context.Cause(ctx)
+	}
+}
+
+// use reads d, and hands it back to idle.
+func (p *probe) use(ctx context.Context, d chips.Device) (r sensors.Reading, err error) {
+	if d == nil {
+		if d, err = p.open(); err != nil {
+			p.idle <- nil
+			return r, err
+		}
+	}
+	if r, err = d.Read(ctx); err != nil && !errors.Is(err, context.Canceled) { // a counter is read once more
+		_ = d.Close() // the read's error says more
+		d = nil
+	}
+	p.idle <- d
+	return r, err
+}
+
+func (p *probe) close() {
+	select {
+	case d := <-p.idle:
+		if d != nil {
+			_ = d.Close() // nothing was written
+		}
+	default: // stuck: the end of the process closes it
+	}
+}
+
+// Read takes one reading from a chip.
+func Read(ctx context.Context, chip chips.Chip) (sensors.Reading, error) {
+	p := newProbe(chip.String(), chip.Open)
+	defer p.close()
+	return p.read(ctx)
+}

@@ -1,0 +1,136 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"math"
+
+	"example.com/dormouse/cmd/dormouse/internal/node/config"
+	"example.com/dormouse/sdk"
+	"example.com/dormouse/sensors"
+)
+
+// A reading is one source's part of a sample.
+type reading struct {
+	*source
+	sensors.Reading
+}
+
+// A report is a reading that is known to have reached the outbox.
+type report struct {
+	At     moment             `json:"at"`
+	Topic  string             `json:"topic"`
+	Values map[string]float64 `json:"values"` // without those that are unknown
+}
+
+func newReport(r reading, now moment) *report {
+	values := map[string]float64{}
+	for _, v := range r.Values {
+		if !math.IsNaN(v.Number) && !math.IsInf(v.Number, 0) {
+			values[v.Name] = v.Number
+		}
+	}
+	return &report{now, r.Topic, values}
+}
+
+// repeats reports whether r says too little since last to be worth sending.
+func (r *report) repeats(last *report, s config.Sampling) bool {
+	// Half an interval early, or a sample a moment short of the heartbeat would put it off.
+	if last == nil || s.Change == nil || r.Topic != last.Topic || len(r.Values) != len(last.Values) ||
+		!r.At.within(s.Heartbeat-s.Every/2, last.At) {
+		return false
+	}
+	for name, number := range r.Values {
+		threshold, watched := s.Change[name]
+		if !watched {
+			threshold, watched = s.Change[config.AnyValue]
+		}
+		was, known := last.Values[name]
+		const rounding = 1 - 1e-9 // 20.4 - 20.1 is just under 0.3
+		if !known || watched && number != was && math.Abs(number-was) >= threshold*rounding {
+			return false
+		}
+	}
+	return true
+}
+
+// store publishes the readings that are news, with one sync.
+//
+// The last report is forgotten before the next is published, and the next is
+// remembered only afterwards. Wherever the power fails, a value is held back
+// only if it is like the last one in the outbox.
+func (n *node) store(ctx context.Context, readings []reading) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	now := n.moment()
+	var d draft
+	n.announcePins(&d)
+	for _, r := range readings {
+		m := n.memory.of(r.Name)
+		if r.counts {
+			m.Total, _ = r.Count() // saved first, so that no later total is less
+		}
+		if n.paced(r.source) {
+			d.then(func() { m.Sampled = now })
+		}
+		introduced := n.announce(&d, r.Name, n.sensorEntities(r))
+		next := newReport(r, now)
+		if next.repeats(m.Reported, r.Sampling) && !introduced {
+			continue
+		}
+		m.Reported = nil
+		n.add(&d, r.Part, r.Reading)
+		if r.Change != nil && !introduced { // Home Assistant may not be listening yet
+			d.then(func() { m.Reported = next })
+		}
+	}
+	if n.Fleeting() {
+		n.memory.Batch = n.batch % n.SendEvery
+	}
+	return n.commit(ctx, &d)
+}
+
+// A draft is messages to publish together, and what to remember once they are stored.
+type draft struct {
+	messages []sdk.Message
+	stored   []func()
+	err      error
+}
+
+func (d *draft) then(f func()) { d.stored = append(d.stored, f) }
+
+// add numbers and encodes a reading. One with no number is better than none.
+func (n *node) add(d *draft, p config.Part, r sensors.Reading) {
+	var err error
+	if r.Seq, err = n.sequence.Next(); err != nil {
+		d.err = err
+	}
+	m := sdk.Message{Topic: p.Topic, QoS: 1, Retain: p.Retain}
+	if n.JSON {
+		m.Payload, m.ContentType = r.AppendJSON(nil), sensors.ContentTypeJSON
+	} else {
+		m.Payload, m.ContentType = r.AppendMsgpack(nil), sensors.ContentTypeMsgpack
+	}
+	d.messages = append(d.messages, m)
+}
+
+// commit publishes a draft, even if the node is stopping. It needs n.mu.
+func (n *node) commit(ctx context.Context, d *draft) error {
+	if len(d.messages) > 0 {
+		d.err = errors.Join(d.err, n.memory.save())
+		if err := n.client.Publish(context.WithoutCancel(ctx), d.messages...); err != nil {
+			return errors.Join(d.err, err)
+		}
+	}
+	for _, f := range d.stored {
+		f()
+	}
+	return errors.Join(d.err, n.memory.save())
+}
+
+func (n *node) remember(name string, change func(*partMemory)) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	change(n.memory.of(name))
+	return n.memory.save()
+}

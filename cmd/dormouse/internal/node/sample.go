@@ -1,0 +1,129 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"example.com/dormouse/cmd/dormouse/internal/node/chips"
+	"example.com/dormouse/cmd/dormouse/internal/node/config"
+	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/sdk"
+)
+
+// A source is a sensor or a counter, and its place in the schedule.
+type source struct {
+	config.Part
+	config.Sampling
+	*probe
+	counts bool
+	due    time.Duration // an uptime
+}
+
+func (n *node) openSources() {
+	for _, s := range n.Sensors {
+		open := func() (chips.Device, error) { return n.open(s.Chip) }
+		n.sources = append(n.sources, &source{Part: s.Part, Sampling: s.Sampling, probe: newProbe(s.Chip.String(), open)})
+	}
+	for _, c := range n.Counters {
+		c.Pin.Board = n.pins
+		t := &tally{pin: c.Pin, total: n.memory.of(c.Name).Total}
+		open := func() (chips.Device, error) { return t, nil }
+		n.sources = append(n.sources, &source{Part: c.Part, Sampling: c.Sampling, probe: newProbe(c.Pin.Line, open), counts: true})
+	}
+	now := n.moment()
+	for _, s := range n.sources {
+		s.due = now.Uptime
+		if n.paced(s) && now.within(s.Every-n.shortest()/2, n.memory.of(s.Name).Sampled) {
+			s.due += n.shortest() // a later run's to judge
+		}
+	}
+}
+
+// closeSources keeps the pulses counted since the last sample.
+func (n *node) closeSources(ctx context.Context) {
+	for _, s := range n.sources {
+		if s.counts {
+			if r, err := s.read(context.WithoutCancel(ctx)); err == nil {
+				n.note("state", n.remember(s.Name, func(m *partMemory) { m.Total, _ = r.Count() }))
+			}
+		}
+		s.close()
+	}
+}
+
+// shortest is the longest time between the node's samples: its shortest interval.
+func (n *node) shortest() (d time.Duration) {
+	for i, s := range n.sources {
+		if i == 0 || s.Every < d {
+			d = s.Every
+		}
+	}
+	return d
+}
+
+// paced reports whether only the memory can tell when s is due. If each sample
+// is a new process, its start stands for the shortest interval.
+func (n *node) paced(s *source) bool { return n.Fleeting() && s.Every > n.shortest() }
+
+// keepSampling calls send after each batch, until ctx ends or the board halts.
+func (n *node) keepSampling(ctx context.Context, send func()) {
+	for len(n.sources) > 0 && ctx.Err() == nil {
+		if full, _ := n.sample(ctx, n.uptime()); full { // failures are logged
+			send()
+		}
+		next := slices.MinFunc(n.sources, func(a, b *source) int { return cmp.Compare(a.due, b.due) }).due
+		if ctx.Err() != nil || n.stopBoard(next) || n.waitUntil(ctx, next) != nil {
+			return
+		}
+	}
+}
+
+// stopBoard suspends or halts until next, if that is configured and worth it.
+func (n *node) stopBoard(next time.Duration) (halted bool) {
+	left := func() time.Duration { return next - n.uptime() }
+	switch {
+	case n.Power == config.Suspend && left() >= power.LeastSuspend:
+		n.note("suspend", n.board.Suspend(left))
+	case n.Power == config.Halt && left() >= power.LeastHalt:
+		err := n.board.Halt(left)
+		n.note("halt", err)
+		return err == nil
+	}
+	return false
+}
+
+// sample reads the sources that are due and stores what they have to report. It
+// tells whether it is time to send. The error sums up what it has logged.
+func (n *node) sample(ctx context.Context, now time.Duration) (full bool, err error) {
+	var failed []string
+	var readings []reading
+	for _, s := range n.sources {
+		if s.due > now {
+			continue
+		}
+		// Samples that were missed are not made up, and the sources stay in step.
+		s.due = now + s.Every - (now-s.due)%s.Every
+		r, err := s.read(ctx)
+		if n.note("sensor "+s.Name, err); err != nil {
+			failed = append(failed, s.Name)
+			continue
+		}
+		readings = append(readings, reading{s, r})
+	}
+	n.batch = n.batch%n.SendEvery + 1
+	err = n.store(ctx, readings)
+	n.note("state", err)
+	full = n.batch == n.SendEvery || errors.Is(err, sdk.ErrFull)
+	if err != nil {
+		err = errors.New("the sample was not stored in full")
+	}
+	if failed != nil {
+		err = errors.Join(err, fmt.Errorf("could not read %s", strings.Join(failed, ", ")))
+	}
+	return full, err
+}

@@ -1,0 +1,59 @@
+package main
+
+import (
+	"slices"
+	"strings"
+
+	"example.com/dormouse/internal/lab/bench/peers/job"
+	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/lab/testlink"
+)
+
+var mosquittoSub = program{name: "`mosquitto_sub -c -E`", command: func(g *rig, id string) []string {
+	return append(g.mosquittoDevice("mosquitto_sub", id), "-c", "-E", "-F", job.CommandPrefix+"%p")
+}}
+
+// collect measures a subscriber that wakes to see whether a command is waiting.
+func collect(r *run) {
+	n := r.samples(10, 1)
+	programs := []program{sdkProgram, sdkProgramTLS, mosquittoSub, pahoProgram}
+	one, none := make([]wakes, len(programs)), make([]wakes, len(programs))
+	r.together(len(programs), func(r *run, i int) {
+		one[i], none[i] = newRig(r, testlink.Shape{RTT: wakeRTT}).measureCollecting(programs[i], n)
+	})
+	r.paragraph("A new process resumes its session over a round trip (RTT) of %v, takes what Mosquitto has queued, and leaves. "+
+		"In %d wakes a command of %d bytes is waiting at QoS 1, and in %[2]d nothing is. The other clients subscribe again and "+
+		"leave at the SUBACK, which is their quickest proof that the queue is empty. Each command must arrive exactly once.",
+		wakeRTT, n, wakePayload)
+	r.wakeTable("Command in hand", inRoundTrips, slices.Concat(one, none))
+}
+
+// measureCollecting alternates wakes that find a command with wakes that find none.
+func (g *rig) measureCollecting(p program, n int) (one, none wakes) {
+	command := p.command(g, clientID)
+	g.runDevice(command)
+	g.settle()
+
+	one.program, none.program = p.with(": a command"), p.with(": none")
+	var payloads witness
+	for range n {
+		payload := payloads.payload()
+		backend := g.start(g.link.Server, g.mosquittoClient("mosquitto_pub", g.broker.Addr, "-q", "1", "-t", topic, "-m", payload)...)
+		backend.Await("received PUBACK")
+		got := commandsOf(g.runDevice(command))
+		if len(got) != 1 || got[0].Text != job.CommandPrefix+payload {
+			g.Fatalf("%s collected %v, and the command was %q", p.name, got, payload)
+		}
+		g.timeWake(&one, g.countWake(&one), got[0].Time)
+
+		if got := commandsOf(g.runDevice(command)); len(got) > 0 {
+			g.Fatalf("%s collected %v again", p.name, got)
+		}
+		g.countWake(&none)
+	}
+	return one, none
+}
+
+func commandsOf(p *testbed.Process) []testbed.Line {
+	return slices.DeleteFunc(p.Lines(), func(l testbed.Line) bool { return !strings.HasPrefix(l.Text, job.CommandPrefix) })
+}

@@ -1,0 +1,159 @@
+package main
+
+import (
+	"fmt"
+	"strconv"
+	"syscall"
+	"time"
+
+	"example.com/dormouse/internal/lab/testlink"
+)
+
+const (
+	// fleetWorkers share the devices, each of which holds two descriptors.
+	fleetWorkers = 4
+	// fleetPatience bounds the wait for messages to arrive.
+	fleetPatience = 90 * time.Second
+	kilobyte      = 1e3
+)
+
+// A fleetCell is what a fleet costs the server that ends its connections, and
+// how it weathers that server's restart.
+type fleetCell struct {
+	contender
+	server     string
+	devices    int
+	connecting time.Duration
+	before     Tally   // when memory was measured
+	perDevice  float64 // resident bytes
+
+	returned, returnedOverQUIC int
+	lost, duplicates           int
+	arrivals                   series // of the messages published meanwhile, in seconds from the new start
+}
+
+// fleet measures many devices on one server.
+func fleet(r *run) {
+	devices := r.samples(10_000, 200)
+	r.allowFiles(uint64(devices) + 1000)
+	var cells []fleetCell
+	for _, c := range []contender{dormouse, pahoTLS} { // in turn, since each fills the processors
+		r.stage(func(r *run) { cells = append(cells, measureFleet(r, c, devices)) })
+	}
+
+	r.paragraph("%d devices connect over loopback, and each delivers a message at QoS 1. Memory is then the growth in the "+
+		"resident size of the server that they connect to. That server is stopped with SIGTERM, each device publishes "+
+		"another message, and the server is started again; Mosquitto saves its sessions. Times run from that start until a "+
+		"subscriber has the messages. The devices share the machine's processors with the servers.", devices)
+	var rows [][]string
+	for _, c := range cells {
+		rows = append(rows, []string{
+			c.name, c.server, number(c.connecting.Seconds()), number(c.perDevice / kilobyte), strconv.Itoa(c.returned),
+			strconv.Itoa(c.lost), strconv.Itoa(c.duplicates), number(c.arrivals.median()), number(c.arrivals.worst()),
+		})
+	}
+	r.table([]string{"Client", "Server", "Connecting, s", "KB a device", "Returned", "Lost", "Duplicates", "Half back, s", "Last back, s"}, rows)
+	ours := cells[0]
+	r.paragraph("Of Dormouse's devices, %d were on QUIC before the restart and %d after it. Any others had fallen back to TLS. "+
+		"There were %d reconnects before the restart; any are a sign of an overloaded machine, and inflate the memory.",
+		ours.before.OverQUIC, ours.returnedOverQUIC, ours.before.Reconnects)
+	r.targets(
+		atMost("Gateway memory for each device, KB", ours.perDevice/kilobyte, 100),
+		atLeast("Devices that returned", float64(ours.returned), float64(devices)),
+		atMost("Messages lost", float64(ours.lost), 0),
+	)
+}
+
+func measureFleet(r *run, c contender, devices int) fleetCell {
+	// Everything runs at the server's end, which has all its ports to itself.
+	g := newRig(r, testlink.Shape{}, unlimitedQueue, "connection_messages false",
+		"persistence true", "persistence_location "+r.TempDir()+"/")
+	s, w := g.admit(c)
+	cell := fleetCell{contender: c, server: "Mosquitto", devices: devices}
+	server, restart := g.broker.Process, func() { g.within(g.link.Server, g.broker.Restart) }
+	if w != nil {
+		cell.server, server, restart = "Gateway", w.Process, func() { g.restartGateway(w) }
+	}
+	backend := g.hireBackend(s.QoS, "bench/#")
+	idle := r.footprint(server)
+
+	start := time.Now()
+	f := g.hireFlock(s, devices)
+	cell.connecting = time.Since(start)
+	f.publish(0)
+	if n := len(backend.collect(devices, time.Now().Add(fleetPatience))); n < devices {
+		r.Fatalf("%s: only %d of %d devices delivered a message before the restart", c.name, n, devices)
+	}
+	cell.perDevice = (r.footprint(server).resident - idle.resident) / float64(devices)
+	cell.before = f.tally()
+
+	if code := server.Stop(); code != 0 {
+		r.Fatalf("%s exited with code %d", cell.server, code)
+	}
+	f.publish(1)
+	if !poll(time.Now().Add(fleetPatience), func() bool { return f.published() == 2*devices }) {
+		r.Fatalf("%s: publishing blocked while the server was down", c.name)
+	}
+	start = time.Now()
+	restart()
+	deadline := start.Add(fleetPatience)
+	arrivals := backend.collect(2*devices, deadline)[devices:]
+	if len(arrivals) == 0 {
+		r.Fatalf("%s: nothing arrived after the restart", c.name)
+	}
+	var after Tally
+	poll(deadline, func() bool { after = f.tally(); return after.Connected == devices })
+	cell.returned, cell.returnedOverQUIC = after.Connected, after.OverQUIC
+	cell.lost, cell.duplicates, cell.arrivals = devices-len(arrivals), backend.counts().Duplicates, since(start, arrivals)
+	return cell
+}
+
+// A flock is workers with equal shares of a fleet.
+type flock struct {
+	crews []*crew
+	share int
+}
+
+func (g *rig) hireFlock(s Settings, devices int) flock {
+	f := flock{share: devices / fleetWorkers}
+	for i := range fleetWorkers {
+		s.Name, s.Devices = fmt.Sprint("flock", i), f.share
+		f.crews = append(f.crews, g.hire(g.link.Server, s))
+	}
+	return f
+}
+
+// publish has every device publish its message of a round, numbered from 0.
+func (f flock) publish(round int) {
+	for i, c := range f.crews {
+		c.publish(Load{First: (round*len(f.crews) + i) * f.share, Count: f.share, Topics: f.share, Start: time.Now(), Every: 2 * time.Millisecond})
+	}
+}
+
+func (f flock) published() (sum int) {
+	for _, c := range f.crews {
+		sum += c.counts().Published
+	}
+	return sum
+}
+
+func (f flock) tally() (sum Tally) {
+	for _, c := range f.crews {
+		t := c.tally()
+		sum.Connected += t.Connected
+		sum.OverQUIC += t.OverQUIC
+		sum.Reconnects += t.Reconnects
+	}
+	return sum
+}
+
+// allowFiles lets each child process open at least n files. Go raises its own
+// limit, but passes the old one on unless the program has set one.
+func (r *run) allowFiles(n uint64) {
+	var limit syscall.Rlimit
+	r.check(syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit))
+	if limit.Cur < n {
+		r.Fatalf("a process may open %d files, and a server needs %d: raise ulimit -Hn", limit.Cur, n)
+	}
+	r.check(syscall.Setrlimit(syscall.RLIMIT_NOFILE, &limit))
+}

@@ -1,0 +1,199 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net"
+	"os/exec"
+	"runtime"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	paho "github.com/eclipse/paho.mqtt.golang"
+	"golang.org/x/sync/errgroup"
+
+	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/sdk"
+)
+
+const (
+	loopback = "127.0.0.1"
+	// A heat is one client's turn at publishing. It ends early at maxHeat messages.
+	heatTime = 500 * time.Millisecond
+	maxHeat  = 30_000
+)
+
+// rate measures QoS 1 messages a second with neither a disk nor a link in the way.
+func rate(r *run) {
+	t := newTrack(r)
+	viaGateway := t.dormouse(sdk.Config{Brokers: []string{t.gatewayURL}, MemoryOnly: true})
+	direct := t.dormouse(sdk.Config{Brokers: []string{t.broker.TLSURL()}, MemoryOnly: true})
+	pahoPipelined, pahoWaiting := t.paho()
+	piped := t.race(1, pipelined(viaGateway), pipelined(direct), pahoPipelined)
+	single := t.race(1, waiting(viaGateway), waiting(direct), pahoWaiting)
+
+	r.paragraph("One goroutine publishes messages of %d bytes at QoS 1 to Mosquitto on loopback, with the session in memory. "+
+		"It either runs ahead of the acknowledgements or waits for each. The time ends with the last acknowledgement, and a "+
+		"subscriber confirms every message. The clients, the gateway, the broker and the subscriber share %d processors. "+
+		"Cells give the median in messages a second, and the slowest in brackets.", wakePayload, runtime.NumCPU())
+	var rows [][]string
+	for i, name := range []string{"Dormouse, through the gateway", "Dormouse, TLS", "paho.mqtt.golang, TLS"} {
+		rows = append(rows, []string{name, piped[i].String(), single[i].String()})
+	}
+	r.table([]string{"Client", "Pipelined", "One at a time"}, rows)
+	r.targets(
+		atLeast("Pipelined rate, ours through the gateway over Paho's", piped[0].over(piped[2]), 1),
+		atLeast("Pipelined rate, ours with TLS over Paho's", piped[1].over(piped[2]), 1),
+		atLeast("Rate one at a time, ours through the gateway over Paho's", single[0].over(single[2]), 1),
+		atLeast("Rate one at a time, ours with TLS over Paho's", single[1].over(single[2]), 1),
+	)
+}
+
+// allocations counts what the codecs allocate once their buffers have grown.
+func allocations(r *run) {
+	const runs = 1000
+	publish := &packet.Publish{Topic: topic, QoS: 1, ID: 1, Payload: make([]byte, wakePayload)}
+	reader := packet.NewReader(bytes.NewReader(bytes.Repeat(publish.Append(nil, packet.V5), 1+runs)), packet.V5, 0)
+	reading := sampleReading()
+	var b []byte
+	count := func(what string, f func()) target {
+		return atMost("Allocations to "+what, testing.AllocsPerRun(runs, f), 0)
+	}
+	r.paragraph("Each figure is from `testing.AllocsPerRun`, over %d calls that reuse a buffer.", runs)
+	r.targets(
+		count("encode a publish", func() { b = publish.Append(b[:0], packet.V5) }),
+		count("decode a publish", func() { _, err := reader.Read(); r.check(err) }),
+		count("encode a reading as MessagePack", func() { b = reading.AppendMsgpack(b[:0]) }),
+		count("encode a reading as JSON", func() { b = reading.AppendJSON(b[:0]) }),
+	)
+}
+
+// A racer is a way to publish. Last returns once the broker has acknowledged its
+// message, which follows all the others on their topic.
+type racer struct {
+	publish, last func(ctx context.Context, payload []byte) error
+}
+
+func pipelined(c *sdk.Client) racer {
+	publish := func(ctx context.Context, payload []byte) error {
+		return c.Publish(ctx, sdk.Message{Topic: topic, Payload: payload, QoS: 1})
+	}
+	return racer{publish, waiting(c).last}
+}
+
+func waiting(c *sdk.Client) racer {
+	deliver := func(ctx context.Context, payload []byte) error {
+		return c.Deliver(ctx, sdk.Message{Topic: topic, Payload: payload, QoS: 1})
+	}
+	return racer{deliver, deliver}
+}
+
+// A track is Mosquitto, a gateway and a subscriber on loopback, for clients in this process.
+type track struct {
+	*run
+	broker     *testbed.Mosquitto
+	gatewayURL string
+	sub        *testbed.Process
+	clients    int
+}
+
+func newTrack(r *run) *track {
+	broker, url := r.startOnLoopback()
+
+	_, port, err := net.SplitHostPort(broker.Addr)
+	r.check(err)
+	const ready = "ready" // retained, to show that the subscription stands
+	testbed.Observe(r, broker.Addr).Send(testbed.Message{Topic: topic, Payload: ready, QoS: 1, Retain: true})
+	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", loopback, "-p", port, "-t", topic))
+	sub.Await(ready)
+	return &track{run: r, broker: broker, gatewayURL: url, sub: sub}
+}
+
+func (t *track) newID() string {
+	t.clients++
+	return fmt.Sprint("node", t.clients)
+}
+
+func (t *track) dormouse(cfg sdk.Config) *sdk.Client {
+	cfg.CAFile, cfg.ClientID = t.broker.PKI.CAFile, t.newID()
+	c, err := sdk.Open(testbed.Context(t), cfg)
+	t.check(err)
+	t.Cleanup(func() { c.Close() })
+	t.check(c.Wake(testbed.Context(t)))
+	return c
+}
+
+func (t *track) paho() (pipelined, waiting racer) {
+	c := paho.NewClient(paho.NewClientOptions().AddBroker(t.broker.TLSURL()).SetClientID(t.newID()).
+		SetProtocolVersion(4).SetCleanSession(false).SetTLSConfig(peerTLS(t.broker.PKI, loopback)))
+	t.check(finish(testbed.Context(t), c.Connect()))
+	t.Cleanup(func() { c.Disconnect(0) })
+	publish := func(_ context.Context, p []byte) error { return c.Publish(topic, 1, false, p).Error() }
+	deliver := func(ctx context.Context, p []byte) error { return finish(ctx, c.Publish(topic, 1, false, p)) }
+	return racer{publish, deliver}, racer{deliver, deliver}
+}
+
+// race gives the racers their heats in turns, so that all meet the same load.
+func (t *track) race(goroutines int, racers ...racer) []rates {
+	results := make([]rates, len(racers))
+	for range t.samples(5, 1) {
+		for i, c := range racers {
+			results[i] = append(results[i], t.heat(goroutines, c))
+		}
+	}
+	return results
+}
+
+// heat returns the messages a second that c had acknowledged.
+func (t *track) heat(goroutines int, c racer) float64 {
+	var (
+		ctx    = testbed.Context(t)
+		issued atomic.Int64
+		group  errgroup.Group
+	)
+	next := func() []byte { return fmt.Appendf(nil, "%0*d", wakePayload, issued.Add(1)) }
+	runtime.GC()
+	began := time.Now()
+	for range goroutines {
+		group.Go(func() (err error) {
+			for err == nil && issued.Load() < maxHeat && time.Since(began) < heatTime {
+				err = c.publish(ctx, next())
+			}
+			return err
+		})
+	}
+	t.check(group.Wait())
+	t.check(c.last(ctx, next()))
+	elapsed := time.Since(began)
+	t.confirm(int(issued.Load()))
+	return float64(issued.Load()) / elapsed.Seconds()
+}
+
+// confirm fails unless the next messages are those from 1 to n, in any order.
+func (t *track) confirm(n int) {
+	seen := make([]bool, n)
+	for range n {
+		text := t.sub.Await("").Text
+		i, err := strconv.Atoi(text)
+		if err != nil || i < 1 || i > n || seen[i-1] {
+			t.Fatalf("mosquitto_sub printed %q, which is not among the messages due", text)
+		}
+		seen[i-1] = true
+	}
+}
+
+// rates are samples in messages a second, of which the worst is the least.
+type rates series
+
+func (s rates) over(other rates) float64 { return series(s).median() / series(other).median() }
+
+func (s rates) String() string {
+	return perSecond(series(s).median()) + " (" + perSecond(slices.Min(s)) + ")"
+}
+
+func perSecond(rate float64) string { return strconv.FormatFloat(rate, 'f', 0, 64) }

@@ -1,0 +1,151 @@
+package main
+
+import (
+	"fmt"
+	"net"
+	"os/exec"
+	"time"
+
+	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/lab/testlink"
+	"example.com/dormouse/internal/packet"
+)
+
+// unlimitedQueue keeps Mosquitto from dropping what a subscriber is behind with.
+const unlimitedQueue = "max_queued_messages 0"
+
+// A rig is a link with Mosquitto at its far end. Mosquitto's TLS listener and
+// the gateway face the link with one and the same certificate.
+type rig struct {
+	*run
+	link   *testlink.Link
+	rtt    time.Duration
+	host   string // the server's address
+	pki    *testbed.PKI
+	cert   testbed.Cert
+	broker *testbed.Mosquitto
+	shared *gateway // see gatewayURL
+}
+
+// newRig starts a rig, with Mosquitto's defaults but for the extra lines.
+func newRig(r *run, shape testlink.Shape, extra ...string) *rig {
+	link, err := testlink.New(testlink.Config{Shape: shape})
+	r.check(err)
+	r.Cleanup(link.Close)
+	g := &rig{run: r, link: link, rtt: shape.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
+	g.cert = g.pki.Server(g.host)
+	g.within(link.Server, func() {
+		g.broker = testbed.StartMosquitto(r, testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra})
+	})
+	return g
+}
+
+// on returns the rig for use by a stage that runs beside others.
+func (g *rig) on(r *run) *rig {
+	borrowed := *g
+	borrowed.run = r
+	return &borrowed
+}
+
+func (g *rig) within(end *testlink.Namespace, f func()) {
+	g.check(end.Do(func() error { f(); return nil }))
+}
+
+// start starts a program at one end of the link.
+func (g *rig) start(end *testlink.Namespace, args ...string) (p *testbed.Process) {
+	g.within(end, func() { p = testbed.Start(g, exec.Command(args[0], args[1:]...)) })
+	return p
+}
+
+// A gateway is a dormouse-gateway process in front of the rig's broker.
+type gateway struct {
+	*testbed.Process
+	addr string
+}
+
+func (w gateway) url() string { return "quic://" + w.addr }
+
+// startGateway returns once the gateway has printed the command for devices,
+// which it does when it listens.
+func (g *rig) startGateway(flags ...string) gateway {
+	w := gateway{addr: net.JoinHostPort(g.host, packet.DefaultPort)}
+	w.Process = g.start(g.link.Server, append([]string{
+		g.command("dormouse-gateway"), "--state", g.TempDir(), "--listen", w.addr, "--auth", "none",
+		"--upstream", g.broker.URL(), "--cert", g.cert.CertFile, "--key", g.cert.KeyFile,
+	}, flags...)...)
+	w.Await("dormouse pub")
+	return w
+}
+
+// gatewayURL leads to a gateway with its defaults, which the first call starts.
+func (g *rig) gatewayURL() string {
+	if g.shared == nil {
+		g.shared = new(g.startGateway())
+	}
+	return g.shared.url()
+}
+
+// restartGateway starts a gateway that has ended, with the same state and flags.
+func (g *rig) restartGateway(w *gateway) {
+	w.Process = g.start(g.link.Server, w.Cmd.Args...)
+	w.Await("dormouse pub")
+}
+
+// settle returns the packets since it was last called, once stragglers have had
+// their chance. A peer that is left without an answer probes within three round
+// trips and its allowance for a delayed acknowledgement.
+func (g *rig) settle() testlink.Trace {
+	g.check(g.link.Settle(4*g.rtt+50*time.Millisecond, testbed.Patience))
+	return g.link.Take()
+}
+
+// roundTrips expresses d in round trips of the link.
+func (g *rig) roundTrips(d time.Duration) float64 { return float64(d) / float64(g.rtt) }
+
+// mosquittoClient returns the command line of mosquitto_pub or mosquitto_sub,
+// made to print each packet as it happens.
+func (g *rig) mosquittoClient(name, addr string, flags ...string) []string {
+	host, port, err := net.SplitHostPort(addr)
+	g.check(err)
+	return append([]string{"stdbuf", "-oL", name, "-d", "-h", host, "-p", port}, flags...)
+}
+
+// A witness is mosquitto_sub beside the broker. It issues payloads that differ
+// from each other, and confirms that each arrives.
+type witness struct {
+	run    *run
+	sub    *testbed.Process
+	issued int
+}
+
+const witnessPrefix = "witnessed "
+
+func (g *rig) startWitness(filter string) *witness {
+	sub := g.start(g.link.Server,
+		g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "1", "-t", filter, "-F", witnessPrefix+"%p")...)
+	sub.Await("received SUBACK")
+	return &witness{run: g.run, sub: sub}
+}
+
+// payload returns a new payload of wakePayload bytes.
+func (w *witness) payload() string {
+	w.issued++
+	return fmt.Sprintf("%0*d", wakePayload, w.issued)
+}
+
+// confirm fails unless payload is the next message, so a duplicate fails too.
+func (w *witness) confirm(payload string) {
+	if got := w.sub.Await(witnessPrefix).Text; got != witnessPrefix+payload {
+		w.run.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
+	}
+}
+
+// startOnLoopback starts Mosquitto and a gateway before it, with no link in the
+// way, and returns the gateway's URL.
+func (r *run) startOnLoopback() (*testbed.Mosquitto, string) {
+	broker := testbed.StartMosquitto(r, testbed.MosquittoConfig{Extra: []string{unlimitedQueue}})
+	addr, cert := testbed.FreeAddr(r), broker.PKI.Server(loopback)
+	testbed.Start(r, exec.Command(r.command("dormouse-gateway"), "--state", r.TempDir(), "--listen", addr,
+		"--upstream", broker.URL(), "--cert", cert.CertFile, "--key", cert.KeyFile)).Await("dormouse pub")
+	return broker, "quic://" + addr
+}

@@ -1,0 +1,38 @@
+//go:build full && linux
+
+package main
+
+import (
+	"io"
+	"os"
+	"slices"
+	"testing"
+	"time"
+
+	"example.com/dormouse/internal/lab/testlink"
+)
+
+func TestMain(m *testing.M) {
+	workIfAsked()
+	os.Exit(m.Run())
+}
+
+func TestLossIsMeasuredAcrossTheLinkAndACollapseIsCounted(t *testing.T) {
+	const rtt = 40 * time.Millisecond
+	var cells []lossCell
+	r := &run{report: &report{w: io.Discard}, scratch: t.TempDir()}
+	if !r.do(func(r *run) {
+		cells = measureLoss(r, []lossCase{
+			{pahoTLS, testlink.Shape{RTT: rtt}, 1},
+			{pahoTLS, testlink.Shape{RTT: rtt, DropEvery: 1}, 1},
+		}, 200*time.Millisecond)
+	}) {
+		t.Fatal("the scenario failed")
+	}
+	if clean := cells[0]; slices.Min(clean.latency) < rtt.Seconds()*1000/2 || clean.bytes < wakePayload {
+		t.Errorf("messages went around the link: %+v", clean)
+	}
+	if dead := cells[1]; dead.undelivered != 20 || slices.Min(dead.latency) < lossGrace.Seconds()*1000 {
+		t.Errorf("a dead link was flattered: %+v", dead)
+	}
+}
