@@ -1,6 +1,9 @@
 // Package ads1115 reads voltages from a Texas Instruments ADS1115. It converts
 // each input once, at 128 samples a second, and the chip then powers down by
 // itself. Several Devs may share a chip, to give its inputs different ranges.
+//
+// Read fails on clipping, a chip that is still busy, or a configuration other
+// than the one written. It cannot detect a flipped bit.
 package ads1115
 
 import (

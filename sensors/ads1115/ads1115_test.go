@@ -14,6 +14,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The known answers are the datasheet's step sizes and codes, in all six
+// ranges.
+
 func driver(opts Options) chiptest.Driver {
 	return chiptest.Driver{
 		Address: 0x48,

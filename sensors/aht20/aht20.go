@@ -1,6 +1,12 @@
 // Package aht20 reads temperature and humidity from an Aosong AHT20. The chip
 // sleeps by itself after each measurement. The AHT10, which sends no CRC, is
 // not supported.
+//
+// Read fails on a bad CRC, a chip that is still busy or not calibrated, or a
+// value outside −40 to 85 °C.
+//
+// Not confirmed in a datasheet: initialisation, which follows another driver's
+// steps. Older datasheets may give a different command.
 package aht20
 
 import (

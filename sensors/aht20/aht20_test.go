@@ -15,6 +15,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// Of the known answers, one frame was published by a third party and one is
+// computed.
+
 var driver = chiptest.Driver{
 	Address: 0x38,
 	New:     func(bus i2c.Bus) (sensors.Sensor, error) { return New(bus, Options{}) },

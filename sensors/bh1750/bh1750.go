@@ -1,6 +1,10 @@
 // Package bh1750 reads illuminance from a ROHM BH1750, from darkness to direct
 // sunlight. The chip has no id, CRC or ready flag, so the driver always waits
 // the longest conversion time, and cannot tell a reply of zeros from darkness.
+//
+// Read fails if the chip saturates even at its lowest sensitivity. It cannot
+// notice another kind of chip at the address, and a loss of power during a
+// reading looks like darkness.
 package bh1750
 
 import (

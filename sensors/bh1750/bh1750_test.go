@@ -10,6 +10,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The known answers are the datasheet's three examples. The one for the lowest
+// sensitivity is computed.
+
 var driver = chiptest.Driver{
 	Address: 0x23,
 	New:     func(bus i2c.Bus) (sensors.Sensor, error) { return New(bus, Options{}) },

@@ -5,6 +5,11 @@
 // takes a few milliseconds, and means that no reading can come from an old
 // result, another program's settings or a swapped chip's calibration. The chip
 // measures once, without oversampling, and then sleeps by itself.
+//
+// Read fails on a wrong id, blank calibration, reset values three times
+// running, all zeros or ones, or a value outside −40 to 85 °C or 30 to 110 kPa.
+// There is no CRC, so it cannot detect a flipped bit. Humidity is clamped to 0
+// to 100 %.
 package bme280
 
 import (

@@ -1,6 +1,10 @@
 // Package ds18b20 reads temperature from a DS18B20 through Linux's 1-Wire
 // driver. It decodes the chip's own bytes, since the kernel's number does not
 // tell the power-on value from a real 85 °C. The chip idles by itself.
+//
+// Read fails on a bad CRC, an empty reply, all zeros or ones, the power-on 85
+// °C, the low-power 127.94 °C, or a value outside −55 to 125 °C. On some clones
+// a real 85 °C looks like the power-on value, and fails too.
 package ds18b20
 
 import (

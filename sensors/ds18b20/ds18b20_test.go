@@ -14,6 +14,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The known answers are the datasheet's temperature table, and two frames
+// published by third parties.
+
 const (
 	first    = "28-0316a2794aff"
 	second   = "28-00000a1b2c3d"

@@ -10,6 +10,9 @@
 // but with the right time. Edges that had to be dropped are counted.
 //
 // Every method may be called from any goroutine. Package gpiotest has a fake board.
+//
+// With both edges watched and no debouncing, a very short pulse can show as two
+// events with the same level.
 package gpio
 
 import (

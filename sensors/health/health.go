@@ -4,6 +4,11 @@
 //
 // A value that the board does not have is left out. One that it has but that
 // cannot be read is an error.
+//
+// The values come from /proc, statfs (the space free to users other than root),
+// the processor's thermal zone, the rpi_volt monitor and the firmware's
+// get_throttled file. Raspberry Pi kernels may log once that get_throttled is
+// deprecated. Its path on a Pi 5 is not confirmed.
 package health
 
 import (

@@ -2,6 +2,13 @@
 // INA219. It converts once, in the widest ranges, and then powers the chip
 // down. Current and power are worked out here from the two voltages, so there
 // is no calibration for the chip to lose.
+//
+// Read fails on clipping at ±320 mV, overflow, more than 26 V, a chip that is
+// not ready, or a changed configuration. It cannot detect a flipped bit or a
+// wrong Shunt.
+//
+// Not confirmed in a datasheet: that the mode bits read back unchanged after a
+// single conversion.
 package ina219
 
 import (

@@ -11,6 +11,8 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The known answers are the datasheet's worked circuit and shunt values.
+
 func driver(opts Options) chiptest.Driver {
 	return chiptest.Driver{
 		Address: 0x40,

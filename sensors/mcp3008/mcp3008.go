@@ -1,5 +1,12 @@
 // Package mcp3008 reads voltages from a Microchip MCP3008 on SPI. The chip
 // converts while it is clocked, and stands by as soon as it is deselected.
+//
+// Read fails on the top code (1023), a data line stuck high, or zeros from
+// every input, used or not. It cannot detect a flipped bit, or tell 0 V from a
+// negative difference.
+//
+// Not confirmed in a datasheet: that volts = code × VREF / 1024, the margin of
+// the 1 MHz clock, and that a negative difference reads as zero.
 package mcp3008
 
 import (

@@ -13,6 +13,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// One known answer is a code from a third party's capture. The others are
+// computed.
+
 // port answers each request from a table, and with zeros if it is not there.
 type port struct {
 	spi.Conn

@@ -2,6 +2,13 @@
 // or SHT35. It measures once for each reading, at high repeatability and
 // without clock stretching, which a Raspberry Pi mishandles. The chip then
 // idles by itself.
+//
+// Read fails on a bad CRC or a value outside −40 to 125 °C. If the chip is
+// really an SHT4x, it stops before it could turn on that chip's heater.
+// Humidity is clamped to 0 to 100 %.
+//
+// Not confirmed in a datasheet: the 1 ms gap that the driver keeps between
+// commands.
 package sht3x
 
 import (

@@ -9,6 +9,9 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The CRC is checked against the datasheet's example. The expected values are
+// computed from its formulas, so they are not independent of the driver.
+
 var driver = chiptest.Driver{
 	Address: 0x44,
 	New:     func(bus i2c.Bus) (sensors.Sensor, error) { return New(bus, Options{}) },

@@ -1,6 +1,12 @@
 // Package sht4x reads temperature and humidity from a Sensirion SHT40, SHT41
 // or SHT45. It measures once for each reading, at high repeatability, and never
 // uses the heater. The chip then idles by itself.
+//
+// Read fails on a bad CRC or a value outside −40 to 125 °C. Humidity is clamped
+// to 0 to 100 %.
+//
+// Not confirmed in a datasheet: address 0x46, seen only in other people's
+// designs.
 package sht4x
 
 import (

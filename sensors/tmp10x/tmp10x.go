@@ -2,6 +2,13 @@
 // shuts the chip down afterwards. These parts share addresses and have no id,
 // so the model must be given. They hold 0 °C until their first conversion and
 // an old value while shut down, so every reading waits for a new one.
+//
+// Read fails on the top code, all ones, a value outside −55 to 150 °C, a TMP102
+// that is not ready, or a changed configuration. It cannot detect a flipped
+// bit.
+//
+// Not confirmed in a datasheet: the address ranges of the TMP102 and TMP105,
+// and that 300 ms covers the slowest conversion of the TMP105 and LM75.
 package tmp10x
 
 import (

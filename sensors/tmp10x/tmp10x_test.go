@@ -10,6 +10,8 @@ import (
 	"example.com/dormouse/sensors/internal/chiptest"
 )
 
+// The known answers are from the datasheets' tables.
+
 // A dialogue is what a model's driver should say, and hear back.
 type dialogue struct {
 	model        Model
