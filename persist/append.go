@@ -106,9 +106,9 @@ func (s *Store) commit(group []*request) error {
 	b.publish()
 	s.pending.appended = s.pending.appended || before != [2]uint64{s.queues[0].next, s.queues[1].next}
 	if s.options.DropOldest {
-		s.shed(before)
+		s.dropOldest(before)
 		// The group alone may be too much. The newest message always stays.
-		s.shed([2]uint64{s.queues[0].next - 1, s.queues[1].next - 1})
+		s.dropOldest([2]uint64{s.queues[0].next - 1, s.queues[1].next - 1})
 	}
 	return nil
 }
@@ -118,8 +118,8 @@ func (s *Store) commit(group []*request) error {
 func (s *Store) prepare() error {
 	s.mu.Lock()
 	closed := s.closed
-	due := s.writer.mended || s.queues[0].drained()+s.queues[1].drained() > 0
-	s.pending.any = s.pending.any || s.writer.mended
+	due := s.writer.repaired || s.queues[0].drained()+s.queues[1].drained() > 0
+	s.pending.any = s.pending.any || s.writer.repaired
 	s.mu.Unlock()
 	if closed {
 		return errClosed
@@ -131,7 +131,7 @@ func (s *Store) prepare() error {
 		if err := s.Sync(); err != nil {
 			return err
 		}
-		s.writer.mended = false
+		s.writer.repaired = false
 	}
 	return nil
 }
@@ -163,9 +163,9 @@ func (s *Store) admit(group []*request) {
 	}
 }
 
-// shed drops the oldest records, up to a number in each queue, until the outbox
+// dropOldest drops the oldest records, up to a number in each queue, until the outbox
 // is within its limit.
-func (s *Store) shed(before [2]uint64) {
+func (s *Store) dropOldest(before [2]uint64) {
 	for i := range s.queues {
 		q := &s.queues[i]
 		for seq := q.head(); seq < before[i] && s.bytes() > s.options.MaxBytes; seq = q.head() {

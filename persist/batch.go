@@ -103,9 +103,9 @@ func (b *batch) publish() {
 
 // A writer puts batches on the disk, and takes failed ones off again.
 type writer struct {
-	topics topics
-	mended bool // Open wrote off records, and the journal must say so before others follow
-	tails  [2]struct {
+	topics   topics
+	repaired bool // Open wrote off records, and the journal must say so before others follow
+	tails    [2]struct {
 		name string
 		file file
 	}

@@ -44,7 +44,7 @@ type Property struct{ Name, Value string }
 // one, with the low bit set in the urgent queue; 0 names no record.
 //
 // Each queue numbers its records consecutively from a random start in 1..65535.
-// No number is used twice, so after a torn write those in doubt are skipped.
+// No number is used twice, so after a torn write those that may have been used are skipped.
 type ID uint64
 
 // Seq is the record's number in its queue.
@@ -65,7 +65,7 @@ func now() instant {
 	return instant{Boot: clock.Boot(), Uptime: clock.Uptime(), Wall: time.Now()}
 }
 
-// since is the time known to have passed since then: 0 when in doubt.
+// since is the time known to have passed since then: 0 if that is unknown.
 func (i instant) since(then instant) time.Duration {
 	switch {
 	case i.Boot != 0 && i.Boot == then.Boot:

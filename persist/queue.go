@@ -10,12 +10,12 @@ type queue struct {
 	sealed   bool      // the last segment ends badly, and takes no more
 	cursor   cursor
 
-	next     uint64   // records before this one are durable
-	sent     uint64   // the newest that may have left
-	given    uint64   // the newest that Next has returned
-	done     spans    // records never to be sent again; holds every number before the oldest
-	released []uint64 // in order: those of done that await PUBCOMP
-	doubtful []uint64 // QoS 2 records dropped between Next and MarkSent
+	next      uint64   // records before this one are durable
+	sent      uint64   // the newest that may have left
+	given     uint64   // the newest that Next has returned
+	done      spans    // records never to be sent again; holds every number before the oldest
+	released  []uint64 // in order: those of done that await PUBCOMP
+	maybeSent []uint64 // QoS 2 records dropped between Next and MarkSent
 }
 
 func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(bitIf(q.urgent, 1)) }
@@ -125,7 +125,7 @@ func (s *Store) drop(q *queue, lost span, qos2 bool, count *uint64) {
 		if qos2 && seq <= q.sent {
 			q.release(seq)
 		} else if qos2 && seq <= q.given {
-			q.doubtful = append(q.doubtful, seq)
+			q.maybeSent = append(q.maybeSent, seq)
 		}
 		if s.options.Dropped != nil {
 			s.options.Dropped(q.id(seq))
@@ -160,7 +160,7 @@ func (q *queue) markSent(seq uint64) bool {
 		return false
 	}
 	q.sent = seq
-	q.doubtful = slices.DeleteFunc(q.doubtful, func(dropped uint64) bool {
+	q.maybeSent = slices.DeleteFunc(q.maybeSent, func(dropped uint64) bool {
 		if dropped == seq {
 			q.release(seq)
 		}

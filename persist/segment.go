@@ -140,7 +140,7 @@ func (s *Store) loadTail(q *queue) error {
 	}
 	for _, h := range holes {
 		if q.done.add(max(h.start, synced), h.end) {
-			s.writer.mended = true
+			s.writer.repaired = true
 		}
 	}
 	q.sealed = q.sealed || next < q.next

@@ -14,7 +14,7 @@ type SessionState struct {
 	Subscribed    bool      // the broker is known to hold Subscriptions
 	Received      []uint16  // inbound QoS 2 packet identifiers that await PUBREL
 	Suspect       ID        // a record that may be why the broker hangs up
-	Strikes       uint8     // how often it has
+	Strikes       uint8     // how often the broker has hung up over it
 	TimeFloor     time.Time // a time known to have passed
 	LastBroker    string
 }
@@ -37,7 +37,7 @@ type Subscription struct {
 
 // Broker is what a client remembers of one broker.
 type Broker struct {
-	Flight        uint64         // counts first flights, to tell them from replays
+	Flight        uint64         // the last connection number, which tells early data from a replay
 	Address       netip.AddrPort // where it last answered
 	Version       uint8          // the MQTT protocol level that it accepted
 	Limits        Limits

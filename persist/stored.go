@@ -48,7 +48,7 @@ type topicMark struct {
 }
 
 // An entry is one write to the journal. It holds all progress, so that it
-// mends the loss of earlier entries, but a session or broker only if changed.
+// makes up for the loss of earlier entries, but a session or broker only if changed.
 type entry struct {
 	Queues   [2]progress
 	Lost     losses
@@ -86,7 +86,7 @@ type storedSubscription struct {
 
 type storedBroker struct {
 	URL           string
-	Flight        uint64
+	Flight        uint64 // the connection number, named as in [Broker]
 	Address       []byte
 	Version       uint8
 	Limits        storedLimits

@@ -96,14 +96,14 @@ func TestABrokerThatHangsUpOverEverythingCannotEmptyTheOutbox(t *testing.T) {
 		d.publish(message("n"+strconv.Itoa(i%2), strconv.Itoa(i), 1))
 	}
 	d.close()
-	for range 24 { // enough for six convictions, each across four processes
+	for range 24 { // enough to set six messages aside, each across four processes
 		hangUpOnce(t, peer, cfg)
 	}
 	d = open(t, cfg)
 	d.expectAside("closed the connection", "0", "1", "2")
 	equal(t, "queued", d.Status().Queued, 5)
 
-	// The broker mends. If it takes a witness first, the client dials again.
+	// The broker recovers. If it takes a message on another topic first, the client dials again.
 	flushed := d.start(d.Flush)
 	s, _ := peer.Accept().Greet(packet.Connack{SessionPresent: true})
 	got := make(map[string]string)
@@ -121,7 +121,7 @@ func TestABrokerThatHangsUpOverEverythingCannotEmptyTheOutbox(t *testing.T) {
 	}
 	must(t, flushed())
 	equal(t, "order on each topic", got["n0"]+" "+got["n1"], "46 357")
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
@@ -138,10 +138,10 @@ func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
 			peer, cfg := scripted(t, testbed.PeerConfig{})
 			d := open(t, cfg)
 			delivered := d.startDeliver(message("n", "1", 1))
-			for range 4 { // as many as would convict
+			for range 4 { // as many as would set the message aside
 				s, p := untilPublish(peer)
 				s.Send(outage(p))
-				if name == "quota" { // the link is sound, so no will must fire
+				if name == "quota" { // the connection is sound, so no will must fire
 					testbed.Expect[*packet.Disconnect](s)
 					s.Close()
 				}
@@ -150,7 +150,7 @@ func TestAnOutageIsNeverBlamedOnAMessage(t *testing.T) {
 			s.Ack(p)
 			must(t, delivered())
 			d.expectAside("")
-			d.part(s)
+			d.disconnect(s)
 		})
 	}
 }
@@ -169,7 +169,7 @@ func TestARejectedMessageCanBeRetriedOrDiscardedByALaterProcess(t *testing.T) {
 	)
 	s.Ack(expectPublish(t, s, "fine"))
 	must(t, flushed())
-	d.part(s)
+	d.disconnect(s)
 
 	d = open(t, cfg)
 	list := d.expectAside("access rules", "again", "never", "too good")
@@ -181,5 +181,5 @@ func TestARejectedMessageCanBeRetriedOrDiscardedByALaterProcess(t *testing.T) {
 	must(t, d.Discard(list[2].ID))
 	failsFor(t, d.Deliver(d.ctx, message("n", "beyond", 2)), sdk.ErrRejected, packet.QoSUnsupported)
 	d.expectAside("QoS 1 at most", "beyond")
-	d.part(s)
+	d.disconnect(s)
 }

@@ -90,16 +90,16 @@ func (c *Client) Wake(ctx context.Context) error { return c.session.Wake(ctx) }
 func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
 
 // Sleep delivers the outbox, lets handlers take what the broker held for this
-// client, says goodbye so that no will fires, and releases the network. It
+// client, sends DISCONNECT so that no will fires, and releases the network. It
 // returns how many messages are left, with ErrPending if there are any. It does
 // not wake a client that is asleep.
 //
-// It stops work in time to say goodbye by ctx's deadline, or within 30 seconds
-// if there is none. The goodbye always gets a quarter of a second, and up to
+// It stops work in time to disconnect by ctx's deadline, or within 30 seconds
+// if there is none. Disconnecting always gets a quarter of a second, and up to
 // three after ctx is cancelled. Whatever Sleep returns, the client is asleep.
 func (c *Client) Sleep(ctx context.Context) (left int64, err error) { return c.session.Sleep(ctx) }
 
-// Close lets a running handler return, says goodbye for at most three seconds,
+// Close lets a running handler return, takes at most three seconds to disconnect,
 // and releases the state folder. It does not wait for the outbox, which keeps
 // for the next Open.
 func (c *Client) Close() error { return c.session.Close() }

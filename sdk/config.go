@@ -48,14 +48,14 @@ type Config struct {
 	// PostQuantum adds ML-KEM to the key exchange, so that a recording stays
 	// secret from a future quantum computer. It costs 2.3 KB each connection.
 	PostQuantum bool
-	// EarlyData says which servers get MQTT in the first flight.
+	// EarlyData says which servers get early data (0-RTT).
 	EarlyData EarlyData
 
 	// Version fixes the MQTT version. By default the client tries 5, drops to
 	// 3.1.1 if the broker refuses, and remembers. 3.1.1 carries no properties.
 	Version Version
 	// Will is published by the broker if the client vanishes without a
-	// goodbye. Making sure of that goodbye costs each wake a second round trip.
+	// DISCONNECT. Confirming the DISCONNECT costs each wake a second round trip.
 	Will *Message
 	// KeepAlive is the interval of MQTT pings. The default is a minute, and a
 	// negative value turns them off.

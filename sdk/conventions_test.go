@@ -18,32 +18,32 @@ import (
 
 // These tests hold the conventions of EMQX and of the OASIS draft.
 
-// A visit is a device's connection to a peer that has accepted it.
-type visit struct {
+// An acceptedConn is a device's connection to a peer that has accepted it.
+type acceptedConn struct {
 	device
 	peer    *testbed.Peer
 	conn    *testbed.Conn
 	control *testbed.Stream
 }
 
-func startVisit(t *testing.T, c testbed.PeerConfig, streams int, answer packet.Properties) visit {
+func startAccepted(t *testing.T, c testbed.PeerConfig, streams int, answer packet.Properties) acceptedConn {
 	t.Helper()
 	peer, cfg := scripted(t, c)
 	cfg.Streams = streams
-	return open(t, cfg).visit(peer, answer)
+	return open(t, cfg).connectTo(peer, answer)
 }
 
-func (d device) visit(peer *testbed.Peer, answer packet.Properties) visit {
+func (d device) connectTo(peer *testbed.Peer, answer packet.Properties) acceptedConn {
 	d.t.Helper()
 	woken := d.start(d.Wake)
 	conn := peer.Accept()
 	control, _ := conn.Greet(packet.Connack{Properties: answer})
 	must(d.t, woken())
-	return visit{d, peer, conn, control}
+	return acceptedConn{d, peer, conn, control}
 }
 
 // listen subscribes to everything, which must happen on the control stream.
-func (v visit) listen() inbox {
+func (v acceptedConn) listen() inbox {
 	v.t.Helper()
 	in := newInbox(v.t)
 	subscribed := v.start(func(ctx context.Context) error {
@@ -63,7 +63,7 @@ func expectCloseCode(t *testing.T, conn *testbed.Conn, code quic.ApplicationErro
 }
 
 // expectRedialOver fails unless the device dials again, having failed for reason.
-func (v visit) expectRedialOver(reason packet.Reason) {
+func (v acceptedConn) expectRedialOver(reason packet.Reason) {
 	v.t.Helper()
 	next := v.peer.Accept()
 	err := v.Status().Err
@@ -85,26 +85,26 @@ func TestTheFirstStreamOpensWithConnectUnderALPNMQTT(t *testing.T) {
 	equal(t, "ALPN", conn.QUIC.ConnectionState().TLS.NegotiatedProtocol, "mqtt")
 	s.Send(&packet.Connack{})
 	must(t, woken())
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestByDefaultAnotherServerNeedsToReadOnlyOneStream(t *testing.T) {
 	t.Parallel()
 	for _, allowed := range []int64{1, 100} {
-		v := startVisit(t, testbed.PeerConfig{MaxStreams: allowed}, 0, packet.Properties{})
+		v := startAccepted(t, testbed.PeerConfig{MaxStreams: allowed}, 0, packet.Properties{})
 		for i := range 12 {
 			v.publish(message(strconv.Itoa(i), "x", uint8(i%2)))
 			v.control.Ack(expectPublish(t, v.control, "x"))
 		}
 		must(t, v.Flush(v.ctx))
-		v.part(v.control)
+		v.disconnect(v.control)
 	}
 }
 
 func TestTopicsShareTheStreamsThatTheServerAllows(t *testing.T) {
 	t.Parallel()
 	for allowed := 1; allowed <= 3; allowed++ {
-		v := startVisit(t, testbed.PeerConfig{MaxStreams: int64(allowed)}, 16, packet.Properties{})
+		v := startAccepted(t, testbed.PeerConfig{MaxStreams: int64(allowed)}, 16, packet.Properties{})
 		equal(t, "streams", v.Status().Connection.Streams, allowed)
 		for i := range 6 {
 			v.publish(message(strconv.Itoa(i), "x", 1))
@@ -122,13 +122,13 @@ func TestTopicsShareTheStreamsThatTheServerAllows(t *testing.T) {
 			}
 		}
 		must(t, v.Flush(v.ctx))
-		v.part(v.control)
+		v.disconnect(v.control)
 	}
 }
 
 func TestMQTTPingsKeepToTheControlStreamWhateverElseIsSent(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 2, packet.Properties{ServerKeepAlive: packet.Some[uint16](1)})
+	v := startAccepted(t, testbed.PeerConfig{}, 2, packet.Properties{ServerKeepAlive: packet.Some[uint16](1)})
 	v.publish(message("n", "x", 1))
 	expectPublish(t, v.conn.Stream(), "x")
 	testbed.Expect[*packet.Pingreq](v.control)
@@ -137,7 +137,7 @@ func TestMQTTPingsKeepToTheControlStreamWhateverElseIsSent(t *testing.T) {
 
 func TestSubscriptionsAndQoS2KeepToTheControlStream(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 4, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 4, packet.Properties{})
 	v.listen()
 	delivered := v.startDeliver(message("n", "x", 2))
 	p := expectPublish(t, v.control, "x")
@@ -148,12 +148,12 @@ func TestSubscriptionsAndQoS2KeepToTheControlStream(t *testing.T) {
 	ended := v.start(func(ctx context.Context) error { return v.Unsubscribe(ctx, "#") })
 	v.control.Send(&packet.Unsuback{ID: testbed.Expect[*packet.Unsubscribe](v.control).ID, Reasons: []packet.Reason{0}})
 	must(t, ended())
-	v.part(v.control)
+	v.disconnect(v.control)
 }
 
 func TestTheServersIDsAndAliasesAndTheirAnswersBelongToAStream(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 2, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 2, packet.Properties{})
 	in := v.listen()
 	v.publish(message("n", "x", 1))
 	data := v.conn.Stream()
@@ -177,14 +177,14 @@ func TestTheServersIDsAndAliasesAndTheirAnswersBelongToAStream(t *testing.T) {
 
 func TestTheClientsAliasesBelongToAStream(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 3, packet.Properties{TopicAliasMaximum: 4})
+	v := startAccepted(t, testbed.PeerConfig{}, 3, packet.Properties{TopicAliasMaximum: 4})
 	v.publish(message("a", "x", 1), message("b", "x", 1))
 	for _, topic := range []string{"a", "b"} {
 		p := expectPublish(t, v.conn.Stream(), "x")
 		equal(t, "topic", p.Topic, topic)
 		equal(t, "alias", p.Properties.TopicAlias, 1)
 	}
-	v.part(v.control)
+	v.disconnect(v.control)
 }
 
 func TestADataStreamsReplyMayOvertakeConnack(t *testing.T) {
@@ -201,12 +201,12 @@ func TestADataStreamsReplyMayOvertakeConnack(t *testing.T) {
 	expectPublish(t, data, "y")
 	control.Send(&packet.Connack{})
 	must(t, delivered())
-	d.part(control)
+	d.disconnect(control)
 }
 
 func TestClosingDrainsTheDataStreamsThenDisconnectsAndEndsWithCode0(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 2, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 2, packet.Properties{})
 	v.deliver(message("n", "last", 0))
 	closed := v.start(func(context.Context) error { return v.Close() })
 	data := v.conn.Stream()
@@ -222,7 +222,7 @@ func TestClosingDrainsTheDataStreamsThenDisconnectsAndEndsWithCode0(t *testing.T
 
 func TestCloseCode1AfterDisconnectIsHarmless(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 0, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 0, packet.Properties{})
 	slept := v.start(func(ctx context.Context) error { _, err := v.Sleep(ctx); return err })
 	testbed.Expect[*packet.Disconnect](v.control)
 	v.conn.Close(1)
@@ -235,7 +235,7 @@ func TestCloseCodesAreReadBareOrAbove0x300AndCode2IsOverload(t *testing.T) {
 	for code, reason := range map[quic.ApplicationErrorCode]packet.Reason{
 		2: packet.ServerBusy, 0x8B: packet.ServerShuttingDown, 0x38B: packet.ServerShuttingDown,
 	} {
-		v := startVisit(t, testbed.PeerConfig{}, 0, packet.Properties{})
+		v := startAccepted(t, testbed.PeerConfig{}, 0, packet.Properties{})
 		v.conn.Close(code)
 		v.expectRedialOver(reason)
 		v.close()
@@ -247,7 +247,7 @@ func TestStopSendingEndsAConnectionThatStaysOpen(t *testing.T) {
 	for _, code := range []quic.StreamErrorCode{0x8E, 0x98} {
 		t.Run(packet.Reason(code).String(), func(t *testing.T) {
 			t.Parallel()
-			v := startVisit(t, testbed.PeerConfig{}, 0, packet.Properties{})
+			v := startAccepted(t, testbed.PeerConfig{}, 0, packet.Properties{})
 			v.control.QUIC.CancelRead(code)
 			expectCloseCode(t, v.conn, 0x380) // though the client had nothing to write
 			v.expectRedialOver(packet.Reason(code))
@@ -257,7 +257,7 @@ func TestStopSendingEndsAConnectionThatStaysOpen(t *testing.T) {
 
 func TestReadingGoesOnAfterAFailedWrite(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 0, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 0, packet.Properties{})
 	delivered := v.startDeliver(sdk.Message{Topic: "n", QoS: 1})
 	p := expectPublish(t, v.control, "")
 	v.publish(sdk.Message{Topic: "n", QoS: 1, Payload: make([]byte, 1<<20)}) // more than the stream will take
@@ -276,9 +276,9 @@ func TestATicketThatFailsBesideAClientCertificateIsLeftOut(t *testing.T) {
 	cert := peer.PKI.Client("shed")
 	cfg.Certificate, cfg.EarlyData = &cert.TLS, sdk.EarlyAlways
 	wakeScripted(t, peer, cfg)
-	v := open(t, cfg).visit(peer, packet.Properties{})
+	v := open(t, cfg).connectTo(peer, packet.Properties{})
 	equal(t, "transport", v.Status().Connection.Transport, sdk.QUIC)
-	v.part(v.control)
+	v.disconnect(v.control)
 }
 
 func TestNoAddressTokenOutlivesItsConnection(t *testing.T) {
@@ -288,7 +288,7 @@ func TestNoAddressTokenOutlivesItsConnection(t *testing.T) {
 	d := open(t, s.config(t))
 	relay.Record()
 	for range 2 {
-		v := d.visit(peer, packet.Properties{})
+		v := d.connectTo(peer, packet.Properties{})
 		slept := d.start(func(ctx context.Context) error { _, err := d.Sleep(ctx); return err })
 		testbed.Expect[*packet.Disconnect](v.control)
 		v.control.Close()
@@ -307,7 +307,7 @@ func TestNoAddressTokenOutlivesItsConnection(t *testing.T) {
 
 func TestQoS2GoesAgainOnTheControlStreamWithoutDupOverEitherTransport(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 2, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 2, packet.Properties{})
 	v.publish(message("n", "x", 2))
 	id := expectPublish(t, v.control, "x").ID
 	for _, next := range []testbed.PeerConfig{{}, {ALPN: []string{"h3"}}} {
@@ -320,5 +320,5 @@ func TestQoS2GoesAgainOnTheControlStreamWithoutDupOverEitherTransport(t *testing
 		equal(t, "DUP", p.Dup, false)
 	}
 	equal(t, "over TLS", v.conn.TCP != nil, true)
-	v.part(v.control)
+	v.disconnect(v.control)
 }

@@ -39,7 +39,7 @@ type Duty struct {
 
 	// OnError is told of each failure to sample, publish or send, one at a
 	// time, and stops the duty by returning an error. By default failures are
-	// logged, and only those that time cannot mend stop it: ErrDenied,
+	// logged, and only those that time cannot fix stop it: ErrDenied,
 	// ErrRejected, and ErrRefused for any cause but a full outbox.
 	OnError func(error) error
 
@@ -152,7 +152,7 @@ func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 func (d *duty) send(ctx context.Context) {
 	var due <-chan time.Time
 	var retry time.Duration
-	if d.client.Status().State != Asleep || d.stranded() {
+	if d.client.Status().State != Asleep || d.needsWake() {
 		request(d.now)
 	}
 	for {
@@ -171,7 +171,7 @@ func (d *duty) send(ctx context.Context) {
 			return
 		}
 		d.report(ctx, d.wake(ctx))
-		if d.stranded() {
+		if d.needsWake() {
 			retry = min(max(2*retry, time.Minute), time.Hour)
 			due = d.after(retry - rand.N(retry/10))
 		} else {
@@ -189,8 +189,8 @@ func (d *duty) send(ctx context.Context) {
 	}
 }
 
-// stranded reports whether messages are queued that no sample will bring a wake for.
-func (d *duty) stranded() bool { return d.Sample == nil && d.client.Status().Queued > 0 }
+// needsWake reports whether messages are queued that no sample will bring a wake for.
+func (d *duty) needsWake() bool { return d.Sample == nil && d.client.Status().Queued > 0 }
 
 func (d *duty) wake(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, d.Timeout)

@@ -57,7 +57,7 @@ func startShift(d device, duty sdk.Duty) *shift {
 	return s
 }
 
-// sampled waits for the sampling to rest, and returns when it is next due.
+// sampled waits for the sampling to pause, and returns when it is next due.
 func (s *shift) sampled() time.Duration { return testbed.Receive(s.t, s.waits, "a sample") }
 
 func (s *shift) pass(d time.Duration) (due time.Duration) {

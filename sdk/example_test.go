@@ -31,7 +31,7 @@ func check(err error) {
 }
 
 // A node starts, delivers a reading and exits. The next start finds the ticket
-// in the state folder, and sends its reading in its first flight.
+// in the state folder, and sends its reading as early data.
 func Example() {
 	cfg, stop := localGateway()
 	defer stop()

@@ -126,8 +126,8 @@ func (d device) greet(peer *testbed.Peer, answer packet.Properties) (*testbed.St
 	return s, connect
 }
 
-// part closes the device, with the peer playing its side of the goodbye on s.
-func (d device) part(s *testbed.Stream) {
+// disconnect closes the device, with the peer playing its side of the DISCONNECT on s.
+func (d device) disconnect(s *testbed.Stream) {
 	d.t.Helper()
 	closed := d.start(func(context.Context) error { return d.Close() })
 	testbed.Expect[*packet.Disconnect](s)

@@ -145,7 +145,7 @@ func TestAHandlerCanPublishAndWait(t *testing.T) {
 	})
 }
 
-func TestAGoodbyeFiresNoWill(t *testing.T) {
+func TestACleanDisconnectFiresNoWill(t *testing.T) {
 	everywhere(t, func(t *testing.T, s site) {
 		observer := testbed.Observe(t, s.plain, "gone")
 		cfg := s.config(t)

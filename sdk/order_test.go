@@ -23,9 +23,9 @@ func TestEachTopicKeepsItsOrderThroughLossReconnectsAndRestarts(t *testing.T) {
 			broker := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
 			gw := testbed.Gateway(t, gateway.Config{Upstream: broker.URL()})
 			s, relay := gatewaySite(gw).relayed(t)
-			witness := open(t, site{scheme: "mqtt://", addr: broker.Addr}.config(t))
-			in := witness.subscribe("+", 0) // at one QoS, so that its own link reorders nothing
-			witness.wake()
+			observer := open(t, site{scheme: "mqtt://", addr: broker.Addr}.config(t))
+			in := observer.subscribe("+", 0) // at one QoS, so that its own connection reorders nothing
+			observer.wake()
 			loss := rand.New(rand.NewPCG(seed, 1))
 			relay.SetDrop(func(testbed.Datagram) bool { return loss.IntN(12) == 0 })
 			relay.SetDelay(time.Millisecond)

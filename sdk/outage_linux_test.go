@@ -37,7 +37,7 @@ func watchFailures(cfg *sdk.Config) failures {
 }
 
 // A relay cannot show this, since its kernel would still acknowledge.
-func TestADeadTCPLinkIsNoticedThoughNoAnswerIsDue(t *testing.T) {
+func TestADeadTCPConnectionIsNoticedThoughNoAnswerIsDue(t *testing.T) {
 	t.Parallel()
 	var logs []failures
 	for _, msgs := range [][]sdk.Message{nil, {message("n", "x", 0)}} {
@@ -59,7 +59,7 @@ func TestADeadTCPLinkIsNoticedThoughNoAnswerIsDue(t *testing.T) {
 		t.Cleanup(func() { peer.Accept().Close(0) })
 	}
 	for _, log := range logs {
-		if line := testbed.Receive(t, log, "the link to be given up"); !strings.Contains(line, "timed out") {
+		if line := testbed.Receive(t, log, "the connection to be given up"); !strings.Contains(line, "timed out") {
 			t.Errorf("logged %q, want a timeout", line)
 		}
 	}

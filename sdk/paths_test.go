@@ -125,7 +125,7 @@ func TestAnUnansweredFirstFlightIsClosedWhenConnectGoesOverTLS(t *testing.T) {
 	}
 	control.Ack(expectPublish(t, control, "x"))
 	must(t, flushed())
-	d.part(control)
+	d.disconnect(control)
 }
 
 func TestTLSAndTCPWorkDirectlyWithTheOutboxAndSavedTickets(t *testing.T) {
@@ -137,13 +137,13 @@ func TestTLSAndTCPWorkDirectlyWithTheOutboxAndSavedTickets(t *testing.T) {
 		d.publish(message("n", "kept", 1))
 		s, _ := d.greet(peer, packet.Properties{})
 		expectPublish(t, s, "kept")
-		d.part(s)
+		d.disconnect(s)
 
 		d = open(t, cfg)
 		s, _ = d.greet(peer, packet.Properties{})
 		s.Ack(expectPublish(t, s, "kept"))
 		must(t, d.Flush(d.ctx))
 		equal(t, "handshake", d.Status().Connection.Handshake, again)
-		d.part(s)
+		d.disconnect(s)
 	}
 }

@@ -28,7 +28,7 @@ func TestConnectCarriesTheSettings(t *testing.T) {
 	equal(t, "packet size", c.Properties.MaximumPacketSize, 4096)
 	equal(t, "will", c.Will.Topic+" "+string(c.Will.Payload)+" "+c.Will.Properties.ContentType, "gone lost text/plain")
 	equal(t, "will flags", c.Will.QoS == 1 && c.Will.Retain, true)
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestARefusalOfMQTT5IsRemembered(t *testing.T) {
@@ -44,13 +44,13 @@ func TestARefusalOfMQTT5IsRemembered(t *testing.T) {
 	equal(t, "DUP", p.Dup, false)
 	s.Ack(p)
 	must(t, delivered())
-	d.part(s)
+	d.disconnect(s)
 
 	d = open(t, cfg)
 	s, next := d.greet(peer, packet.Properties{})
 	equal(t, "the next process's version", next.Version, packet.V311)
 	equal(t, "made-up client id", next.ClientID, first.ClientID)
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestAChoiceOf311IsNotRemembered(t *testing.T) {
@@ -62,7 +62,7 @@ func TestAChoiceOf311IsNotRemembered(t *testing.T) {
 	d := open(t, cfg)
 	s, connect := d.greet(peer, packet.Properties{})
 	equal(t, "version", connect.Version, packet.V5)
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestARefusedConnectionGivesItsReasonAndKeepsTheMessage(t *testing.T) {
@@ -99,7 +99,7 @@ func TestARefusedRequestGivesItsReason(t *testing.T) {
 	})
 	s.Send(&packet.Suback{ID: testbed.Expect[*packet.Subscribe](s).ID, Reasons: []packet.Reason{packet.WildcardsUnsupported}})
 	failsFor(t, subscribed(), sdk.ErrRejected, packet.WildcardsUnsupported)
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestAnUnacknowledgedMessageGoesAgainWithDup(t *testing.T) {
@@ -116,7 +116,7 @@ func TestAnUnacknowledgedMessageGoesAgainWithDup(t *testing.T) {
 	equal(t, "packet id", second.ID, first.ID)
 	s.Ack(second)
 	must(t, delivered())
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestTheClientPingsAtTheKeepAliveInForce(t *testing.T) {
@@ -163,7 +163,7 @@ func TestARepeatedQoS2MessageIsHandledOnce(t *testing.T) {
 		in.expect("n", payload)
 		equal(t, "copies", len(in.messages), 0)
 	}
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestOnlyAHandledMessageIsAcknowledged(t *testing.T) {
@@ -176,7 +176,7 @@ func TestOnlyAHandledMessageIsAcknowledged(t *testing.T) {
 	})
 	s.Send(&packet.Publish{Topic: "bad", QoS: 1, ID: 1}, &packet.Publish{Topic: "good", QoS: 1, ID: 2})
 	s.ExpectAck(packet.TypePuback, 2)
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestTheBrokersAliasesAreResolved(t *testing.T) {
@@ -207,7 +207,7 @@ func TestTopicsTakeAliasesUpToTheBrokersLimit(t *testing.T) {
 		equal(t, "topic", p.Topic, want.sent)
 		equal(t, "alias", p.Properties.TopicAlias, want.alias)
 	}
-	d.part(s)
+	d.disconnect(s)
 }
 
 // limited returns a new process whose folder remembers the broker's limits.
@@ -215,7 +215,7 @@ func limited(t *testing.T, limits packet.Properties) (device, *testbed.Peer) {
 	peer, cfg := scripted(t, testbed.PeerConfig{})
 	d := open(t, cfg)
 	s, _ := d.greet(peer, limits)
-	d.part(s)
+	d.disconnect(s)
 	return open(t, cfg), peer
 }
 
@@ -243,7 +243,7 @@ func TestReceiveMaximumHoldsBeforeAndAfterConnack(t *testing.T) {
 	s.Ack(flying[0])
 	s.Ack(flying[1])
 	must(t, flushed())
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestAMessageBeyondARememberedLimitWaitsForConnack(t *testing.T) {
@@ -266,7 +266,7 @@ func TestAMessageBeyondARememberedLimitWaitsForConnack(t *testing.T) {
 			s, _ := peer.Accept().Greet(packet.Connack{Properties: c.limits})
 			failsFor(t, delivered(), sdk.ErrRejected, c.reason)
 			equal(t, "set aside", d.Status().Rejected, int(c.message.QoS))
-			d.part(s)
+			d.disconnect(s)
 		})
 		t.Run(name+" is lifted", func(t *testing.T) {
 			t.Parallel()
@@ -277,7 +277,7 @@ func TestAMessageBeyondARememberedLimitWaitsForConnack(t *testing.T) {
 				s.Ack(p)
 			}
 			must(t, delivered())
-			d.part(s)
+			d.disconnect(s)
 		})
 	}
 }
@@ -305,7 +305,7 @@ func TestAnExpiredMessageIsNotSent(t *testing.T) {
 	if left := expectPublish(t, s, "fresh").Properties.MessageExpiry.Value; left < 3000 || left > 3600 {
 		t.Errorf("the expiry sent was %d s, want about 3600", left)
 	}
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestAFilterThatTheBrokerLacksIsRefusedAndNotSentAgain(t *testing.T) {
@@ -324,5 +324,5 @@ func TestAFilterThatTheBrokerLacksIsRefusedAndNotSentAgain(t *testing.T) {
 	d.wake()
 	err := d.Subscribe(d.ctx, sdk.Subscription{Filter: "$share/g/shed"}, newInbox(t).handle)
 	failsFor(t, err, sdk.ErrRejected, packet.SharedUnsupported)
-	d.part(s)
+	d.disconnect(s)
 }

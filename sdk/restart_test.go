@@ -15,7 +15,7 @@ func (d device) killed(cfg sdk.Config, s *testbed.Stream) sdk.Config {
 	d.t.Helper()
 	dir := d.t.TempDir()
 	must(d.t, os.CopyFS(dir, os.DirFS(cfg.StateDir)))
-	d.part(s)
+	d.disconnect(s)
 	cfg.StateDir = dir
 	return cfg
 }

@@ -108,9 +108,9 @@ func TestAListeningSubscriberMovesWithoutANewConnect(t *testing.T) {
 func TestAPublisherMovesToAnotherInterfaceWithoutANewConnect(t *testing.T) {
 	t.Parallel()
 	f := newField(t, testlink.Config{}, false)
-	witness := f.local("sub", "-t", "n")
+	observer := f.local("sub", "-t", "n")
 	f.send("ready")
-	witness.Await("ready")
+	observer.Await("ready")
 	cmd := f.device("pub", "quic://", "-l")
 	lines, err := cmd.StdinPipe()
 	must(t, err)
@@ -120,15 +120,15 @@ func TestAPublisherMovesToAnotherInterfaceWithoutANewConnect(t *testing.T) {
 		must(t, err)
 	}
 	say("home")
-	witness.Await("home")
+	observer.Await("home")
 
 	f.ip("link set link0 down")
 	say("gap")
 	f.ip("link set link0 name modem", "address flush dev modem", "link set modem up",
 		"address add "+f.Device.IPv4().Next().String()+"/32 dev modem", "route add default dev modem")
 	say("moved")
-	witness.Await("gap")
-	witness.Await("moved")
+	observer.Await("gap")
+	observer.Await("moved")
 	must(t, lines.Close())
 	equal(t, "exit code", pub.Wait(), 0)
 	equal(t, "connections", f.connects(), 1)
@@ -146,7 +146,7 @@ func TestATLSSubscriberReconnectsWhenItsRouteOrAddressChanges(t *testing.T) {
 
 	other := f.Device.IPv4().Next().String()
 	f.ip("address add "+other+"/32 dev link0", "route replace default dev link0 src "+other)
-	f.broker.Await("Client rover disconnected") // with a goodbye, since the old address still works
+	f.broker.Await("Client rover disconnected") // cleanly, since the old address still works
 	f.send("rerouted")
 	sub.Await("rerouted")
 }

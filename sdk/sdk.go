@@ -2,7 +2,7 @@
 // It speaks MQTT 5 and 3.1.1 over QUIC, TLS or TCP.
 //
 // A client opens asleep. What it publishes at QoS 1 or 2 goes to disk, and
-// leaves in the first flight of packets when it wakes:
+// leaves as early data (0-RTT) when it wakes:
 //
 //	c, err := sdk.Open(ctx, sdk.Config{Brokers: []string{"quic://gateway"}, StateDir: "state"})
 //	...
@@ -16,7 +16,7 @@
 //
 // Test with errors.Is:
 //
-//   - [ErrRefused]: nothing was kept. Mend the cause and publish again.
+//   - [ErrRefused]: nothing was kept. Fix the cause and publish again.
 //   - [ErrPending]: it is kept, and goes with a later connection. Do not
 //     publish it again.
 //   - [ErrRejected]: the broker will not take it. Unless its QoS is 0 it is
@@ -24,7 +24,7 @@
 //   - [ErrDropped]: it was kept, then expired or made room for a newer one.
 //
 // [ErrDenied] comes with a connection that fails for a reason that retrying
-// cannot mend, such as a wrong password or an unknown CA. Where the broker
+// cannot fix, such as a wrong password or an unknown CA. Where the broker
 // gave a reason code, errors.As finds a [ReasonError].
 //
 // # Compatibility
@@ -168,8 +168,8 @@ type Handshake = session.Handshake
 const (
 	HandshakeFull         = session.HandshakeFull         // with certificates
 	HandshakeResumed      = session.HandshakeResumed      // from a ticket; MQTT followed it
-	HandshakeEarly        = session.HandshakeEarly        // from a ticket, with MQTT in the first flight
-	HandshakeEarlyRefused = session.HandshakeEarlyRefused // the first flight had to be sent again
+	HandshakeEarly        = session.HandshakeEarly        // from a ticket, with early data
+	HandshakeEarlyRefused = session.HandshakeEarlyRefused // the early data had to be sent again
 )
 
 // Version is a version of MQTT.

@@ -166,7 +166,7 @@ func TestSubscriptionsOutliveTheProcessWhateverTheBrokerRemembers(t *testing.T) 
 				s.Grant(sub)
 			}
 			must(t, woken())
-			d.part(s)
+			d.disconnect(s)
 		}
 	}
 }

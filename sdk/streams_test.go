@@ -24,7 +24,7 @@ func frame(qos uint8) sdk.Message {
 func TestAStalledStreamHoldsUpNoOtherTopic(t *testing.T) {
 	t.Parallel()
 	for qos := range uint8(2) {
-		v := startVisit(t, testbed.PeerConfig{}, 3, packet.Properties{})
+		v := startAccepted(t, testbed.PeerConfig{}, 3, packet.Properties{})
 		v.publish(frame(qos))
 		v.conn.Stream() // and never read
 		v.publish(message("door", "open", 1))
@@ -86,7 +86,7 @@ func TestAnUrgentMessageOvertakesABacklogButNotItsOwnTopic(t *testing.T) {
 		for _, payload := range []string{"fire", "0", "1", "2", "3"} {
 			expectPublish(t, s, payload)
 		}
-		d.part(s)
+		d.disconnect(s)
 	}
 }
 
@@ -105,12 +105,12 @@ func TestAnUrgentMessageStaysBehindQoS0ThatGoesAgain(t *testing.T) {
 	expectPublish(t, s, "1")
 	expectPublish(t, s, "2")
 	must(t, woken())
-	d.part(s)
+	d.disconnect(s)
 }
 
 func TestQoS2DoesNotOvertakeQoS0OnAnotherServersDataStream(t *testing.T) {
 	t.Parallel()
-	v := startVisit(t, testbed.PeerConfig{}, 2, packet.Properties{})
+	v := startAccepted(t, testbed.PeerConfig{}, 2, packet.Properties{})
 	v.publish(message("n", "1", 0))
 	v.publish(message("n", "2", 2))
 	data := v.conn.Stream()
@@ -124,5 +124,5 @@ func TestQoS2DoesNotOvertakeQoS0OnAnotherServersDataStream(t *testing.T) {
 	expectPublish(t, s, "2")
 	v.publish(message("other", "3", 0))
 	expectPublish(t, s, "3") // one stream from now on
-	v.part(s)
+	v.disconnect(s)
 }

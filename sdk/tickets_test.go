@@ -32,12 +32,12 @@ func wakeScripted(t *testing.T, peer *testbed.Peer, cfg sdk.Config) sdk.Handshak
 	t.Helper()
 	d := open(t, cfg)
 	s, _ := d.greet(peer, packet.Properties{})
-	d.part(s)
+	d.disconnect(s)
 	return d.Status().Connection.Handshake
 }
 
 // mute loses all that the server sends, until the result is called. Whatever
-// the server reads meanwhile was in the client's first flight.
+// the server reads meanwhile was early data.
 func mute(relay *testbed.Relay) (unmute func()) {
 	relay.SetDrop(func(d testbed.Datagram) bool { return d.Direction == testbed.ToClient })
 	return func() { relay.SetDrop(nil) }
@@ -114,7 +114,7 @@ func TestCloseDuringTheFirstFlightFiresNoWill(t *testing.T) {
 	d.start(d.Wake)
 	control := peer.Accept().Stream()
 	testbed.Expect[*packet.Connect](control)
-	d.part(control)
+	d.disconnect(control)
 }
 
 func TestTheStateFolderIsPrivate(t *testing.T) {
@@ -235,7 +235,7 @@ func TestRefusedEarlyDataGoesAgainInOrderWithoutDup(t *testing.T) {
 			}
 			must(t, flushed())
 			equal(t, "handshake", d.Status().Connection.Handshake, sdk.HandshakeEarlyRefused)
-			d.part(control)
+			d.disconnect(control)
 		})
 	}
 }
@@ -297,7 +297,7 @@ func TestARecordedFirstFlightPublishesNothingAndEvictsNobody(t *testing.T) {
 	}
 }
 
-// replay repeats a flight until the server, having forgotten the connection
+// replay repeats a first flight until the server, having forgotten the connection
 // that it belongs to, answers it as a new one.
 func replay(t *testing.T, relay *testbed.Relay, flight [][]byte) {
 	t.Helper()

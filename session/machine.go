@@ -108,7 +108,7 @@ func (m *machine) connect(p peer, broker persist.Broker, unfinished bool) {
 	c.outbound = newOutbound(m.saved.Strikes != 0 || m.hangUps > 0)
 
 	if c.gateway {
-		c.send(control, &packet.Note{Kind: packet.NoteFlight, Value: broker.Flight + 1})
+		c.send(control, &packet.Note{Kind: packet.NoteNumber, Value: broker.Flight + 1})
 	}
 	c.send(control, m.connectPacket())
 	m.restoreSubscriptions()

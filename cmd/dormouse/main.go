@@ -29,7 +29,7 @@ func main() {
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(50)
 	}
-	signal.Ignore(syscall.SIGPIPE) // a closed pipe is a failed write, so that the goodbye is still said
+	signal.Ignore(syscall.SIGPIPE) // a closed pipe is a failed write, so that DISCONNECT is still sent
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	// A later signal ends the process at once. One that comes within a second
 	// does not, because timeout(1) sends each of its signals twice.

@@ -13,7 +13,7 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-func TestSecondPubLeavesInTheFirstFlight(t *testing.T) {
+func TestSecondPubLeavesAsEarlyData(t *testing.T) {
 	d, _, o := withGateway(t)
 	for _, handshake := range []string{"full", "early"} {
 		r := d.run("pub -q 1 -t t/a --report -m", handshake).report()
@@ -147,7 +147,7 @@ func TestFlagsReachTheWire(t *testing.T) {
 	}
 }
 
-func TestLinesLeaveAsTheyArriveAndASignalSaysGoodbye(t *testing.T) {
+func TestLinesLeaveAsTheyArriveAndASignalDisconnectsCleanly(t *testing.T) {
 	d, _, o := withGateway(t)
 	cmd := d.command("pub -q 1 -t t/a -l --will-topic t/will")
 	in, err := cmd.StdinPipe()

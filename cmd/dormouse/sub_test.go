@@ -64,6 +64,6 @@ func TestABurstOfSignalsCountsAsOne(t *testing.T) {
 		}
 	}
 	if code := p.Wait(); code != 0 {
-		t.Errorf("exit code %d, so it said no goodbye", code)
+		t.Errorf("exit code %d, so it did not disconnect cleanly", code)
 	}
 }

@@ -15,8 +15,8 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// patrolInterval is how soon a changed file or a silent device is noticed.
-const patrolInterval = time.Second
+// maintenanceInterval is how soon a changed file or a silent device is noticed.
+const maintenanceInterval = time.Second
 
 // handshakes counts those under way on one transport.
 type handshakes struct{ atomic.Int64 }
@@ -37,23 +37,23 @@ func (g *Gateway) begin(ctx context.Context, h *handshakes) (_ context.Context, 
 
 // A connection is a device's, from its handshake on.
 type connection struct {
-	link     relay.Link
+	device   relay.DeviceConn
 	log      *slog.Logger
 	identity devices.Identity // with AuthCert
 	received func() uint64    // counts packets; nil where the kernel watches for silence
 
-	// These belong to the patrol.
+	// These belong to maintain.
 	packets uint64
 	heard   time.Time
 }
 
-// roster holds the connections being served.
-type roster struct {
+// connectionSet holds the connections being served.
+type connectionSet struct {
 	mu  sync.Mutex
 	all map[*connection]struct{}
 }
 
-func (r *roster) add(c *connection, limit int) bool {
+func (r *connectionSet) add(c *connection, limit int) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if len(r.all) >= limit {
@@ -63,13 +63,13 @@ func (r *roster) add(c *connection, limit int) bool {
 	return true
 }
 
-func (r *roster) remove(c *connection) {
+func (r *connectionSet) remove(c *connection) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	delete(r.all, c)
 }
 
-func (r *roster) list() []*connection {
+func (r *connectionSet) list() []*connection {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.AppendSeq(make([]*connection, 0, len(r.all)), maps.Keys(r.all))
@@ -86,18 +86,18 @@ func (g *Gateway) serve(ctx context.Context, c *connection, caller *devices.Call
 		}
 		c.log = c.log.With("name", c.identity.Name)
 	}
-	if !g.roster.add(c, g.cfg.MaxConnections) {
+	if !g.served.add(c, g.cfg.MaxConnections) {
 		g.stats.refusedConnections.Inc()
 		c.log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
 		return packet.ServerBusy
 	}
-	defer g.roster.remove(c)
+	defer g.served.remove(c)
 	if state.DidResume {
 		g.stats.resumed.Inc()
 	} else {
 		g.stats.full.Inc()
 	}
-	g.relay.Serve(ctx, c.link, c.identity.Name, c.log)
+	g.relay.Serve(ctx, c.device, c.identity.Name, c.log)
 	return packet.Success
 }
 
@@ -106,10 +106,10 @@ func (g *Gateway) handshakeFailed(log *slog.Logger, err error) {
 	log.Debug("handshake failed", "error", err)
 }
 
-// patrol follows the files that may change, rotates the ticket keys, and ends the
+// maintain follows the files that may change, rotates the ticket keys, and ends the
 // connections that should no longer be.
-func (g *Gateway) patrol(ctx context.Context) {
-	ticker := time.NewTicker(patrolInterval)
+func (g *Gateway) maintain(ctx context.Context) {
+	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -120,9 +120,9 @@ func (g *Gateway) patrol(ctx context.Context) {
 		g.reload(false)
 		g.tickets.Rotate()
 		now := time.Now()
-		for _, c := range g.roster.list() {
+		for _, c := range g.served.list() {
 			if reason := g.inspect(c, now); reason != packet.Success {
-				g.wg.Go(func() { c.link.Close(reason) })
+				g.wg.Go(func() { c.device.Close(reason) })
 			}
 		}
 	}
@@ -143,7 +143,7 @@ func (g *Gateway) inspect(c *connection, now time.Time) packet.Reason {
 	// that has vanished could nearly double the wait.
 	if packets := c.received(); packets != c.packets || c.heard.IsZero() {
 		c.packets, c.heard = packets, now
-	} else if now.Sub(c.heard).Round(patrolInterval) >= g.cfg.IdleTimeout {
+	} else if now.Sub(c.heard).Round(maintenanceInterval) >= g.cfg.IdleTimeout {
 		return packet.KeepAliveTimeout
 	}
 	return packet.Success

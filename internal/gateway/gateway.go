@@ -38,15 +38,15 @@ type Gateway struct {
 	caFile  string
 	broker  upstream
 	relay   relay.Relay
-	tickets *tickets.Office
+	tickets *tickets.Issuer
 
 	metricsAddr string
 	gate        *devices.Gate                   // nil without AuthCert
 	certificate atomic.Pointer[tls.Certificate] // the last good --cert and --key, if given
-	followed    []*followed
+	followed    []*reloadable
 	stats       stats
 
-	roster                        roster
+	served                        connectionSet
 	quicHandshakes, tlsHandshakes handshakes
 
 	stop    context.CancelFunc
@@ -59,7 +59,7 @@ type Gateway struct {
 func Start(cfg Config) (*Gateway, error) {
 	cfg.setDefaults()
 	ctx, stop := context.WithCancel(context.Background())
-	g := &Gateway{cfg: cfg, stop: stop, roster: roster{all: make(map[*connection]struct{})}}
+	g := &Gateway{cfg: cfg, stop: stop, served: connectionSet{all: make(map[*connection]struct{})}}
 	g.stats = g.newStats()
 	g.close = sync.OnceValue(g.shutDown)
 	if err := g.start(ctx); err != nil {
@@ -118,7 +118,7 @@ func (g *Gateway) start(ctx context.Context) error {
 		}
 	}
 	g.relay.Dial, g.relay.MaxPacket = g.broker.dial, g.cfg.MaxPacket
-	g.wg.Go(func() { g.patrol(ctx) })
+	g.wg.Go(func() { g.maintain(ctx) })
 	g.listenTCP(ctx, tcp, tlsConf)
 	return g.listenQUIC(ctx, udp, tlsConf)
 }
@@ -177,7 +177,7 @@ func (g *Gateway) MetricsAddr() string { return g.metricsAddr }
 // cannot be read is logged, and stays as it was.
 func (g *Gateway) Reload() { g.reload(true) }
 
-// Close gives what is in flight a few seconds to finish, and ends every
+// Close waits a few seconds for acknowledgements that are due, and ends every
 // connection without firing its will. It returns when the gateway's goroutines
 // have ended and its ports and state folder are free.
 func (g *Gateway) Close() error { return g.close() }

@@ -138,7 +138,7 @@ func TestAuthCertAdmitsOnlyTheTrustedCAsDevices(t *testing.T) {
 		d := newDevice(t, r.Gateway, packet.ALPNGateway)
 		d.tls.Certificates = clientCertificate(tc.trusted)
 		r.wake(d, 1)
-		r.blindWake(d, 2)
+		r.wakeWithoutHandshake(d, 2)
 		if err := r.Close(); err != nil {
 			t.Fatal(err)
 		}

@@ -42,7 +42,7 @@ func TestADeviceThatVanishesAfterItsFirstFlightIsDropped(t *testing.T) {
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
 	r.wake(d, 1)
 	relay := testbed.NewRelay(t, newTap(t, r.Addr()).addr)
-	d.dial(relay.Addr()).send(&packet.Note{Kind: packet.NoteFlight, Value: 2}, withWill("d"))
+	d.dial(relay.Addr()).send(&packet.Note{Kind: packet.NoteNumber, Value: 2}, withWill("d"))
 	b, _ := r.broker.accept()
 	relay.Cut()
 	b.send(&packet.Connack{})
@@ -111,7 +111,7 @@ func firstFlight(datagrams [][]byte) [][]byte {
 
 func TestGatewaysWithSharedKeysResumeButNeitherReplayNorResetEachOther(t *testing.T) {
 	t.Parallel()
-	held := make(doubts, 1)
+	held := make(heldSignal, 1)
 	cfg := gateway.Config{Auth: gateway.AuthCert, KeysFile: filepath.Join(t.TempDir(), "shared.json"), Logger: slog.New(held)}
 	first := newRig(t, cfg)
 	cfg.StateDir = copyState(t, first.Gateway, "ca-key.pem")
@@ -120,7 +120,7 @@ func TestGatewaysWithSharedKeysResumeButNeitherReplayNorResetEachOther(t *testin
 	first.wake(d, 1)
 	d.tls.Certificates = nil // only the ticket can get it in
 
-	// The second gateway serves a flight, of which the issuer of the ticket knows nothing.
+	// The second gateway serves early data, of which the issuer of the ticket knows nothing.
 	recorder := testbed.NewRelay(t, second.Addr())
 	recorder.SetDelay(25 * time.Millisecond)
 	recorder.Record()
@@ -144,18 +144,18 @@ func TestGatewaysWithSharedKeysResumeButNeitherReplayNorResetEachOther(t *testin
 	b.send(&packet.Connack{})
 	c.connack()
 	resets := 0
-	astray := make(chan struct{})
+	misrouted := make(chan struct{})
 	relay.Retarget(second.Addr())
 	relay.SetDrop(func(d testbed.Datagram) bool {
 		if d.Direction == testbed.ToClient && len(d.Data) == 42 {
 			if resets++; resets == 2 {
-				close(astray)
+				close(misrouted)
 			}
 		}
 		return false
 	})
 	c.send(publish("a", 0, 0))
-	testbed.Receive(t, astray, "the other gateway's resets")
+	testbed.Receive(t, misrouted, "the other gateway's resets")
 	relay.Retarget(first.Addr())
 	b.wantTopic("a")
 	c.awaitConfirmation(b)

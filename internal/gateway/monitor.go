@@ -39,7 +39,7 @@ func (g *Gateway) newStats() stats {
 	gauge := func(name string, read func() int64) {
 		set.NewGauge("dormouse_gateway_"+name, func() float64 { return float64(read()) })
 	}
-	gauge("connections", func() int64 { return int64(len(g.roster.list())) })
+	gauge("connections", func() int64 { return int64(len(g.served.list())) })
 	gauge(`pending_handshakes{transport="quic"}`, g.quicHandshakes.Load)
 	gauge(`pending_handshakes{transport="tls"}`, g.tlsHandshakes.Load)
 	g.relay.Uplink = counter(`messages_total{to="broker"}`)

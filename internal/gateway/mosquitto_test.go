@@ -41,7 +41,7 @@ func TestAFullWindowReachesARealBrokerInOrder(t *testing.T) {
 	}
 }
 
-func TestARealBrokerFiresTheWillOnlyWithoutAGoodbye(t *testing.T) {
+func TestARealBrokerFiresTheWillOnlyWithoutADisconnect(t *testing.T) {
 	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
 	observer := testbed.Observe(t, m.Addr, "will")
 	g := start(t, gateway.Config{Upstream: "mqtt://" + m.Addr})

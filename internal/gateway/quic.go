@@ -25,23 +25,23 @@ const (
 	unvalidatedRate = 2000
 )
 
-// An arrival is what a QUIC connection carries in its context.
-type arrival struct {
-	visit         *tickets.Visit
+// A connState is what a QUIC connection carries in its context.
+type connState struct {
+	tickets       *tickets.Conn
 	caller        devices.Caller
 	handshakeDone context.CancelFunc
 }
 
-type arrivalKey struct{}
+type connStateKey struct{}
 
-func arrivalOf(ctx context.Context) *arrival { return ctx.Value(arrivalKey{}).(*arrival) }
+func stateOf(ctx context.Context) *connState { return ctx.Value(connStateKey{}).(*connState) }
 
-func (g *Gateway) arrive(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
+func (g *Gateway) connContext(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
 	_, done, ok := g.begin(ctx, &g.quicHandshakes)
 	if !ok {
 		return nil, errors.New("too many handshakes")
 	}
-	return context.WithValue(ctx, arrivalKey{}, &arrival{visit: g.tickets.NewVisit(), handshakeDone: done}), nil
+	return context.WithValue(ctx, connStateKey{}, &connState{tickets: g.tickets.NewConn(), handshakeDone: done}), nil
 }
 
 func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Config) error {
@@ -58,7 +58,7 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 		ConnectionIDGenerator: socket.run,
 		StatelessResetKey:     &resetKey,
 		TokenGeneratorKey:     &tokenKey,
-		ConnContext:           g.arrive,
+		ConnContext:           g.connContext,
 		// Forged addresses can thus hold only half of the places.
 		VerifySourceAddress: func(net.Addr) bool {
 			loaded := 2*g.quicHandshakes.Load() >= int64(g.cfg.MaxHandshakes) || !unvalidated.Allow()
@@ -73,11 +73,11 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 	// The ticket hooks are not told which connection they serve, so each
 	// connection gets its own.
 	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-		conf, arrival := base.Clone(), arrivalOf(hello.Context())
+		conf, cs := base.Clone(), stateOf(hello.Context())
 		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
-		conf.WrapSession, conf.UnwrapSession = arrival.visit.Seal, arrival.visit.Unseal
+		conf.WrapSession, conf.UnwrapSession = cs.tickets.Seal, cs.tickets.Unseal
 		if g.gate != nil {
-			g.gate.Guard(&arrival.caller, conf, hello)
+			g.gate.Guard(&cs.caller, conf, hello)
 		}
 		return conf, nil
 	}
@@ -113,82 +113,82 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 
 func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
 	log := g.cfg.Logger.With("device", conn.RemoteAddr().String())
-	link := &quicLink{conn: conn, log: log, stats: &g.stats}
-	arrival := arrivalOf(conn.Context())
+	device := &quicConn{conn: conn, log: log, stats: &g.stats}
+	cs := stateOf(conn.Context())
 	g.wg.Go(func() {
-		defer arrival.handshakeDone()
-		_ = link.handshake(ctx) // its failure shows below, or in the relay
+		defer cs.handshakeDone()
+		_ = device.handshake(ctx) // its failure shows below, or in the relay
 	})
 	if !conn.ConnectionState().Used0RTT {
-		if err := link.handshake(ctx); err != nil {
+		if err := device.handshake(ctx); err != nil {
 			g.handshakeFailed(log, err)
-			link.Close(packet.ServerShuttingDown)
+			device.Close(packet.ServerShuttingDown)
 			return
 		}
 	}
 	state := conn.ConnectionState()
-	link.dialect, link.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
-	link.early = state.Used0RTT
-	c := &connection{link: link, log: log, received: func() uint64 { return conn.ConnectionStats().PacketsReceived }}
-	if refusal := g.serve(ctx, c, &arrival.caller, state.TLS); refusal != packet.Success {
-		_ = link.handshake(ctx) // a close code survives only a finished handshake
-		link.Close(refusal)
+	device.dialect, device.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
+	device.early = state.Used0RTT
+	c := &connection{device: device, log: log, received: func() uint64 { return conn.ConnectionStats().PacketsReceived }}
+	if refusal := g.serve(ctx, c, &cs.caller, state.TLS); refusal != packet.Success {
+		_ = device.handshake(ctx) // a close code survives only a finished handshake
+		device.Close(refusal)
 	}
 }
 
-// quicLink is a [relay.Link] over QUIC.
-type quicLink struct {
+// quicConn is a [relay.DeviceConn] over QUIC.
+type quicConn struct {
 	conn                    *quic.Conn
 	log                     *slog.Logger
 	stats                   *stats
 	dialect, resumed, early bool
 }
 
-func (l *quicLink) Dialect() bool         { return l.dialect }
-func (l *quicLink) Done() <-chan struct{} { return l.conn.Context().Done() }
+func (c *quicConn) Dialect() bool         { return c.dialect }
+func (c *quicConn) Done() <-chan struct{} { return c.conn.Context().Done() }
 
-func (l *quicLink) Accept() (io.ReadWriteCloser, error) {
-	return l.conn.AcceptStream(context.Background())
+func (c *quicConn) Accept() (io.ReadWriteCloser, error) {
+	return c.conn.AcceptStream(context.Background())
 }
 
-func (l *quicLink) Open() (io.WriteCloser, error) { return l.conn.OpenUniStream() }
+func (c *quicConn) Open() (io.WriteCloser, error) { return c.conn.OpenUniStream() }
 
-func (l *quicLink) Admit(flight uint64) (relay.Admission, error) {
+func (c *quicConn) Admit(number uint64) (relay.Admission, error) {
 	var fresh, renew bool
-	if l.resumed {
-		fresh, renew = arrivalOf(l.conn.Context()).visit.Judge(flight)
+	if c.resumed {
+		fresh, renew = stateOf(c.conn.Context()).tickets.CheckReplay(number)
 	}
-	if l.early && fresh {
-		l.stats.early.Inc()
+	if c.early && fresh {
+		c.stats.early.Inc()
 		return relay.Admission{Early: true, Renew: renew}, nil
-	} else if l.early {
-		l.stats.held.Inc()
-		l.log.Debug("early data may be a replay: waiting for the handshake")
+	} else if c.early {
+		c.stats.held.Inc()
+		c.log.Debug("early data may be a replay: waiting for the handshake")
 	}
-	return relay.Admission{Renew: renew}, l.handshake(context.Background())
+	return relay.Admission{Renew: renew}, c.handshake(context.Background())
 }
 
 // handshake waits for the one thing that a replay cannot do.
-func (l *quicLink) handshake(ctx context.Context) error {
+func (c *quicConn) handshake(ctx context.Context) error {
 	select {
-	case <-l.conn.HandshakeComplete():
+	case <-c.conn.HandshakeComplete():
 		return nil
-	case <-l.Done():
-		return context.Cause(l.conn.Context())
+	case <-c.Done():
+		return context.Cause(c.conn.Context())
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (l *quicLink) Close(reason packet.Reason) {
+func (c *quicConn) Close(reason packet.Reason) {
 	var code quic.ApplicationErrorCode
 	if reason != packet.Success {
 		code = packet.CloseBase + quic.ApplicationErrorCode(reason)
 	}
-	_ = l.conn.CloseWithError(code, "") // it has no failure to report
+	_ = c.conn.CloseWithError(code, "") // it has no failure to report
 }
 
-func (l *quicLink) IsGoodbye(err error) bool {
+func (c *quicConn) IsCleanClose(err error) bool {
 	closed, ok := errors.AsType[*quic.ApplicationError](err)
 	return ok && closed.Remote && closed.ErrorCode == 0
 }

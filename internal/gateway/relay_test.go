@@ -295,7 +295,7 @@ func TestASilentDeviceLosesItsBrokerConnection(t *testing.T) {
 	b.wantEnd()
 }
 
-func TestGoodbyeEndsTheControlStream(t *testing.T) {
+func TestDisconnectEndsTheControlStream(t *testing.T) {
 	c, b := joined(t, packet.ALPNGateway, 0)
 	c.send(&packet.Disconnect{Reason: packet.DisconnectWithWill})
 	if got := next[*packet.Disconnect](b).Reason; got != packet.DisconnectWithWill {

@@ -6,8 +6,8 @@ import (
 	"example.com/dormouse/internal/statefile"
 )
 
-// followed is something that the gateway reads again when its files change.
-type followed struct {
+// reloadable is something that the gateway reads again when its files change.
+type reloadable struct {
 	what  string
 	files *statefile.Watch
 	load  func() error // keeps the old content if it fails
@@ -18,7 +18,7 @@ type followed struct {
 
 // follow loads something now, and has reload keep it current.
 func (g *Gateway) follow(what string, load func() error, paths ...string) error {
-	g.followed = append(g.followed, &followed{what: what, files: statefile.NewWatch(paths...), load: load})
+	g.followed = append(g.followed, &reloadable{what: what, files: statefile.NewWatch(paths...), load: load})
 	return load()
 }
 
@@ -36,7 +36,7 @@ func (g *Gateway) reload(force bool) {
 
 // refresh tries a failed load again even if the files are the same, since the
 // fault may have been the machine's. It returns an error once for each change.
-func (f *followed) refresh(force bool) (loaded bool, err error) {
+func (f *reloadable) refresh(force bool) (loaded bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	changed := f.files.Changed() || force

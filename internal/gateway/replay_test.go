@@ -41,20 +41,20 @@ func newTap(t *testing.T, gatewayAddr string) *tap {
 	return p
 }
 
-func (p *tap) flight() [][]byte {
+func (p *tap) firstFlight() [][]byte {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.recorded
 }
 
-// doubts is a log handler that signals each flight held back for its handshake.
-type doubts chan struct{}
+// heldSignal is a log handler that signals each time early data is held for the handshake.
+type heldSignal chan struct{}
 
-func (d doubts) Enabled(context.Context, slog.Level) bool { return true }
-func (d doubts) WithAttrs([]slog.Attr) slog.Handler       { return d }
-func (d doubts) WithGroup(string) slog.Handler            { return d }
+func (d heldSignal) Enabled(context.Context, slog.Level) bool { return true }
+func (d heldSignal) WithAttrs([]slog.Attr) slog.Handler       { return d }
+func (d heldSignal) WithGroup(string) slog.Handler            { return d }
 
-func (d doubts) Handle(_ context.Context, r slog.Record) error {
+func (d heldSignal) Handle(_ context.Context, r slog.Record) error {
 	if r.Message == "early data may be a replay: waiting for the handshake" {
 		select {
 		case d <- struct{}{}:
@@ -64,9 +64,9 @@ func (d doubts) Handle(_ context.Context, r slog.Record) error {
 	return nil
 }
 
-// replay sends a flight until the gateway has read it and held it back. One
+// replay sends a first flight until the gateway has read it and held it back. One
 // sending is not enough: QUIC ignores it while the original is remembered.
-func (d doubts) replay(t *testing.T, flight [][]byte, addr string) {
+func (d heldSignal) replay(t *testing.T, flight [][]byte, addr string) {
 	t.Helper()
 	for len(d) > 0 {
 		<-d
@@ -87,12 +87,12 @@ func (d doubts) replay(t *testing.T, flight [][]byte, addr string) {
 	}
 }
 
-// hello opens a connection as flight n, with CONNECT and a message.
+// hello opens a connection with number n, with CONNECT and a message.
 func (d *device) hello(addr string, n uint64, topic string) *connection {
 	c := d.dial(addr)
 	packets := []packet.Packet{connect(packet.V5, "d"), publish(topic, 1, 1)}
 	if d.tls.NextProtos[0] == packet.ALPNGateway {
-		packets = append([]packet.Packet{&packet.Note{Kind: packet.NoteFlight, Value: n}}, packets...)
+		packets = append([]packet.Packet{&packet.Note{Kind: packet.NoteNumber, Value: n}}, packets...)
 	}
 	c.send(packets...)
 	return c
@@ -113,38 +113,39 @@ func (r rig) wake(d *device, n uint64) (renew bool) {
 	return renew
 }
 
-// blindWake shows that a flight is acted on with no handshake, and returns it.
-func (r rig) blindWake(d *device, n uint64) [][]byte {
+// wakeWithoutHandshake shows that early data is acted on with no handshake,
+// and returns the first flight.
+func (r rig) wakeWithoutHandshake(d *device, n uint64) [][]byte {
 	d.t.Helper()
 	p := newTap(d.t, r.Addr())
 	c := d.hello(p.addr, n, "blind")
 	b, _ := r.broker.accept()
 	b.wantTopic("blind")
-	flight := p.flight()
+	flight := p.firstFlight()
 	c.close(0)
 	b.w.Close()
 	return flight
 }
 
-func TestATicketServesEveryFlightWithAHigherNumber(t *testing.T) {
+func TestATicketServesEveryConnectionWithAHigherNumber(t *testing.T) {
 	r := newRig(t, gateway.Config{})
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
 	r.wake(d, 1)
 	for n := range uint64(5) {
-		r.blindWake(d, n+2)
+		r.wakeWithoutHandshake(d, n+2)
 	}
 }
 
-func TestAReplayedFlightNeverReachesTheBroker(t *testing.T) {
+func TestAReplayedFirstFlightNeverReachesTheBroker(t *testing.T) {
 	for _, alpn := range []string{packet.ALPNGateway, packet.ALPN} {
 		t.Run(alpn, func(t *testing.T) {
 			t.Parallel()
-			held := make(doubts, 1)
+			held := make(heldSignal, 1)
 			cfg := gateway.Config{StateDir: t.TempDir(), Logger: slog.New(held)}
 			r := newRig(t, cfg)
 			d := newDevice(t, r.Gateway, alpn)
 			r.wake(d, 1)
-			flight := r.blindWake(d, 2)
+			flight := r.wakeWithoutHandshake(d, 2)
 
 			held.replay(t, flight, r.Addr())
 			r.wake(d, 3) // the broker's next connection is this one
@@ -158,7 +159,7 @@ func TestAReplayedFlightNeverReachesTheBroker(t *testing.T) {
 			if renew := r.wake(d, 4); renew != (alpn == packet.ALPNGateway) {
 				t.Errorf("after a restart, Renew was %v", renew)
 			}
-			r.blindWake(d, 5)
+			r.wakeWithoutHandshake(d, 5)
 
 			if err := r.Close(); err != nil {
 				t.Fatal(err)
@@ -174,11 +175,11 @@ func TestARepeatedNumberIsServedAfterTheHandshake(t *testing.T) {
 	r := newRig(t, gateway.Config{})
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
 	r.wake(d, 1)
-	r.blindWake(d, 2)
+	r.wakeWithoutHandshake(d, 2)
 	if r.wake(d, 2) {
-		t.Error("a young ticket of a known lineage was to be renewed")
+		t.Error("a young ticket of a known family was to be renewed")
 	}
-	r.blindWake(d, 3)
+	r.wakeWithoutHandshake(d, 3)
 }
 
 func TestTicketsAreRenewedAfterADayAndOutliveRotation(t *testing.T) {
@@ -187,7 +188,7 @@ func TestTicketsAreRenewedAfterADayAndOutliveRotation(t *testing.T) {
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
 	r.wake(d, 1)
 	ahead.Store(int64(6 * 24 * time.Hour))
-	r.blindWake(d, 2)
+	r.wakeWithoutHandshake(d, 2)
 	if !r.wake(d, 3) {
 		t.Error("no Renew for a ticket six days old")
 	}

@@ -54,9 +54,9 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 		g.handshakeFailed(log, err)
 		return
 	}
-	link := &tcpLink{conn: conn}
-	link.ctx, link.cancel = context.WithCancel(context.Background())
-	link.Close(g.serve(ctx, &connection{link: link, log: log}, &caller, conn.ConnectionState()))
+	device := &tcpConn{conn: conn}
+	device.ctx, device.cancel = context.WithCancel(context.Background())
+	device.Close(g.serve(ctx, &connection{device: device, log: log}, &caller, conn.ConnectionState()))
 }
 
 // guarded returns the settings for one caller.
@@ -78,9 +78,9 @@ func (g *Gateway) watchForSilence(tcp *net.TCPConn) error {
 	return errors.Join(tcp.SetKeepAliveConfig(probes), limitUnacknowledged(tcp, idle))
 }
 
-// tcpLink is a [relay.Link] whose only stream is a TLS connection. It ends when
+// tcpConn is a [relay.DeviceConn] whose only stream is a TLS connection. It ends when
 // both directions have, or when either fails.
-type tcpLink struct {
+type tcpConn struct {
 	conn   *tls.Conn
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -88,46 +88,46 @@ type tcpLink struct {
 	accepted, readEnded, writeEnded atomic.Bool
 }
 
-func (l *tcpLink) Dialect() bool                         { return false }
-func (l *tcpLink) Open() (io.WriteCloser, error)         { return nil, errors.ErrUnsupported }
-func (l *tcpLink) Admit(uint64) (relay.Admission, error) { return relay.Admission{}, nil }
-func (l *tcpLink) Done() <-chan struct{}                 { return l.ctx.Done() }
-func (l *tcpLink) IsGoodbye(error) bool                  { return false }
+func (c *tcpConn) Dialect() bool                         { return false }
+func (c *tcpConn) Open() (io.WriteCloser, error)         { return nil, errors.ErrUnsupported }
+func (c *tcpConn) Admit(uint64) (relay.Admission, error) { return relay.Admission{}, nil }
+func (c *tcpConn) Done() <-chan struct{}                 { return c.ctx.Done() }
+func (c *tcpConn) IsCleanClose(error) bool               { return false }
 
-func (l *tcpLink) Accept() (io.ReadWriteCloser, error) {
-	if !l.accepted.Swap(true) {
-		return tcpStream{l}, nil
+func (c *tcpConn) Accept() (io.ReadWriteCloser, error) {
+	if !c.accepted.Swap(true) {
+		return tcpStream{c}, nil
 	}
-	<-l.Done()
+	<-c.Done()
 	return nil, net.ErrClosed
 }
 
 // Close goes beneath TLS, whose own Close can block on a device that is not reading.
-func (l *tcpLink) Close(packet.Reason) {
-	l.conn.NetConn().Close()
-	l.cancel()
+func (c *tcpConn) Close(packet.Reason) {
+	c.conn.NetConn().Close()
+	c.cancel()
 }
 
-type tcpStream struct{ link *tcpLink }
+type tcpStream struct{ device *tcpConn }
 
-func (s tcpStream) Write(p []byte) (int, error) { return s.link.conn.Write(p) }
+func (s tcpStream) Write(p []byte) (int, error) { return s.device.conn.Write(p) }
 
 func (s tcpStream) Read(p []byte) (int, error) {
-	n, err := s.link.conn.Read(p)
+	n, err := s.device.conn.Read(p)
 	if err != nil {
-		s.link.readEnded.Store(true)
-		if !errors.Is(err, io.EOF) || s.link.writeEnded.Load() {
-			s.link.Close(packet.Success)
+		s.device.readEnded.Store(true)
+		if !errors.Is(err, io.EOF) || s.device.writeEnded.Load() {
+			s.device.Close(packet.Success)
 		}
 	}
 	return n, err
 }
 
 func (s tcpStream) Close() error {
-	err := s.link.conn.CloseWrite()
-	s.link.writeEnded.Store(true)
-	if err != nil || s.link.readEnded.Load() {
-		s.link.Close(packet.Success)
+	err := s.device.conn.CloseWrite()
+	s.device.writeEnded.Store(true)
+	if err != nil || s.device.readEnded.Load() {
+		s.device.Close(packet.Success)
 	}
 	return err
 }

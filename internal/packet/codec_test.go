@@ -111,7 +111,7 @@ var unusual = []struct {
 	{V5, "30 0d 0000 0a 230001 0b01 0b02 090000", &Publish{
 		Payload: []byte{}, Properties: Properties{TopicAlias: 1, SubscriptionIDs: []uint32{1, 2}, CorrelationData: []byte{}},
 	}},
-	{0, "01 02 ac02", &Note{NoteFlight, 300}},
+	{0, "01 02 ac02", &Note{NoteNumber, 300}},
 	{V311, "0f 01 00", &Note{Kind: 15}},
 }
 

@@ -24,9 +24,9 @@ type NoteKind uint8
 
 // The kinds of note.
 const (
-	NoteFlight NoteKind = iota + 1 // the number that proves early data new
+	NoteNumber NoteKind = iota + 1 // the connection number, which proves that early data is no replay
 	NoteRenew                      // the ticket is old: stay for the next one
-	NoteWindow                     // how many QoS 1 messages may be in flight
+	NoteWindow                     // how many QoS 1 messages may be unacknowledged
 	NoteSent                       // how many PUBLISH packets precede this PINGRESP
 	NoteMark                       // echoed once all before it has reached the broker
 )

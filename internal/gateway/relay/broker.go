@@ -13,9 +13,9 @@ import (
 // A failed write ends only the writing: the broker may have said why it closed,
 // and the reader still has to pass that on.
 type brokerWriter struct {
-	conn    BrokerConn
-	version packet.Version
-	hurried sync.Once
+	conn        BrokerConn
+	version     packet.Version
+	deadlineSet sync.Once
 
 	mu     sync.Mutex
 	out    *buffer
@@ -41,20 +41,20 @@ func (w *brokerWriter) flush() bool {
 	return !w.closed
 }
 
-// hurry bounds all further reading and writing.
-func (w *brokerWriter) hurry() {
-	w.hurried.Do(func() { _ = w.conn.SetDeadline(time.Now().Add(drainTimeout)) })
+// setDrainDeadline bounds all further reading and writing.
+func (w *brokerWriter) setDrainDeadline() {
+	w.deadlineSet.Do(func() { _ = w.conn.SetDeadline(time.Now().Add(drainTimeout)) })
 }
 
-// close writes what is left, then goodbye if there is one, and ends our half of
+// close writes what is left, then the DISCONNECT if there is one, and ends our half of
 // the connection. Closing both halves with a reply unread would reset it, and lose
 // what the broker has yet to read.
-func (w *brokerWriter) close(goodbye *packet.Disconnect) {
-	w.hurry()
+func (w *brokerWriter) close(disconnect *packet.Disconnect) {
+	w.setDrainDeadline()
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if goodbye != nil {
-		w.addLocked(goodbye)
+	if disconnect != nil {
+		w.addLocked(disconnect)
 	}
 	w.flushLocked()
 	w.closed = true

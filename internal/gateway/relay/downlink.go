@@ -45,7 +45,7 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 		// The reply to what came with CONNECT is moments away. One datagram
 		// for both saves the radio a packet.
 		s.flushWithin(connackHold)
-	case p.Type() == packet.TypePuback && s.requests.inFlight > s.requests.parked && s.queued <= maxQueued:
+	case p.Type() == packet.TypePuback && s.requests.unacked > s.requests.awaitingPubrel && s.queued <= maxQueued:
 		// More are on their way, and a broker writes them one at a time. Passed on
 		// like that, each would cost a datagram and draw one.
 		s.flushWithin(pubackHold)
@@ -64,13 +64,13 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 	switch p := p.(type) {
 	case *packet.Connack:
 		if !p.Reason.Failed() {
-			s.welcome(p)
+			s.applyConnack(p)
 		}
 	case *packet.Publish:
 		s.relay.Downlink.Inc()
 		s.routes.published++
 		if s.dialect {
-			st = s.routes.downlink(p.Topic, s.link)
+			st = s.routes.downlink(p.Topic, s.device)
 		} else {
 			st = s.routes.subscriber(p.Topic)
 		}
@@ -102,8 +102,8 @@ func (s *session) reply(id *uint16, final bool) *stream {
 	return r.stream
 }
 
-// welcome takes the broker's limits from its CONNACK, and adds the gateway's.
-func (s *session) welcome(p *packet.Connack) {
+// applyConnack takes the broker's limits from its CONNACK, and adds the gateway's.
+func (s *session) applyConnack(p *packet.Connack) {
 	s.timer.Stop()
 	s.accepted = true
 	if s.version == packet.V5 {

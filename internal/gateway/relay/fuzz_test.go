@@ -58,26 +58,26 @@ func (s *script) check(t *testing.T, v packet.Version, notes bool) {
 	}
 }
 
-type scriptedLink struct {
+type scriptedConn struct {
 	context.Context
 	cancel  context.CancelFunc
 	dialect bool
 	streams []*script
 }
 
-func (l *scriptedLink) Dialect() bool                   { return l.dialect }
-func (l *scriptedLink) Open() (io.WriteCloser, error)   { return &script{}, nil }
-func (l *scriptedLink) Admit(uint64) (Admission, error) { return Admission{Early: true}, nil }
-func (l *scriptedLink) Close(packet.Reason)             { l.cancel() }
-func (l *scriptedLink) IsGoodbye(error) bool            { return false }
+func (c *scriptedConn) Dialect() bool                   { return c.dialect }
+func (c *scriptedConn) Open() (io.WriteCloser, error)   { return &script{}, nil }
+func (c *scriptedConn) Admit(uint64) (Admission, error) { return Admission{Early: true}, nil }
+func (c *scriptedConn) Close(packet.Reason)             { c.cancel() }
+func (c *scriptedConn) IsCleanClose(error) bool         { return false }
 
-func (l *scriptedLink) Accept() (io.ReadWriteCloser, error) {
-	if len(l.streams) == 0 {
-		<-l.Done()
+func (c *scriptedConn) Accept() (io.ReadWriteCloser, error) {
+	if len(c.streams) == 0 {
+		<-c.Done()
 		return nil, net.ErrClosed
 	}
-	next := l.streams[0]
-	l.streams = l.streams[1:]
+	next := c.streams[0]
+	c.streams = c.streams[1:]
 	return next, nil
 }
 
@@ -111,17 +111,17 @@ func FuzzServe(f *testing.F) {
 	f.Fuzz(func(t *testing.T, v5, dialect bool, control, data, answers []byte) {
 		synctest.Test(t, func(t *testing.T) {
 			v := versions[v5]
-			link := &scriptedLink{dialect: dialect}
-			link.Context, link.cancel = context.WithCancel(t.Context())
-			peer := func(says []byte) *script { return &script{says: bytes.NewReader(says), done: link.Done()} }
+			conn := &scriptedConn{dialect: dialect}
+			conn.Context, conn.cancel = context.WithCancel(t.Context())
+			peer := func(says []byte) *script { return &script{says: bytes.NewReader(says), done: conn.Done()} }
 			streams := []*script{peer(append(encode(v, &packet.Connect{Version: v, ClientID: "d"}), control...)), peer(data), peer(data)}
-			link.streams = streams
+			conn.streams = streams
 			broker := peer(answers)
 			r := newRelay(broker)
 
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
-			r.Serve(ctx, link, "name", slog.New(slog.DiscardHandler))
+			r.Serve(ctx, conn, "name", slog.New(slog.DiscardHandler))
 
 			broker.check(t, 0, false)
 			for _, s := range streams {

@@ -8,10 +8,10 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// vouch rewrites CONNECT for a device whose certificate proved its name: the
+// applyName rewrites CONNECT for a device whose certificate proved its name: the
 // broker sees that name as the user, and before the client id. No name has a
 // colon in it, so two devices can never arrive at the same id.
-func (s *session) vouch(p *packet.Connect) error {
+func (s *session) applyName(p *packet.Connect) error {
 	if p.ClientID == "" && p.Version == packet.V5 {
 		// An id of the broker's choosing would lie outside the name, where
 		// the device could never ask for it again.

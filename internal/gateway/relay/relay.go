@@ -1,6 +1,6 @@
 // Package relay joins the streams of one device to one broker connection, by the
 // rules of docs/wire.md. It acknowledges nothing that the broker has not, and
-// does not dial the broker until the link has admitted the device.
+// does not dial the broker until the device has been admitted.
 //
 // A session runs one goroutine for the broker's packets, one that accepts
 // streams, and one for each stream that the device has open. Writers to the
@@ -23,8 +23,8 @@ import (
 
 // Limits of one session.
 const (
-	window           = 1024      // QoS 1 messages that a device may have in flight
-	defaultQuota     = 20        // messages in flight to a broker that cannot state a limit
+	window           = 1024      // QoS 1 messages that a device may have unacknowledged
+	defaultQuota     = 20        // unacknowledged messages at a broker that cannot state a limit
 	maxConnect       = 256 << 10 // bytes in CONNECT
 	maxAliases       = 32        // topic aliases on a stream
 	maxDownlinks     = 16        // streams opened towards a device
@@ -41,31 +41,31 @@ const (
 	pubackHold     = time.Millisecond
 )
 
-// Link is a device's connection.
-type Link interface {
+// DeviceConn is a device's connection.
+type DeviceConn interface {
 	// Dialect reports whether the device speaks the gateway's dialect.
 	Dialect() bool
 	// Accept returns the device's next stream, starting with the control
-	// stream, and fails once the link has ended. Closing a stream ends only
+	// stream, and fails once the connection has ended. Closing a stream ends only
 	// the gateway's side of it.
 	Accept() (io.ReadWriteCloser, error)
 	// Open returns a new stream towards the device, or fails at once.
 	Open() (io.WriteCloser, error)
 	// Admit returns once the device's data is known to be no replay. The
-	// flight number is 0 if the device gave none.
-	Admit(flight uint64) (Admission, error)
-	// Close ends the link, which fails every read and write. Only the first
-	// call counts.
+	// connection number is 0 if the device gave none.
+	Admit(number uint64) (Admission, error)
+	// Close ends the connection, which fails every read and write. Only the
+	// first call counts.
 	Close(packet.Reason)
-	// Done is closed when the link has ended.
+	// Done is closed when the connection has ended.
 	Done() <-chan struct{}
-	// IsGoodbye reports whether an error of Accept is the device's normal close.
-	IsGoodbye(error) bool
+	// IsCleanClose reports whether an error of Accept is the device's normal close.
+	IsCleanClose(error) bool
 }
 
 // Admission says on what terms a device was let in.
 type Admission struct {
-	Early bool // on its first flight, without waiting for the handshake
+	Early bool // in early data, without waiting for the handshake
 	Renew bool // its ticket should be replaced
 }
 
@@ -90,15 +90,15 @@ type Relay struct {
 }
 
 // Serve relays for one device until either side leaves or ctx ends. It closes
-// the link, and leaves no goroutine behind. The name is what the device's
+// the connection, and leaves no goroutine behind. The name is what the device's
 // certificate proved, or empty.
-func (r *Relay) Serve(ctx context.Context, link Link, name string, log *slog.Logger) {
-	s := &session{relay: r, link: link, name: name, log: log, dialect: link.Dialect()}
+func (r *Relay) Serve(ctx context.Context, device DeviceConn, name string, log *slog.Logger) {
+	s := &session{relay: r, device: device, name: name, log: log, dialect: device.Dialect()}
 	s.changed.L = &s.mu
 	s.run(ctx)
 }
 
-// openingQuota is how many messages may be in flight before CONNACK.
+// openingQuota is how many messages may be unacknowledged before CONNACK.
 func (r *Relay) openingQuota(v packet.Version) int {
 	if v == packet.V311 {
 		return defaultQuota

@@ -7,10 +7,10 @@ import (
 
 // A request is a packet id that the device has in use at the broker.
 type request struct {
-	stream  *stream // where the reply goes
-	id      uint16  // as the device knows it
-	metered bool    // it counts against the broker's quota
-	parked  bool    // the broker has sent PUBREC, and the next move is the device's
+	stream         *stream // where the reply goes
+	id             uint16  // as the device knows it
+	metered        bool    // it counts against the broker's quota
+	awaitingPubrel bool    // the broker has sent PUBREC, and the next move is the device's
 }
 
 // requests keeps the device's packet ids apart, and its messages within the
@@ -20,9 +20,9 @@ type requests struct {
 	renamed  map[origin]uint16  // the ids that differ from the device's
 	lastName uint16
 
-	quota    int
-	inFlight int // metered requests
-	parked   int // those of them that are parked
+	quota          int
+	unacked        int // metered requests
+	awaitingPubrel int // those of them that await PUBREL
 
 	// Streams take turns at the quota, so that a backlog cannot starve an alarm.
 	nextTurn, turn uint
@@ -71,7 +71,7 @@ func (s *session) meter(name uint16) error {
 		// When only a PUBREL can make room, it may be behind this very packet.
 		// The device has then overrun the broker by itself, and the broker may
 		// judge that as it would without a gateway.
-		return t.turn == mine && (t.inFlight < t.quota || t.parked == t.inFlight)
+		return t.turn == mine && (t.unacked < t.quota || t.awaitingPubrel == t.unacked)
 	})
 	if err != nil {
 		return err
@@ -93,7 +93,7 @@ func (t *requests) answer(name uint16, final bool) request {
 	if final {
 		delete(t.renamed, origin{r.stream, r.id})
 	} else if r.stream != nil {
-		r.parked = true
+		r.awaitingPubrel = true
 		t.put(name, r)
 	}
 	return r
@@ -130,12 +130,12 @@ func (t *requests) take(name uint16) request {
 
 func (t *requests) count(r request, delta int) {
 	if r.metered {
-		t.inFlight += delta
+		t.unacked += delta
 	}
-	if !r.parked {
+	if !r.awaitingPubrel {
 		r.stream.owed += delta
 	} else if r.metered {
-		t.parked += delta
+		t.awaitingPubrel += delta
 	}
 }
 

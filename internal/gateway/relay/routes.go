@@ -29,14 +29,14 @@ type topicStream struct {
 
 var topicSeed = maphash.MakeSeed()
 
-func (r *routes) downlink(topic string, link Link) *stream {
+func (r *routes) downlink(topic string, device DeviceConn) *stream {
 	for _, d := range r.downlinks {
 		if d.topic == topic {
 			return d.stream
 		}
 	}
 	if !r.sharing && len(r.downlinks) < maxDownlinks {
-		if w, err := link.Open(); err == nil {
+		if w, err := device.Open(); err == nil {
 			st := &stream{w: w}
 			r.downlinks = append(r.downlinks, topicStream{strings.Clone(topic), st})
 			return st

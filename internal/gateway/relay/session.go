@@ -21,7 +21,7 @@ var (
 // A session is one device's connection, from CONNECT to close.
 type session struct {
 	relay   *Relay
-	link    Link
+	device  DeviceConn
 	name    string
 	dialect bool
 
@@ -44,25 +44,25 @@ type session struct {
 	leaving  bool // nothing more will go to the broker
 	gone     bool // nothing more will go to the device
 	stopping bool // the gateway is stopping, and found the device still there
-	dropped  bool // the stop has cost the device a packet, so nothing may vouch for its arrival
+	dropped  bool // the stop has cost the device a packet, so nothing may confirm its arrival
 	branched bool // the device has opened a data stream
 
-	goodbye  *packet.Disconnect // the device's, which hangUp passes on
-	requests requests
-	routes   routes
-	unsent   []*stream     // those with packets queued since the last flush
-	queued   int           // bytes not yet written, over all streams
-	hold     time.Duration // the length of the flushWithin under way, if any
+	disconnect *packet.Disconnect // the device's, which hangUp passes on
+	requests   requests
+	routes     routes
+	unsent     []*stream     // those with packets queued since the last flush
+	queued     int           // bytes not yet written, over all streams
+	hold       time.Duration // the length of the flushWithin under way, if any
 }
 
 func (s *session) run(ctx context.Context) {
 	s.closeAfter(connectTimeout, packet.MaximumConnectTime)
 	defer func() { s.timer.Stop() }()
 	// Until the broker has heard of the device, a stop has nothing to wait for.
-	disarm := context.AfterFunc(ctx, func() { s.link.Close(packet.ServerShuttingDown) })
+	disarm := context.AfterFunc(ctx, func() { s.device.Close(packet.ServerShuttingDown) })
 	defer disarm()
 
-	control, err := s.link.Accept()
+	control, err := s.device.Accept()
 	if err != nil {
 		s.fail(err)
 		return
@@ -102,7 +102,7 @@ func (s *session) run(ctx context.Context) {
 	s.wg.Go(func() { s.readDevice(control, reader) })
 	if err := s.readBroker(packet.NewReader(conn, s.version, s.relay.MaxPacket)); err != nil {
 		s.log.Warn("dropping the broker's connection", "error", err)
-		s.link.Close(closeReason(err))
+		s.device.Close(closeReason(err))
 	}
 	conn.Close()
 	s.finish(ctx)
@@ -112,7 +112,7 @@ func (s *session) run(ctx context.Context) {
 
 // greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
 func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
-	var flight uint64
+	var number uint64
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -120,11 +120,11 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 		}
 		switch p := p.(type) {
 		case *packet.Note:
-			if p.Kind == packet.NoteFlight && flight == 0 {
-				flight = p.Value
+			if p.Kind == packet.NoteNumber && number == 0 {
+				number = p.Value
 			}
 		case *packet.Connect:
-			if s.admission, err = s.link.Admit(flight); err != nil {
+			if s.admission, err = s.device.Admit(number); err != nil {
 				return nil, err
 			}
 			s.version, s.hasWill = p.Version, p.Will != nil
@@ -134,7 +134,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 			p.Properties.TopicAliasMaximum = 0
 			s.lowerPacketSize(&p.Properties)
 			if s.name != "" {
-				err = s.vouch(p)
+				err = s.applyName(p)
 			}
 			return p, err
 		default:
@@ -155,18 +155,18 @@ func (s *session) refuse(control io.ReadWriteCloser, v packet.Version, reason pa
 	if _, err := control.Write((&packet.Connack{Reason: reason}).Append(nil, v)); err == nil {
 		control.Close()
 		discard(control)
-		<-s.link.Done()
+		<-s.device.Done()
 	}
-	s.link.Close(reason)
+	s.device.Close(reason)
 }
 
-// finish passes on the broker's last packets. Closing a link throws away what is
+// finish passes on the broker's last packets. Closing a connection throws away what is
 // in transit, so it ends the control stream and leaves the closing to the device.
 func (s *session) finish(ctx context.Context) {
 	s.mu.Lock()
 	s.leaving = true
 	reason := packet.ServerUnavailable
-	if s.goodbye != nil && !s.dropped {
+	if s.disconnect != nil && !s.dropped {
 		reason = packet.Success
 	} else if s.stopping {
 		reason = packet.ServerShuttingDown
@@ -181,35 +181,35 @@ func (s *session) finish(ctx context.Context) {
 
 	s.control.w.Close()
 	select {
-	case <-s.link.Done():
+	case <-s.device.Done():
 	case <-ctx.Done():
 		s.closeAfter(stopLinger, reason)
-		<-s.link.Done()
+		<-s.device.Done()
 	}
-	s.link.Close(reason)
+	s.device.Close(reason)
 }
 
 // hangUp ends the broker's connection from our side. The cause is what ended the
-// link or its control stream.
+// connection or its control stream.
 func (s *session) hangUp(cause error) {
 	s.mu.Lock()
 	s.leaving = true
-	goodbye := s.goodbye
-	if goodbye == nil && (s.stopping || s.dialect && (!s.hasWill || s.link.IsGoodbye(cause))) {
-		goodbye = new(packet.Disconnect) // on the device's behalf
+	disconnect := s.disconnect
+	if disconnect == nil && (s.stopping || s.dialect && (!s.hasWill || s.device.IsCleanClose(cause))) {
+		disconnect = new(packet.Disconnect) // on the device's behalf
 	}
 	s.changed.Broadcast()
 	s.mu.Unlock()
-	s.broker.close(goodbye)
+	s.broker.close(disconnect)
 }
 
-// fail closes the link over an error in reading from it.
+// fail closes the connection over an error in reading from it.
 func (s *session) fail(err error) {
 	reason := closeReason(err)
 	if reason != packet.UnspecifiedError {
 		s.log.Info("dropping a device", "error", err)
 	}
-	s.link.Close(reason)
+	s.device.Close(reason)
 }
 
 // closeAfter replaces the session's one deadline.
@@ -217,7 +217,7 @@ func (s *session) closeAfter(d time.Duration, reason packet.Reason) {
 	if s.timer != nil {
 		s.timer.Stop()
 	}
-	s.timer = time.AfterFunc(d, func() { s.link.Close(reason) })
+	s.timer = time.AfterFunc(d, func() { s.device.Close(reason) })
 }
 
 func closeReason(err error) packet.Reason {

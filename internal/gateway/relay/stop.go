@@ -29,10 +29,10 @@ func (s *session) stopWith(ctx context.Context) (release func()) {
 	}
 }
 
-// stop takes no new requests, lets those in flight finish, and says goodbye for
+// stop takes no new requests, waits for the unacknowledged ones, and sends DISCONNECT for
 // the device, which has not vanished and whose will should not fire.
 func (s *session) stop() {
-	defer time.AfterFunc(stopTimeout, func() { s.link.Close(packet.ServerShuttingDown) }).Stop()
+	defer time.AfterFunc(stopTimeout, func() { s.device.Close(packet.ServerShuttingDown) }).Stop()
 	late := false
 	defer time.AfterFunc(settleTimeout, func() {
 		s.mu.Lock()
@@ -51,7 +51,7 @@ func (s *session) stop() {
 	if present {
 		s.hangUp(nil)
 	}
-	<-s.link.Done()
+	<-s.device.Done()
 }
 
 // drops reports whether a stop keeps a packet from the broker, and notes the loss.

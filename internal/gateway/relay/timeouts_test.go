@@ -14,12 +14,12 @@ import (
 // play serves a device and a broker that each say their piece and then hang. It
 // returns how long that took on the fake clock, and what the broker heard.
 func play(ctx context.Context, device, broker []byte) (time.Duration, []byte) {
-	link := new(scriptedLink)
-	link.Context, link.cancel = context.WithCancel(context.Background())
-	link.streams = []*script{{says: bytes.NewReader(device), done: link.Done()}}
-	upstream := &script{says: bytes.NewReader(broker), done: link.Done()}
+	conn := new(scriptedConn)
+	conn.Context, conn.cancel = context.WithCancel(context.Background())
+	conn.streams = []*script{{says: bytes.NewReader(device), done: conn.Done()}}
+	upstream := &script{says: bytes.NewReader(broker), done: conn.Done()}
 	began := time.Now()
-	newRelay(upstream).Serve(ctx, link, "", slog.New(slog.DiscardHandler))
+	newRelay(upstream).Serve(ctx, conn, "", slog.New(slog.DiscardHandler))
 	return time.Since(began), upstream.heard.Bytes()
 }
 
@@ -36,7 +36,7 @@ func TestConnectAndConnackHaveDeadlines(t *testing.T) {
 	})
 }
 
-func TestAStopIsBoundedAndSaysGoodbyeEvenToABrokerThatHangs(t *testing.T) {
+func TestAStopIsBoundedAndSendsDisconnectEvenToABrokerThatHangs(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()

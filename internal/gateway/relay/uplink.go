@@ -9,12 +9,12 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// readDevice reads all the device's streams until the link ends.
+// readDevice reads all the device's streams until the connection ends.
 func (s *session) readDevice(control io.Reader, reader *packet.Reader) {
 	var readers sync.WaitGroup
 	readers.Go(func() { s.readControl(control, reader) })
-	rw, err := s.link.Accept()
-	for ; err == nil; rw, err = s.link.Accept() {
+	rw, err := s.device.Accept()
+	for ; err == nil; rw, err = s.device.Accept() {
 		s.mu.Lock()
 		s.branched = true
 		s.mu.Unlock()
@@ -28,7 +28,7 @@ func (s *session) readDevice(control io.Reader, reader *packet.Reader) {
 	s.changed.Broadcast()
 	s.mu.Unlock()
 	// What the readers already hold still goes to the broker, if it will read.
-	s.broker.hurry()
+	s.broker.setDrainDeadline()
 	readers.Wait()
 	s.hangUp(err)
 }
@@ -143,7 +143,7 @@ func (s *session) prepare(st *stream, p packet.Packet) (err error) {
 		}
 		p.ID, err = s.register(st, p.ID)
 	case *packet.Disconnect:
-		s.goodbye, err = p, errOver
+		s.disconnect, err = p, errOver
 	case *packet.Pingreq, *packet.Auth:
 	default:
 		err = fmt.Errorf("%w: a client sent %v", errProtocol, p.Type())
@@ -161,7 +161,7 @@ func (s *session) echo(st *stream, mark *packet.Note) error {
 	if err := s.await(func() bool { return s.accepted && s.queued <= maxQueued }); err != nil {
 		return err
 	}
-	if !s.stopping { // or it would vouch for what was dropped
+	if !s.stopping { // or it would confirm what was dropped
 		s.queue(st, mark)
 		s.flush()
 	}

@@ -57,7 +57,7 @@ func TestAliasesCannotSwellWhatIsGatheredForTheBroker(t *testing.T) {
 	}
 }
 
-func TestNothingVouchesForAMessageThatAStopDropped(t *testing.T) {
+func TestNothingConfirmsAMessageThatAStopDropped(t *testing.T) {
 	for _, stopping := range []bool{false, true} {
 		s, broker := midSession()
 		s.stopping = stopping
@@ -84,13 +84,13 @@ func TestAStreamIsNotEndedIfTheBrokerMissedIt(t *testing.T) {
 
 func TestAStopThatOvertakesADisconnectPassesItOn(t *testing.T) {
 	s, broker := midSession()
-	goodbye := &packet.Disconnect{Reason: packet.UnspecifiedError}
-	if err := s.prepare(s.control, goodbye); err != nil && !errors.Is(err, errOver) {
+	disconnect := &packet.Disconnect{Reason: packet.UnspecifiedError}
+	if err := s.prepare(s.control, disconnect); err != nil && !errors.Is(err, errOver) {
 		t.Fatal(err)
 	}
 	s.stopping = true
 	s.hangUp(nil)
-	if heard := broker.heard.Bytes(); !bytes.Equal(heard, encode(packet.V5, goodbye)) {
+	if heard := broker.heard.Bytes(); !bytes.Equal(heard, encode(packet.V5, disconnect)) {
 		t.Errorf("the broker heard %x", heard)
 	}
 }

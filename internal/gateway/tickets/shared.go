@@ -23,18 +23,18 @@ type shared struct {
 	Secret  secret `json:"secret"`
 }
 
-// Share makes the office honour the tickets and address tokens of every gateway
+// Share makes the issuer honour the tickets and address tokens of every gateway
 // with a copy of the file at path, which it makes if there is none. It must come
-// before any other use of the office.
+// before any other use of the issuer.
 //
-// The reset key stays the office's own. With a common one, a packet that strayed
+// The reset key stays the issuer's own. With a common one, a packet that strayed
 // to the wrong gateway would draw a valid reset for a live connection.
-func (o *Office) Share(path string) error {
+func (is *Issuer) Share(path string) error {
 	s, err := loadShared(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = statefile.Create(path, statefile.JSON(shared{sharedVersion, newSecret()}), 0o600)
 		if err == nil {
-			o.log.Info("made new shared keys: copy the file to the other gateways", "file", path)
+			is.log.Info("made new shared keys: copy the file to the other gateways", "file", path)
 		}
 		if err == nil || errors.Is(err, fs.ErrExist) { // another gateway was quicker
 			s, err = loadShared(path)
@@ -43,8 +43,8 @@ func (o *Office) Share(path string) error {
 	if err != nil {
 		return fmt.Errorf("%q: %w; copy the file from another gateway", path, err)
 	}
-	o.shared, o.tokenKey = &s, s.derive("address token")
-	o.keys.Tickets = nil // which makes a rotation due
+	is.shared, is.tokenKey = &s, s.derive("address token")
+	is.keys.Tickets = nil // which makes a rotation due
 	return nil
 }
 

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-func sharing(t *testing.T, path string, now *time.Time) *Office {
+func sharing(t *testing.T, path string, now *time.Time) *Issuer {
 	t.Helper()
 	o, err := Open(filepath.Join(t.TempDir(), "keys.json"), func() time.Time { return *now }, slog.New(slog.DiscardHandler))
 	if err == nil {
@@ -66,12 +66,12 @@ func TestADamagedSharedFileIsRefusedWithTheFix(t *testing.T) {
 	}
 }
 
-func TestWithSharedKeysNoFlightIsFreshAndOnlyOldTicketsAreRenewed(t *testing.T) {
+func TestWithSharedKeysNoEarlyDataIsFreshAndOnlyOldTicketsAreRenewed(t *testing.T) {
 	now := sampleTime
-	v := sharing(t, "testdata/shared-v1.json", &now).NewVisit()
+	v := sharing(t, "testdata/shared-v1.json", &now).NewConn()
 	v.shown = stamp{issued: uint32(now.Unix())}
 	for _, old := range []bool{false, true} {
-		if fresh, renew := v.Judge(2); fresh || renew != old {
+		if fresh, renew := v.CheckReplay(2); fresh || renew != old {
 			t.Errorf("old: %v, fresh: %v, renew: %v", old, fresh, renew)
 		}
 		now = now.Add(2 * day)

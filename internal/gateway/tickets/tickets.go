@@ -1,14 +1,15 @@
 // Package tickets issues TLS session tickets, and tells new early data from
 // replayed.
 //
-// Keys are kept on disk. What proves a flight new is kept only in memory: the
-// lineages that this process started, each with the highest flight number seen.
-// A lineage is started only by a finished handshake, and is never adopted from
-// another process, which may have seen flights that this one has not. Forgetting
-// is therefore always safe, and costs the device one round trip.
+// Keys are kept on disk. What proves early data new is kept only in memory: the
+// ticket families that this process started, each with the highest connection
+// number seen. A family is a ticket and those renewed from it. It is started
+// only by a finished handshake, and is never adopted from another process, which
+// may have seen numbers that this one has not. Forgetting is therefore always
+// safe, and costs the device one round trip.
 //
-// The proof holds only if no other gateway serves the same devices. An office
-// that shares its keys keeps no lineages, and calls no flight new.
+// The proof holds only if no other gateway serves the same devices. An issuer
+// that shares its keys keeps no families, and calls no early data new.
 package tickets
 
 import (
@@ -27,12 +28,12 @@ const (
 	renewAfter  = 24 * time.Hour
 )
 
-// Office issues and checks one gateway's tickets. It is safe for concurrent use.
-type Office struct {
+// Issuer issues and checks one gateway's tickets. It is safe for concurrent use.
+type Issuer struct {
 	path     string
 	now      func() time.Time
 	log      *slog.Logger
-	lineages lineages
+	families families
 
 	resetKey, tokenKey secret
 	shared             *shared // nil unless ticket keys are derived
@@ -43,7 +44,7 @@ type Office struct {
 }
 
 // Open loads the keys at path, or makes them.
-func Open(path string, now func() time.Time, log *slog.Logger) (*Office, error) {
+func Open(path string, now func() time.Time, log *slog.Logger) (*Issuer, error) {
 	k, err := loadKeys(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		k = keys{Version: keysVersion, Reset: newSecret(), Token: newSecret()}
@@ -56,51 +57,51 @@ func Open(path string, now func() time.Time, log *slog.Logger) (*Office, error) 
 			return nil, fmt.Errorf("storing ticket keys: %w", err)
 		}
 	}
-	return &Office{
+	return &Issuer{
 		path: path, now: now, log: log,
-		lineages: lineages{limit: maxLineages, byID: make(map[uint64]lineage)},
+		families: families{limit: maxFamilies, byID: make(map[uint64]family)},
 		resetKey: k.Reset, tokenKey: k.Token,
 		keys: k, sealer: k.sealer(),
 	}, nil
 }
 
 // ResetKey returns the lasting key of QUIC's stateless resets.
-func (o *Office) ResetKey() [32]byte { return o.resetKey }
+func (is *Issuer) ResetKey() [32]byte { return is.resetKey }
 
 // TokenKey returns the lasting key of QUIC's address tokens.
-func (o *Office) TokenKey() [32]byte { return o.tokenKey }
+func (is *Issuer) TokenKey() [32]byte { return is.tokenKey }
 
 // Seal is a [tls.Config.WrapSession] for connections that have no early data.
-func (o *Office) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error) {
-	return o.currentSealer().EncryptTicket(cs, s)
+func (is *Issuer) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error) {
+	return is.currentSealer().EncryptTicket(cs, s)
 }
 
 // Unseal is the [tls.Config.UnwrapSession] that goes with Seal.
-func (o *Office) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
-	return o.currentSealer().DecryptTicket(ticket, cs)
+func (is *Issuer) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
+	return is.currentSealer().DecryptTicket(ticket, cs)
 }
 
 // Rotate replaces and erases keys if that is due. Call it now and then, or old
 // keys stay on disk for as long as no ticket is sealed or opened.
-func (o *Office) Rotate() { o.currentSealer() }
+func (is *Issuer) Rotate() { is.currentSealer() }
 
 // currentSealer first rotates the keys, if that is due.
-func (o *Office) currentSealer() *tls.Config {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	now := o.now()
-	if !o.keys.due(now) {
-		return o.sealer
+func (is *Issuer) currentSealer() *tls.Config {
+	is.mu.Lock()
+	defer is.mu.Unlock()
+	now := is.now()
+	if !is.keys.due(now) {
+		return is.sealer
 	}
-	if o.shared != nil {
-		o.keys.Tickets = o.shared.ticketKeys(now)
+	if is.shared != nil {
+		is.keys.Tickets = is.shared.ticketKeys(now)
 	} else {
-		o.keys = o.keys.rotated(now)
-		if err := o.keys.save(o.path); err != nil {
-			o.log.Error("cannot store ticket keys: today's tickets will not survive a restart", "error", err)
+		is.keys = is.keys.rotated(now)
+		if err := is.keys.save(is.path); err != nil {
+			is.log.Error("cannot store ticket keys: today's tickets will not survive a restart", "error", err)
 		}
 	}
-	o.sealer = o.keys.sealer()
-	o.lineages.expire(now)
-	return o.sealer
+	is.sealer = is.keys.sealer()
+	is.families.expire(now)
+	return is.sealer
 }

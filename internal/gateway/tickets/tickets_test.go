@@ -23,7 +23,7 @@ func sample(t *testing.T) string {
 	return string(data)
 }
 
-func open(t *testing.T, content string, now *time.Time) (*Office, error) {
+func open(t *testing.T, content string, now *time.Time) (*Issuer, error) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "keys.json")
 	if err := os.WriteFile(path, []byte(content), 0o644); err != nil {
@@ -92,20 +92,20 @@ func TestADamagedFileIsRefusedWithTheFix(t *testing.T) {
 	}
 }
 
-func newTable() *lineages { return &lineages{limit: 10, byID: map[uint64]lineage{}} }
+func newTable() *families { return &families{limit: 10, byID: map[uint64]family{}} }
 
 func TestOnlyAHigherNumberIsFresh(t *testing.T) {
 	table := newTable()
 	s := table.extend(0, sampleTime)
 	for _, step := range []struct {
-		flight uint64
+		number uint64
 		want   bool
 	}{{2, true}, {2, false}, {1, false}, {0, false}, {9, true}, {3, false}} {
-		if fresh, _ := table.use(s, step.flight); fresh != step.want {
-			t.Errorf("flight %d: fresh is %v", step.flight, fresh)
+		if fresh, _ := table.use(s, step.number); fresh != step.want {
+			t.Errorf("connection number %d: fresh is %v", step.number, fresh)
 		}
 	}
-	if fresh, _ := table.use(table.extend(s.lineage, sampleTime), 9); fresh {
+	if fresh, _ := table.use(table.extend(s.family, sampleTime), 9); fresh {
 		t.Error("renewal forgot the number")
 	}
 }
@@ -113,7 +113,7 @@ func TestOnlyAHigherNumberIsFresh(t *testing.T) {
 func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
 	table := newTable()
 	older := table.extend(0, sampleTime)
-	newest := table.extend(older.lineage, sampleTime)
+	newest := table.extend(older.family, sampleTime)
 	for i, s := range []stamp{older, newest, newest, older} {
 		if fresh, _ := table.use(s, 0); fresh != (i == 1) {
 			t.Errorf("use %d: fresh is %v", i, fresh)
@@ -121,18 +121,18 @@ func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
 	}
 }
 
-func TestAnotherGatewaysLineageIsNeverAdopted(t *testing.T) {
+func TestAnotherGatewaysFamilyIsNeverAdopted(t *testing.T) {
 	here, there := newTable(), newTable()
 	foreign := there.extend(0, sampleTime)
 	if fresh, known := here.use(foreign, 5); fresh || known || len(here.byID) > 0 {
-		t.Error("a flight alone made its lineage known")
+		t.Error("early data alone made its family known")
 	}
-	renewed := here.extend(foreign.lineage, sampleTime)
+	renewed := here.extend(foreign.family, sampleTime)
 	if fresh, _ := here.use(foreign, 6); fresh {
-		t.Error("a flight is good at both gateways, on the old ticket")
+		t.Error("the same early data is good at both gateways, on the old ticket")
 	}
 	if fresh, _ := there.use(renewed, 6); fresh {
-		t.Error("a flight is good at both gateways, on the new ticket")
+		t.Error("the same early data is good at both gateways, on the new ticket")
 	}
 }
 
@@ -143,10 +143,10 @@ func TestTheTableIsBoundedAndExpires(t *testing.T) {
 	}
 	young := table.extend(0, sampleTime.Add(2*day))
 	if len(table.byID) != 10 {
-		t.Errorf("%d lineages, want 10", len(table.byID))
+		t.Errorf("%d families, want 10", len(table.byID))
 	}
 	table.expire(sampleTime.Add(8 * day))
 	if _, known := table.use(young, 1); !known || len(table.byID) != 1 {
-		t.Errorf("%d lineages left, the young one among them: %v", len(table.byID), known)
+		t.Errorf("%d families left, the young one among them: %v", len(table.byID), known)
 	}
 }

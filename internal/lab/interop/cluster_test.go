@@ -21,7 +21,7 @@ import (
 )
 
 // A site is two gateways that share a certificate and ticket keys, each before
-// its own node of a cluster. The third node is for the test's witnesses.
+// its own node of a cluster. The third node is for the test's observers.
 type site struct {
 	nodes    [replicas]node
 	gateways [2]gatewayProcess
@@ -72,7 +72,7 @@ func (s *site) open(t *testing.T, v sdk.Version, addrs ...string) *sdk.Client {
 	return c
 }
 
-func TestATicketServesAtTheOtherGatewayAndARecordedFlightDoesNot(t *testing.T) {
+func TestATicketServesAtTheOtherGatewayAndARecordedFirstFlightDoesNot(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	a, b := s.gateways[0], s.gateways[1]
@@ -97,12 +97,12 @@ func TestATicketServesAtTheOtherGatewayAndARecordedFlightDoesNot(t *testing.T) {
 	}
 	wake("first contact", sdk.HandshakeFull)
 
-	// The ticket is a's, and a has not seen the flight that b serves.
+	// The ticket is a's, and a has not seen the early data that b serves.
 	balancer.Retarget(b.addr)
 	flight := wake("open", sdk.HandshakeEarly)
 	balancer.Retarget(a.addr)
 	balancer.Replay(flight)
-	a.Await("early data may be a replay") // so it could read the flight
+	a.Await("early data may be a replay") // so it could read the early data
 	flight = wake("back at the first", sdk.HandshakeEarly)
 
 	balancer.Retarget(b.addr)
@@ -113,7 +113,7 @@ func TestATicketServesAtTheOtherGatewayAndARecordedFlightDoesNot(t *testing.T) {
 
 // firstFlight keeps the datagrams sent before any answer, which still bear the
 // connection id that the client made up. Later ones acknowledge packets that
-// another server never sent, and it would hang up before reading the flight.
+// another server never sent, and it would hang up before reading the early data.
 func firstFlight(datagrams [][]byte) [][]byte {
 	const idAt = 6 // after the flags, the version and the id's length
 	header := datagrams[0][1 : idAt+datagrams[0][idAt-1]]
@@ -208,7 +208,7 @@ func (s *site) expectInRecord(t *testing.T, missing map[string]bool) {
 const lead = 50
 
 // A device publishes without pause until it has used up its lead, so that a
-// kill finds messages in flight.
+// kill finds unacknowledged messages.
 type device struct {
 	*sdk.Client
 	id        int

@@ -24,7 +24,7 @@ const (
 	Appending   Phase = "appending"    // in Publish
 	FirstFlight Phase = "first flight" // from Wake until the broker accepts
 	MidQoS2     Phase = "mid QoS 2"    // awake, and waiting on a QoS 2 exchange
-	Goodbye     Phase = "goodbye"      // in Sleep, with the outbox empty
+	Disconnect  Phase = "disconnect"   // in Sleep, with the outbox empty
 	Between     Phase = "between"      // none of those
 )
 

@@ -30,16 +30,16 @@ var aims = []struct {
 	{MidQoS2, 12 * delay},
 	{Opening, time.Millisecond},
 	{FirstFlight, 6 * delay},
-	{Goodbye, 2 * delay},
+	{Disconnect, 2 * delay},
 }
 
 // recurring is how many of the first aims come round again in every life.
 const recurring = 2
 
-// outages are what can befall a life. Each returns what mends it.
+// outages are what can happen during a run of the publisher. Each returns what ends it.
 var outages = []struct {
 	name  string
-	begin func(*rig) (mend func())
+	begin func(*rig) (restore func())
 }{
 	{"link cuts", func(r *rig) func() { r.relay.Cut(); return r.relay.Restore }},
 	{"gateway kills", func(r *rig) func() { r.gateway.Kill(); return r.startGateway }},
@@ -84,14 +84,14 @@ type run struct {
 }
 
 // live starts a publisher and kills it. Every seventh life meets an outage, and
-// half of those die before it is mended.
+// half of those die before it ends.
 func (s *run) live() {
 	random := rand.New(rand.NewPCG(^*seed, uint64(s.lives)))
 	upTo := func(d time.Duration) time.Duration { return time.Duration(random.Int64N(int64(d))) }
 	aim := aims[random.IntN(len(aims))]
 	l := s.startLife(
 		fmt.Sprint("-311=", s.lives >= *kills/2),
-		fmt.Sprint("-sleepy=", aim.phase == Goodbye || random.IntN(2) == 0),
+		fmt.Sprint("-sleepy=", aim.phase == Disconnect || random.IntN(2) == 0),
 		fmt.Sprint("-will=", random.IntN(2) == 0),
 	)
 	if s.lives%7 == 0 {
@@ -99,14 +99,14 @@ func (s *run) live() {
 		s.outages[outage.name]++
 		l.await([]Phase{FirstFlight, MidQoS2}[random.IntN(2)])
 		time.Sleep(upTo(10 * delay))
-		mend := outage.begin(s.rig)
+		restore := outage.begin(s.rig)
 		time.Sleep(upTo(200 * time.Millisecond))
 		if random.IntN(2) == 0 {
 			s.landed[l.kill()]++
-			mend()
+			restore()
 			return
 		}
-		mend()
+		restore()
 		l.skip()
 		aim = aims[random.IntN(recurring)]
 		l.await(Appending) // it has recovered by itself

@@ -7,7 +7,7 @@ import (
 )
 
 // An Observer is an MQTT 3.1.1 client that shares no code with ours, and so can
-// witness what a broker really received. It does not reconnect.
+// see what a broker really received. It does not reconnect.
 type Observer struct {
 	t        T
 	client   paho.Client

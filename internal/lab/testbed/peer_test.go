@@ -69,7 +69,7 @@ func TestPeerAcceptsEarlyDataUntilReconfigured(t *testing.T) {
 	config := peer.PKI.ClientTLS()
 	config.NextProtos, config.ClientSessionCache = []string{packet.ALPN}, cache
 
-	visit := func(wantResumed, wantEarly bool) {
+	connect := func(wantResumed, wantEarly bool) {
 		t.Helper()
 		client, err := quic.DialAddrEarly(testbed.Context(t), peer.Addr(), config, nil)
 		if err != nil {
@@ -85,12 +85,12 @@ func TestPeerAcceptsEarlyDataUntilReconfigured(t *testing.T) {
 			t.Errorf("closed with %v, want code 5", conn.AwaitClose())
 		}
 	}
-	visit(false, false)
-	visit(true, true)
+	connect(false, false)
+	connect(true, true)
 	peer.Reconfigure(testbed.PeerConfig{NoEarlyData: true})
-	visit(true, false)
+	connect(true, false)
 	peer.Reconfigure(testbed.PeerConfig{TicketKeys: [][32]byte{{1}}})
-	visit(false, false)
+	connect(false, false)
 }
 
 func TestStreamsShareTheVersionOfConnect(t *testing.T) {
@@ -109,7 +109,7 @@ func TestStreamsShareTheVersionOfConnect(t *testing.T) {
 		}
 		return testbed.NewStream(t, raw, raw, packet.V311)
 	}
-	open().Send(&packet.Note{Kind: packet.NoteFlight, Value: 1}, &packet.Connect{ClientID: "shed"})
+	open().Send(&packet.Note{Kind: packet.NoteNumber, Value: 1}, &packet.Connect{ClientID: "shed"})
 	data := open()
 	data.Send(&packet.Publish{Topic: "t", Payload: []byte("hello"), QoS: 2, ID: 3})
 

@@ -41,7 +41,7 @@ type Relay struct {
 	tcp     net.Listener
 	done    chan struct{}
 	workers sync.WaitGroup
-	lanes   [2]chan parcel
+	queues  [2]chan delayedDatagram
 
 	state     monitor // guards the rest
 	target    netip.AddrPort
@@ -70,9 +70,9 @@ func NewRelay(t T, target string) *Relay {
 	r.Retarget(target)
 	r.udp, r.tcp = listenBoth(t)
 	_ = r.udp.SetReadBuffer(socketBuffer) // a smaller one only loses more of a burst
-	for d := range r.lanes {
-		r.lanes[d] = make(chan parcel, laneLength)
-		r.workers.Go(func() { r.deliver(r.lanes[d]) })
+	for d := range r.queues {
+		r.queues[d] = make(chan delayedDatagram, queueLength)
+		r.workers.Go(func() { r.deliver(r.queues[d]) })
 	}
 	r.workers.Go(r.serveUDP)
 	r.workers.Go(r.serveTCP)

@@ -10,11 +10,11 @@ import (
 const (
 	maxDatagram  = 1 << 16
 	socketBuffer = 4 << 20
-	laneLength   = 4096 // datagrams delayed in one direction; more are dropped
+	queueLength  = 4096 // datagrams delayed in one direction; more are dropped
 )
 
-// A parcel is a datagram waiting out the relay's delay.
-type parcel struct {
+// A delayedDatagram is a datagram waiting out the relay's delay.
+type delayedDatagram struct {
 	data []byte
 	due  time.Time
 	from *net.UDPConn
@@ -34,7 +34,7 @@ func (r *Relay) serveUDP() {
 				r.recorded = append(r.recorded, data)
 			}
 			if socket := r.mapping(client); socket != nil {
-				r.admit(ToServer, parcel{data: data, from: socket, to: r.target})
+				r.admit(ToServer, delayedDatagram{data: data, from: socket, to: r.target})
 			}
 		})
 	}
@@ -60,32 +60,32 @@ func (r *Relay) mapping(client netip.AddrPort) *net.UDPConn {
 			if err != nil {
 				return
 			}
-			r.state.update(func() { r.admit(ToClient, parcel{data: bytes.Clone(buf[:n]), from: r.udp, to: client}) })
+			r.state.update(func() { r.admit(ToClient, delayedDatagram{data: bytes.Clone(buf[:n]), from: r.udp, to: client}) })
 		}
 	})
 	return socket
 }
 
 // admit counts p, then queues or drops it. The caller holds the lock.
-func (r *Relay) admit(d Direction, p parcel) {
+func (r *Relay) admit(d Direction, p delayedDatagram) {
 	r.counts.Datagrams[d]++
 	r.counts.Bytes[d] += len(p.data)
 	lost := r.cut || r.noUDP ||
 		r.sizeLimit > 0 && len(p.data) > r.sizeLimit ||
 		r.drop != nil && r.drop(Datagram{d, r.counts.Datagrams[d], p.data}) ||
-		len(r.lanes[d]) == laneLength
+		len(r.queues[d]) == queueLength
 	if lost {
 		r.counts.Dropped[d]++
 		return
 	}
 	p.due = time.Now().Add(r.delay)
-	r.lanes[d] <- p
+	r.queues[d] <- p
 }
 
-func (r *Relay) deliver(lane <-chan parcel) {
+func (r *Relay) deliver(queue <-chan delayedDatagram) {
 	for {
 		select {
-		case p := <-lane:
+		case p := <-queue:
 			if r.sleepUntil(p.due) {
 				_, _ = p.from.WriteToUDPAddrPort(p.data, p.to) // a failure is one more lost datagram
 			}

@@ -60,7 +60,7 @@ func usagef(format string, args ...any) error {
 }
 
 // Main runs the command that args name, and returns the exit code. Cancelling
-// ctx asks the command to say goodbye.
+// ctx asks the command to disconnect cleanly.
 func Main(ctx context.Context, commands []Command, args []string, std Streams) int {
 	if len(args) == 0 {
 		overview(std.Err, commands)

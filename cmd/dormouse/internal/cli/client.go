@@ -39,7 +39,7 @@ type clientFlags struct {
 	keepAlive              uint16
 	outboxSize, maxPacket  cmdline.Size
 	persist, debug, report bool
-	visiting               bool // the folder is another command's, so no other would do
+	borrowsFolder          bool // the folder is another command's, so no other would do
 }
 
 func addClientFlags(f *pflag.FlagSet) *clientFlags {
@@ -179,7 +179,7 @@ func warnOfPadding(password string, std Streams) {
 // use opens a client for work, then closes it and writes the report.
 func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
 	client, err := sdk.Open(ctx, cfg)
-	if errors.Is(err, sdk.ErrLocked) && !c.visiting {
+	if errors.Is(err, sdk.ErrLocked) && !c.borrowsFolder {
 		return fmt.Errorf("%w (to run both at once, give each its own --state and -i)", err)
 	} else if err != nil {
 		return err

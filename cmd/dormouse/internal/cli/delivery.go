@@ -10,7 +10,7 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-// A delivery is one run's effort to empty the outbox, and its verdict.
+// A delivery is one run's effort to empty the outbox, and its outcome.
 type delivery struct {
 	client   *sdk.Client
 	std      Streams
@@ -31,7 +31,7 @@ func newDelivery(c *sdk.Client, cfg sdk.Config, timeout time.Duration, std Strea
 }
 
 // send delivers one message. It is queued before the client wakes, and so
-// leaves in the first flight.
+// leaves as early data.
 func (d *delivery) send(ctx context.Context, m sdk.Message) error {
 	ctx, cancel := context.WithTimeout(ctx, d.timeout)
 	defer cancel()
@@ -49,7 +49,7 @@ func (d *delivery) send(ctx context.Context, m sdk.Message) error {
 	case errors.Is(err, sdk.ErrRefused):
 		return err
 	case errors.Is(err, sdk.ErrRejected), errors.Is(err, sdk.ErrDropped):
-		_, _ = d.client.Sleep(ctx) // the verdict is in, whatever becomes of the backlog
+		_, _ = d.client.Sleep(ctx) // the outcome is known, whatever becomes of the backlog
 		return err
 	case d.volatile: // only the list of those set aside tells of its rejection
 		return d.finish(ctx, err, m.Topic)
@@ -71,7 +71,7 @@ func (d *delivery) makeRoom(ctx context.Context, full error) error {
 	return nil
 }
 
-// finish puts the client to sleep and gives the verdict. Cause is how the wait
+// finish puts the client to sleep and gives the outcome. Cause is how the wait
 // for delivery ended. A rejection on topic fails the run, and others only warn.
 func (d *delivery) finish(ctx context.Context, cause error, topic string) error {
 	left, err := d.client.Sleep(ctx)

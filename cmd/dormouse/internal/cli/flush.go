@@ -31,7 +31,7 @@ Exit codes: 0 delivered, 75 some still stored, 2 wrong usage, 1 any other failur
 }
 
 func flush(ctx context.Context, flags *clientFlags, timeout time.Duration, std Streams) error {
-	flags.persist, flags.visiting = true, true
+	flags.persist, flags.borrowsFolder = true, true
 	cfg, err := flags.config(std)
 	switch {
 	case err != nil:

@@ -73,7 +73,7 @@ func (n *nodeFlags) run(ctx context.Context, std Streams) error {
 		return slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: level}))
 	}
 	cfg.Client.Logger = logger(slog.LevelWarn)
-	flags := clientFlags{report: n.report, visiting: true}
+	flags := clientFlags{report: n.report, borrowsFolder: true}
 	return flags.use(ctx, cfg.Client, std, func(c *sdk.Client) error {
 		err := node.Run(ctx, cfg, c, logger(slog.LevelInfo))
 		if errors.Is(err, sdk.ErrPending) {

@@ -28,13 +28,13 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 	conf.NextProtos, conf.ClientSessionCache = []string{packet.ALPNGateway, packet.ALPN}, tickets
 
 	const fix = "so each wake costs a round trip more"
-	_, err := visit(ctx, udp, conf, func(*quic.Conn) <-chan struct{} { return tickets.caught })
+	_, err := connectUntil(ctx, udp, conf, func(*quic.Conn) <-chan struct{} { return tickets.caught })
 	if isTimeout(err) {
 		return checkEarly.found(Warning, "no ticket came, %s: turn on session tickets at the server", fix)
 	} else if err != nil {
 		return checkEarly.found(NotRun, "needs a server that admits this device")
 	}
-	state, err := visit(ctx, udp, conf, (*quic.Conn).HandshakeComplete)
+	state, err := connectUntil(ctx, udp, conf, (*quic.Conn).HandshakeComplete)
 	switch {
 	case err != nil:
 		return checkEarly.found(Warning, "resuming failed (%v), %s: check the server's log", err, fix)
@@ -50,8 +50,8 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 	return checkEarly.found(OK, "the server resumes from its ticket and accepts early data")
 }
 
-// visit connects, sends no MQTT, and leaves after an event.
-func visit(ctx context.Context, c contact, conf *tls.Config, event func(*quic.Conn) <-chan struct{}) (quic.ConnectionState, error) {
+// connectUntil connects, sends no MQTT, and leaves after an event.
+func connectUntil(ctx context.Context, c contact, conf *tls.Config, event func(*quic.Conn) <-chan struct{}) (quic.ConnectionState, error) {
 	conn, err := quic.DialAddrEarly(ctx, c.addr.String(), conf, quicConfig)
 	if err != nil {
 		return quic.ConnectionState{}, err

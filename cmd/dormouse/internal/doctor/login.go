@@ -107,7 +107,7 @@ func (b *broker) ids() []string {
 	return []string{start(1024) + "-doctor-" + unique, start(23-len(unique)) + unique}
 }
 
-// logIn sends CONNECT, and says goodbye as soon as it has the answer.
+// logIn sends CONNECT, and sends DISCONNECT as soon as it has the answer.
 func (b *broker) logIn(ctx context.Context, c contact, connect *packet.Connect) (*packet.Connack, error) {
 	const maxConnack = 64 << 10
 	ctx, cancel := context.WithTimeout(ctx, b.Timeout)
@@ -129,7 +129,7 @@ func (b *broker) logIn(ctx context.Context, c contact, connect *packet.Connect) 
 		return nil, fmt.Errorf("%v came instead", p.Type())
 	}
 	if !ack.Reason.Failed() {
-		// Closing before the broker does could lose the goodbye.
+		// Closing before the broker does could lose the DISCONNECT.
 		defer time.AfterFunc(time.Second, cancel).Stop()
 		_, _ = conn.Write(new(packet.Disconnect).Append(nil, connect.Version))
 		_, _ = io.Copy(io.Discard, conn)

@@ -133,7 +133,7 @@ async function talk(client) {
   await client.leave();
 }
 
-// resume publishes in its first flight.
+// resume publishes in early data.
 async function resume(client) {
   await client.dial(fs.readFileSync(sessionFile));
   assert(client.conn.isInEarlyData(), 'the ticket allows no early data');

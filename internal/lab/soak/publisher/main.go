@@ -55,7 +55,7 @@ func main() {
 	broker := flag.String("broker", "", "the gateway's `URL`")
 	seed := flag.Uint64("seed", 0, "the seed of the run")
 	old := flag.Bool("311", false, "speak MQTT 3.1.1")
-	will := flag.Bool("will", false, "leave a will, which makes the goodbye longer")
+	will := flag.Bool("will", false, "leave a will, which makes disconnecting take longer")
 	flag.Parse()
 
 	cfg.Brokers, cfg.Version = []string{*broker}, sdk.MQTT5
@@ -125,7 +125,7 @@ func (p *publisher) sleep(ctx context.Context) error {
 	if !p.sleepy {
 		return nil
 	}
-	return during(soak.Goodbye, func() error {
+	return during(soak.Disconnect, func() error {
 		_, err := p.client.Sleep(ctx)
 		return err
 	})
