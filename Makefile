@@ -19,8 +19,6 @@ arm64 = GOOS=linux GOARCH=arm64
 # built, vetted or tested for a board has -trimpath, and nothing for this machine.
 CROSS = -trimpath -buildvcs=false
 STRIP = -ldflags='-s -w'
-# The ARMv6 examples trade speed for size: docs/pi.md has the figures.
-armv6-examples = -gcflags=all=-l -ldflags='-s -w -R 16384'
 
 export CGO_ENABLED = 0
 
@@ -34,7 +32,7 @@ cross: $(TARGETS:%=cross-%) ## Build the commands and examples in dist/linux-*; 
 cross-%:
 	$(if $($*),,$(error unknown target $*: choose from armv6, armv7 and arm64))
 	$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/ ./cmd/...
-	$($*) $(GO) build $(CROSS) $(or $($*-examples),$(STRIP)) -o dist/linux-$*/examples/ ./examples/...
+	$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/examples/ ./examples/...
 
 package: cross ## Pack .deb files and tarballs in dist/packages
 	NFPM='$(NFPM)' VERSION=$(VERSION) SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) cross/package $(TARGETS)

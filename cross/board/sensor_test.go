@@ -110,7 +110,7 @@ func TestABoardThatBootsAt1970MarksItsReadingsAndKeepsItsTicket(t *testing.T) {
 	}
 }
 
-// handshakes are counted by the gateway, which is a better witness than the board.
+// handshakes are counted by the gateway, so the test need not take the board's word.
 type handshakes struct{ full, early, held int }
 
 func (b *board) handshakes() handshakes {
@@ -123,7 +123,7 @@ func (b *board) handshakes() handshakes {
 }
 
 // expectOnlyEarlySince fails unless the board has connected again, with no
-// certificates, and the gateway acted on its first flight.
+// certificates, and the gateway acted on its early data.
 func (b *board) expectOnlyEarlySince(before handshakes) {
 	b.t.Helper()
 	if now := b.handshakes(); now.early == before.early || now.full != before.full || now.held != before.held {
