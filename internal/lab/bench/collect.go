@@ -9,7 +9,7 @@ import (
 	"example.com/dormouse/internal/lab/testlink"
 )
 
-var mosquittoSub = program{name: "`mosquitto_sub -c -E`", command: func(g *rig, id string) []string {
+var mosquittoSub = program{name: "`mosquitto_sub -c -E`", command: func(g *setup, id string) []string {
 	return append(g.mosquittoDevice("mosquitto_sub", id), "-c", "-E", "-F", job.CommandPrefix+"%p")
 }}
 
@@ -19,7 +19,7 @@ func collect(r *run) {
 	programs := []program{sdkProgram, sdkProgramTLS, mosquittoSub, pahoProgram}
 	one, none := make([]wakes, len(programs)), make([]wakes, len(programs))
 	r.together(len(programs), func(r *run, i int) {
-		one[i], none[i] = newRig(r, testlink.Shape{RTT: wakeRTT}).measureCollecting(programs[i], n)
+		one[i], none[i] = newSetup(r, testlink.Shape{RTT: wakeRTT}).measureCollecting(programs[i], n)
 	})
 	r.paragraph("A new process resumes its session over a round trip (RTT) of %v, takes what Mosquitto has queued, and leaves. "+
 		"In %d wakes a command of %d bytes is waiting at QoS 1, and in %[2]d nothing is. The other clients subscribe again and "+
@@ -29,13 +29,13 @@ func collect(r *run) {
 }
 
 // measureCollecting alternates wakes that find a command with wakes that find none.
-func (g *rig) measureCollecting(p program, n int) (one, none wakes) {
+func (g *setup) measureCollecting(p program, n int) (one, none wakes) {
 	command := p.command(g, clientID)
 	g.runDevice(command)
 	g.settle()
 
 	one.program, none.program = p.with(": a command"), p.with(": none")
-	var payloads witness
+	var payloads observer
 	for range n {
 		payload := payloads.payload()
 		backend := g.start(g.link.Server, g.mosquittoClient("mosquitto_pub", g.broker.Addr, "-q", "1", "-t", topic, "-m", payload)...)

@@ -20,8 +20,8 @@ type costCell struct {
 
 // cost measures the processor time and memory of one warm wake.
 func cost(r *run) {
-	g := newRig(r, testlink.Shape{RTT: costRTT})
-	w := g.startWitness(topic)
+	g := newSetup(r, testlink.Shape{RTT: costRTT})
+	w := g.startObserver(topic)
 	publish := func(command []string) *testbed.Process {
 		payload := w.payload()
 		defer w.confirm(payload)

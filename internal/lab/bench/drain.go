@@ -52,20 +52,20 @@ func sampleReading() sensors.Reading {
 	return sensors.NewReading(sensors.Temperature(physic.ZeroCelsius+21*physic.Celsius), sensors.Humidity(40*physic.PercentRH))
 }
 
-// A drainer is one client's rig, and the readings that must cross it.
+// A drainer is one client's setup, and the readings that must cross it.
 type drainer struct {
-	*rig
+	*setup
 	readings []string
 	sub      *testbed.Process
 	began    time.Time
 }
 
 func newDrainer(r *run, readings []string) *drainer {
-	g := newRig(r, testlink.Shape{RTT: drainRTT})
+	g := newSetup(r, testlink.Shape{RTT: drainRTT})
 	// At QoS 1 the subscriber would fall behind, and by default Mosquitto keeps only 1,000 messages for it.
-	sub := g.start(g.link.Server, g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "0", "-t", topic, "-F", witnessPrefix+"%p")...)
+	sub := g.start(g.link.Server, g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "0", "-t", topic, "-F", observerPrefix+"%p")...)
 	sub.Await("received SUBACK")
-	return &drainer{rig: g, readings: readings, sub: sub}
+	return &drainer{setup: g, readings: readings, sub: sub}
 }
 
 // startDormouse stores all the readings but the last, which dormouse pub adds.
@@ -122,7 +122,7 @@ func (d *drainer) startAutopaho() {
 func (d *drainer) finish() float64 {
 	var line testbed.Line
 	for _, reading := range d.readings {
-		if line = d.sub.Await(witnessPrefix); line.Text != witnessPrefix+reading {
+		if line = d.sub.Await(observerPrefix); line.Text != observerPrefix+reading {
 			d.Fatalf("mosquitto_sub printed %q, and the reading due was %q", line.Text, reading)
 		}
 	}

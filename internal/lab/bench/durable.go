@@ -18,10 +18,10 @@ const durableWriters = 16
 
 // durable measures the rate of publishes that must each reach the disk.
 func durable(r *run) {
-	t := newTrack(r)
+	t := newLoopbackSetup(r)
 	viaGateway := t.dormouse(sdk.Config{Brokers: []string{t.gatewayURL}, StateDir: r.TempDir()})
 	direct := t.dormouse(sdk.Config{Brokers: []string{t.broker.TLSURL()}, StateDir: r.TempDir()})
-	rates := t.race(durableWriters,
+	rates := t.compare(durableWriters,
 		pipelined(viaGateway), pipelined(direct), t.pahoOnFiles(filestore.WithDurable()), t.pahoOnFiles())
 
 	r.paragraph("%d goroutines publish messages of %d bytes at QoS 1 to Mosquitto on loopback, with every store on the same disk. "+
@@ -38,7 +38,7 @@ func durable(r *run) {
 }
 
 // pahoOnFiles is paho.golang with its session in a file store.
-func (t *track) pahoOnFiles(options ...filestore.Option) racer {
+func (t *loopbackSetup) pahoOnFiles(options ...filestore.Option) publisher {
 	store, err := filestore.New(t.TempDir(), "client", ".pkt", options...)
 	t.check(err)
 	session := state.New(store, memory.New())
@@ -55,7 +55,7 @@ func (t *track) pahoOnFiles(options ...filestore.Option) racer {
 		_, err := c.PublishWithOptions(ctx, &paho.Publish{Topic: topic, Payload: payload, QoS: 1}, paho.PublishOptions{Method: method})
 		return err
 	}
-	return racer{
+	return publisher{
 		publish: func(ctx context.Context, p []byte) error { return send(ctx, p, paho.PublishMethod_AsyncSend) },
 		last:    func(ctx context.Context, p []byte) error { return send(ctx, p, paho.PublishMethod_Blocking) },
 	}

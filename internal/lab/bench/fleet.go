@@ -20,7 +20,7 @@ const (
 // A fleetCell is what a fleet costs the server that ends its connections, and
 // how it weathers that server's restart.
 type fleetCell struct {
-	contender
+	clientKind
 	server     string
 	devices    int
 	connecting time.Duration
@@ -37,7 +37,7 @@ func fleet(r *run) {
 	devices := r.samples(10_000, 200)
 	r.allowFiles(uint64(devices) + 1000)
 	var cells []fleetCell
-	for _, c := range []contender{dormouse, pahoTLS} { // in turn, since each fills the processors
+	for _, c := range []clientKind{dormouse, pahoTLS} { // in turn, since each fills the processors
 		r.stage(func(r *run) { cells = append(cells, measureFleet(r, c, devices)) })
 	}
 
@@ -64,21 +64,21 @@ func fleet(r *run) {
 	)
 }
 
-func measureFleet(r *run, c contender, devices int) fleetCell {
+func measureFleet(r *run, c clientKind, devices int) fleetCell {
 	// Everything runs at the server's end, which has all its ports to itself.
-	g := newRig(r, testlink.Shape{}, unlimitedQueue, "connection_messages false",
+	g := newSetup(r, testlink.Shape{}, unlimitedQueue, "connection_messages false",
 		"persistence true", "persistence_location "+r.TempDir()+"/")
 	s, w := g.admit(c)
-	cell := fleetCell{contender: c, server: "Mosquitto", devices: devices}
+	cell := fleetCell{clientKind: c, server: "Mosquitto", devices: devices}
 	server, restart := g.broker.Process, func() { g.within(g.link.Server, g.broker.Restart) }
 	if w != nil {
 		cell.server, server, restart = "Gateway", w.Process, func() { g.restartGateway(w) }
 	}
-	backend := g.hireBackend(s.QoS, "bench/#")
+	backend := g.startBackend(s.QoS, "bench/#")
 	idle := r.footprint(server)
 
 	start := time.Now()
-	f := g.hireFlock(s, devices)
+	f := g.startFleet(s, devices)
 	cell.connecting = time.Since(start)
 	f.publish(0)
 	if n := len(backend.collect(devices, time.Now().Add(fleetPatience))); n < devices {
@@ -108,37 +108,37 @@ func measureFleet(r *run, c contender, devices int) fleetCell {
 	return cell
 }
 
-// A flock is workers with equal shares of a fleet.
-type flock struct {
-	crews []*crew
-	share int
+// A workerGroup is workers with equal shares of a fleet.
+type workerGroup struct {
+	workers []*workerProcess
+	share   int
 }
 
-func (g *rig) hireFlock(s Settings, devices int) flock {
-	f := flock{share: devices / fleetWorkers}
+func (g *setup) startFleet(s Settings, devices int) workerGroup {
+	f := workerGroup{share: devices / fleetWorkers}
 	for i := range fleetWorkers {
-		s.Name, s.Devices = fmt.Sprint("flock", i), f.share
-		f.crews = append(f.crews, g.hire(g.link.Server, s))
+		s.Name, s.Devices = fmt.Sprint("fleet", i), f.share
+		f.workers = append(f.workers, g.startWorker(g.link.Server, s))
 	}
 	return f
 }
 
 // publish has every device publish its message of a round, numbered from 0.
-func (f flock) publish(round int) {
-	for i, c := range f.crews {
-		c.publish(Load{First: (round*len(f.crews) + i) * f.share, Count: f.share, Topics: f.share, Start: time.Now(), Every: 2 * time.Millisecond})
+func (f workerGroup) publish(round int) {
+	for i, c := range f.workers {
+		c.publish(Load{First: (round*len(f.workers) + i) * f.share, Count: f.share, Topics: f.share, Start: time.Now(), Every: 2 * time.Millisecond})
 	}
 }
 
-func (f flock) published() (sum int) {
-	for _, c := range f.crews {
+func (f workerGroup) published() (sum int) {
+	for _, c := range f.workers {
 		sum += c.counts().Published
 	}
 	return sum
 }
 
-func (f flock) tally() (sum Tally) {
-	for _, c := range f.crews {
+func (f workerGroup) tally() (sum Tally) {
+	for _, c := range f.workers {
 		t := c.tally()
 		sum.Connected += t.Connected
 		sum.OverQUIC += t.OverQUIC

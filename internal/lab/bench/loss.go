@@ -17,7 +17,7 @@ var lossTarget = testlink.Shape{RTT: 60 * time.Millisecond, DropEvery: 10}
 
 // A lossCase is one client on one link.
 type lossCase struct {
-	contender
+	clientKind
 	shape testlink.Shape
 	qos   byte
 }
@@ -73,7 +73,7 @@ func loss(r *run) {
 	r.lossTable(cells)
 	r.paragraph("Once it has seen a loss, Dormouse sends small datagrams twice. Dropping every Nth packet never takes both " +
 		"copies, which is its best case; the rows with random loss are the check on that. Bursts of loss are not measured.")
-	mean := func(c contender) float64 {
+	mean := func(c clientKind) float64 {
 		want := lossCase{c, lossTarget, 1}
 		return cells[slices.IndexFunc(cells, func(c lossCell) bool { return c.lossCase == want })].latency.mean()
 	}
@@ -84,23 +84,23 @@ func lossCases(shape testlink.Shape, qos byte) []lossCase {
 	return []lossCase{{dormouse, shape, qos}, {oneStream, shape, qos}, {pahoTLS, shape, qos}}
 }
 
-// measureLoss runs the cases side by side, each on a rig of its own.
+// measureLoss runs the cases side by side, each on a setup of its own.
 func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
-	type trial struct {
+	type caseRun struct {
 		link            *testlink.Link
-		device, backend *crew
+		device, backend *workerProcess
 		load            Load
 	}
-	trials := make([]trial, len(cases))
+	caseRuns := make([]caseRun, len(cases))
 	for i, c := range cases {
-		g := newRig(r, testlink.Shape{RTT: c.shape.RTT}, unlimitedQueue)
-		s, _ := g.admit(c.contender)
+		g := newSetup(r, testlink.Shape{RTT: c.shape.RTT}, unlimitedQueue)
+		s, _ := g.admit(c.clientKind)
 		s.QoS = c.qos
-		trials[i] = trial{link: g.link, backend: g.hireBackend(c.qos, "bench/#"), device: g.hire(g.link.Device, s)}
+		caseRuns[i] = caseRun{link: g.link, backend: g.startBackend(c.qos, "bench/#"), device: g.startWorker(g.link.Device, s)}
 	}
 	load := steadyLoad(length)
 	for i, c := range cases {
-		t := &trials[i]
+		t := &caseRuns[i]
 		t.link.SetShape(c.shape)
 		t.link.Take()
 		// Out of step, so that the devices do not all want a processor at once.
@@ -111,7 +111,7 @@ func measureLoss(r *run, cases []lossCase, length time.Duration) []lossCell {
 	time.Sleep(time.Until(load.due(load.Count)))
 
 	cells := make([]lossCell, len(cases))
-	for i, t := range trials {
+	for i, t := range caseRuns {
 		deadline := t.load.due(t.load.Count).Add(lossGrace)
 		arrivals := t.backend.collect(t.load.Count, deadline)
 		cells[i] = lossCell{

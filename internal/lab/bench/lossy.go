@@ -23,9 +23,9 @@ type lossyCell struct {
 	loss  float64
 	wakes []lossyWake
 
-	rig     *rig
-	witness *witness
-	devices [][]string // their command lines
+	setup    *setup
+	observer *observer
+	devices  [][]string // their command lines
 }
 
 type lossyWake struct {
@@ -71,34 +71,34 @@ func lossy(r *run) {
 }
 
 func newLossyCell(r *run, p program, loss float64, devices, rounds int) *lossyCell {
-	g := newRig(r, testlink.Shape{RTT: wakeRTT})
-	c := &lossyCell{program: p, loss: loss, rig: g, witness: g.startWitness(topic)}
+	g := newSetup(r, testlink.Shape{RTT: wakeRTT})
+	c := &lossyCell{program: p, loss: loss, setup: g, observer: g.startObserver(topic)}
 	for i := range devices {
 		c.devices = append(c.devices, p.command(g, fmt.Sprint("node", i)))
 	}
 	for range devices * rounds {
-		c.wakes = append(c.wakes, lossyWake{payload: c.witness.payload()})
+		c.wakes = append(c.wakes, lossyWake{payload: c.observer.payload()})
 	}
 	return c
 }
 
 // measureLossy runs the devices of all cells side by side, each one's wakes in a row.
 func measureLossy(r *run, cells []*lossyCell, devices int) {
-	everyDevice := func(f func(g *rig, c *lossyCell, device int, due time.Time)) {
+	everyDevice := func(f func(g *setup, c *lossyCell, device int, due time.Time)) {
 		start := time.Now()
 		r.together(len(cells)*devices, func(r *run, i int) {
 			c := cells[i%len(cells)]
-			f(c.rig.on(r), c, i/len(cells), start.Add(time.Duration(i)*lossyApart))
+			f(c.setup.on(r), c, i/len(cells), start.Add(time.Duration(i)*lossyApart))
 		})
 	}
-	everyDevice(func(g *rig, c *lossyCell, device int, due time.Time) {
+	everyDevice(func(g *setup, c *lossyCell, device int, due time.Time) {
 		time.Sleep(time.Until(due))
 		g.runDevice(c.devices[device], "-m", "first contact")
 	})
 	for _, c := range cells {
-		c.rig.link.SetShape(testlink.Shape{RTT: wakeRTT, Loss: c.loss, Seed: 1})
+		c.setup.link.SetShape(testlink.Shape{RTT: wakeRTT, Loss: c.loss, Seed: 1})
 	}
-	everyDevice(func(g *rig, c *lossyCell, device int, due time.Time) {
+	everyDevice(func(g *setup, c *lossyCell, device int, due time.Time) {
 		for i := device; i < len(c.wakes); i += devices {
 			time.Sleep(time.Until(due))
 			c.wakes[i].took = g.boundedWake(c.devices[device], c.wakes[i].payload)
@@ -107,8 +107,8 @@ func measureLossy(r *run, cells []*lossyCell, devices int) {
 	})
 	for _, c := range cells {
 		for _, payload := range c.acknowledged() {
-			witnessed := func(l testbed.Line) bool { return strings.HasSuffix(l.Text, witnessPrefix+payload) }
-			if !poll(time.Now().Add(testbed.Patience), func() bool { return slices.ContainsFunc(c.witness.sub.Lines(), witnessed) }) {
+			observed := func(l testbed.Line) bool { return strings.HasSuffix(l.Text, observerPrefix+payload) }
+			if !poll(time.Now().Add(testbed.Patience), func() bool { return slices.ContainsFunc(c.observer.sub.Lines(), observed) }) {
 				r.Fatalf("%s: message %q was acknowledged, and never arrived", c.name, payload)
 			}
 		}
@@ -116,7 +116,7 @@ func measureLossy(r *run, cells []*lossyCell, devices int) {
 }
 
 // boundedWake returns how long a new process took to have payload acknowledged.
-func (g *rig) boundedWake(command []string, payload string) time.Duration {
+func (g *setup) boundedWake(command []string, payload string) time.Duration {
 	began := time.Now()
 	p := g.start(g.link.Device, slices.Concat(command, []string{"-m", payload})...)
 	defer time.AfterFunc(lossyLimit, func() { _ = p.Cmd.Process.Kill() }).Stop() // it may have just ended

@@ -23,7 +23,7 @@ const (
 
 // outbox measures what the state folder costs in syncs, memory and time.
 func outbox(r *run) {
-	d := newDepot(r)
+	d := newOutboxSetup(r)
 	syncs := d.warmSyncs(r.samples(20, 3))
 
 	small, large := d.newBacklog(smallBacklog), d.newBacklog(r.samples(1_000_000, 20_000))
@@ -52,15 +52,15 @@ func outbox(r *run) {
 	)
 }
 
-// A depot is a gateway, Mosquitto and a witness on loopback. A simulated link
+// An outboxSetup is a gateway, Mosquitto and an observer on loopback. A simulated link
 // would only slow a million messages down.
-type depot struct {
+type outboxSetup struct {
 	*run
 	url, caFile string
-	witness     *witness
+	observer    *observer
 }
 
-func newDepot(r *run) *depot {
+func newOutboxSetup(r *run) *outboxSetup {
 	broker, url := r.startOnLoopback()
 
 	host, port, err := net.SplitHostPort(broker.Addr)
@@ -68,21 +68,21 @@ func newDepot(r *run) *depot {
 	// A retained message shows that the subscription stands, without -d's line for each packet.
 	const ready = "ready"
 	testbed.Observe(r, broker.Addr).Send(testbed.Message{Topic: topic, Payload: ready, QoS: 1, Retain: true})
-	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", host, "-p", port, "-t", topic, "-F", witnessPrefix+"%p"))
-	w := &witness{run: r, sub: sub}
+	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", host, "-p", port, "-t", topic, "-F", observerPrefix+"%p"))
+	w := &observer{run: r, sub: sub}
 	w.confirm(ready)
-	return &depot{run: r, url: url, caFile: broker.PKI.CAFile, witness: w}
+	return &outboxSetup{run: r, url: url, caFile: broker.PKI.CAFile, observer: w}
 }
 
 // pub returns dormouse pub on a state folder, run by the tool whose command line is under.
-func (d *depot) pub(under []string, state string, flags ...string) *exec.Cmd {
+func (d *outboxSetup) pub(under []string, state string, flags ...string) *exec.Cmd {
 	args := slices.Concat(under, []string{
 		d.command("dormouse"), "pub", "--broker", d.url, "--cafile", d.caFile, "--state", state, "-i", clientID, "-q", "1", "-t", topic,
 	}, flags)
 	return exec.Command(args[0], args[1:]...)
 }
 
-func (d *depot) await(p *testbed.Process, code int) {
+func (d *outboxSetup) await(p *testbed.Process, code int) {
 	if got := p.Wait(); got != code {
 		d.Fatalf("dormouse pub exited with code %d, not %d", got, code)
 	}
@@ -92,14 +92,14 @@ var syncCall = regexp.MustCompile(`(?m)^\d+ +\w*sync\w*\(|O_D?SYNC`)
 
 // warmSyncs counts the syncs in each of n wakes after the first contact. A file
 // opened for synchronous writes would count too.
-func (d *depot) warmSyncs(n int) (syncs series) {
+func (d *outboxSetup) warmSyncs(n int) (syncs series) {
 	state, log := d.TempDir(), filepath.Join(d.TempDir(), "calls")
 	strace := []string{"strace", "-f", "-o", log, "-e", "trace=/sync,/^open"}
 	for i := range 1 + n {
-		payload := d.witness.payload()
+		payload := d.observer.payload()
 		p := testbed.Start(d, d.pub(strace, state, "--report", "-m", payload))
 		d.await(p, 0)
-		d.witness.confirm(payload)
+		d.observer.confirm(payload)
 		if i == 0 {
 			continue
 		}
@@ -115,22 +115,22 @@ func (d *depot) warmSyncs(n int) (syncs series) {
 	return syncs
 }
 
-func (d *depot) payloads(n int) []string {
+func (d *outboxSetup) payloads(n int) []string {
 	payloads := make([]string, n)
 	for i := range payloads {
-		payloads[i] = d.witness.payload()
+		payloads[i] = d.observer.payload()
 	}
 	return payloads
 }
 
 // feed writes one line for each payload.
-func (d *depot) feed(w io.Writer, payloads []string) {
+func (d *outboxSetup) feed(w io.Writer, payloads []string) {
 	_, err := io.WriteString(w, strings.Join(payloads, "\n")+"\n")
 	d.check(err)
 }
 
 // startLines starts pub -l, and returns its input.
-func (d *depot) startLines(under []string, state string, flags ...string) (*testbed.Process, io.WriteCloser) {
+func (d *outboxSetup) startLines(under []string, state string, flags ...string) (*testbed.Process, io.WriteCloser) {
 	cmd := d.pub(under, state, append(flags, "-l")...)
 	in, err := cmd.StdinPipe()
 	d.check(err)
@@ -138,14 +138,14 @@ func (d *depot) startLines(under []string, state string, flags ...string) (*test
 }
 
 // stream returns the peak memory of delivering n messages, a small backlog at a time.
-func (d *depot) stream(n int) float64 {
+func (d *outboxSetup) stream(n int) float64 {
 	under, peak := d.gauge()
 	p, in := d.startLines(under, d.TempDir())
 	for range n / smallBacklog {
 		payloads := d.payloads(smallBacklog)
 		d.feed(in, payloads)
 		for _, payload := range payloads {
-			d.witness.confirm(payload)
+			d.observer.confirm(payload)
 		}
 	}
 	d.check(in.Close())
@@ -155,7 +155,7 @@ func (d *depot) stream(n int) float64 {
 
 // A backlog is a state folder with messages waiting, and what they cost.
 type backlog struct {
-	*depot
+	*outboxSetup
 	size   int
 	state  string
 	queued []string
@@ -164,8 +164,8 @@ type backlog struct {
 	drainTime, drainMemory float64
 }
 
-func (d *depot) newBacklog(size int) *backlog {
-	b := &backlog{depot: d, size: size, state: d.TempDir(), queued: d.payloads(size)}
+func (d *outboxSetup) newBacklog(size int) *backlog {
+	b := &backlog{outboxSetup: d, size: size, state: d.TempDir(), queued: d.payloads(size)}
 	p, in := d.startLines(nil, b.state, "--timeout", "0")
 	d.feed(in, b.queued)
 	d.check(in.Close())
@@ -175,7 +175,7 @@ func (d *depot) newBacklog(size int) *backlog {
 
 // start starts a pub that adds a message to the backlog.
 func (b *backlog) start(timeout string) (p *testbed.Process, peak func() float64) {
-	payload := b.witness.payload()
+	payload := b.observer.payload()
 	b.queued = append(b.queued, payload)
 	under, peak := b.gauge()
 	return testbed.Start(b, b.pub(under, b.state, "--timeout", timeout, "-m", payload)), peak
@@ -194,7 +194,7 @@ func (b *backlog) drain() {
 	began := time.Now()
 	p, peak := b.start("10m")
 	for _, payload := range b.queued {
-		b.witness.confirm(payload)
+		b.observer.confirm(payload)
 	}
 	b.await(p, 0)
 	b.drainTime, b.drainMemory = time.Since(began).Seconds(), peak()

@@ -21,39 +21,39 @@ type program struct {
 	name string
 	quic bool // it needs the gateway
 	// command returns the command line of a new device, whose wakes share a state folder.
-	command func(g *rig, id string) []string
+	command func(g *setup, id string) []string
 }
 
 var (
-	dormousePub = program{name: "`dormouse pub`", quic: true, command: func(g *rig, id string) []string {
+	dormousePub = program{name: "`dormouse pub`", quic: true, command: func(g *setup, id string) []string {
 		return g.flags(g.gatewayURL(), id, g.command("dormouse"), "pub", "-q", "1", "--report")
 	}}
-	dormouseTLS = program{name: "`dormouse pub`, resumed TLS", command: func(g *rig, id string) []string {
+	dormouseTLS = program{name: "`dormouse pub`, resumed TLS", command: func(g *setup, id string) []string {
 		return g.flags(g.broker.TLSURL(), id, g.command("dormouse"), "pub", "-q", "1", "--report")
 	}}
-	sdkProgram = program{name: "Dormouse SDK", quic: true, command: func(g *rig, id string) []string {
+	sdkProgram = program{name: "Dormouse SDK", quic: true, command: func(g *setup, id string) []string {
 		return g.flags(g.gatewayURL(), id, g.command("peers/sdk"))
 	}}
-	sdkProgramTLS = program{name: "Dormouse SDK, resumed TLS", command: func(g *rig, id string) []string {
+	sdkProgramTLS = program{name: "Dormouse SDK, resumed TLS", command: func(g *setup, id string) []string {
 		return g.flags(g.broker.TLSURL(), id, g.command("peers/sdk"))
 	}}
-	pahoProgram = program{name: "Paho", command: func(g *rig, id string) []string {
+	pahoProgram = program{name: "Paho", command: func(g *setup, id string) []string {
 		return g.flags(g.broker.TLSURL(), id, g.command("peers/paho"))
 	}}
-	autopahoProgram = program{name: "autopaho, file queue", command: func(g *rig, id string) []string {
+	autopahoProgram = program{name: "autopaho, file queue", command: func(g *setup, id string) []string {
 		return g.flags(g.broker.TLSURL(), id, g.command("peers/autopaho"))
 	}}
-	mosquittoPub = program{name: "`mosquitto_pub`", command: func(g *rig, id string) []string {
+	mosquittoPub = program{name: "`mosquitto_pub`", command: func(g *setup, id string) []string {
 		return g.mosquittoDevice("mosquitto_pub", id)
 	}}
 )
 
 // flags completes the command line of a Go program.
-func (g *rig) flags(url, id string, command ...string) []string {
+func (g *setup) flags(url, id string, command ...string) []string {
 	return append(command, "--broker", url, "--cafile", g.pki.CAFile, "--state", g.TempDir(), "-i", id, "-t", topic)
 }
 
-func (g *rig) mosquittoDevice(name, id string) []string {
+func (g *setup) mosquittoDevice(name, id string) []string {
 	return g.mosquittoClient(name, g.broker.TLSAddr, "--nodelay", "--tls-version", "tlsv1.3",
 		"--cafile", g.pki.CAFile, "-i", id, "-q", "1", "-t", topic)
 }
@@ -62,12 +62,12 @@ func (g *rig) mosquittoDevice(name, id string) []string {
 func (p program) with(remark string, flags ...string) program {
 	command := p.command
 	p.name += remark
-	p.command = func(g *rig, id string) []string { return append(command(g, id), flags...) }
+	p.command = func(g *setup, id string) []string { return append(command(g, id), flags...) }
 	return p
 }
 
 // runDevice runs a command line at the device's end, and fails unless it succeeds.
-func (g *rig) runDevice(command []string, more ...string) *testbed.Process {
+func (g *setup) runDevice(command []string, more ...string) *testbed.Process {
 	p := g.start(g.link.Device, slices.Concat(command, more)...)
 	if code := p.Wait(); code != 0 {
 		g.Fatalf("%q exited with code %d", p.Cmd.Args, code)

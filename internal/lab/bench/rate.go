@@ -23,19 +23,19 @@ import (
 
 const (
 	loopback = "127.0.0.1"
-	// A heat is one client's turn at publishing. It ends early at maxHeat messages.
-	heatTime = 500 * time.Millisecond
-	maxHeat  = 30_000
+	// A client publishes for turnTime in each turn. It ends early at maxPerTurn messages.
+	turnTime   = 500 * time.Millisecond
+	maxPerTurn = 30_000
 )
 
 // rate measures QoS 1 messages a second with neither a disk nor a link in the way.
 func rate(r *run) {
-	t := newTrack(r)
+	t := newLoopbackSetup(r)
 	viaGateway := t.dormouse(sdk.Config{Brokers: []string{t.gatewayURL}, MemoryOnly: true})
 	direct := t.dormouse(sdk.Config{Brokers: []string{t.broker.TLSURL()}, MemoryOnly: true})
 	pahoPipelined, pahoWaiting := t.paho()
-	piped := t.race(1, pipelined(viaGateway), pipelined(direct), pahoPipelined)
-	single := t.race(1, waiting(viaGateway), waiting(direct), pahoWaiting)
+	piped := t.compare(1, pipelined(viaGateway), pipelined(direct), pahoPipelined)
+	single := t.compare(1, waiting(viaGateway), waiting(direct), pahoWaiting)
 
 	r.paragraph("One goroutine publishes messages of %d bytes at QoS 1 to Mosquitto on loopback, with the session in memory. "+
 		"It either runs ahead of the acknowledgements or waits for each. The time ends with the last acknowledgement, and a "+
@@ -73,28 +73,28 @@ func allocations(r *run) {
 	)
 }
 
-// A racer is a way to publish. Last returns once the broker has acknowledged its
+// A publisher is a way to publish. Last returns once the broker has acknowledged its
 // message, which follows all the others on their topic.
-type racer struct {
+type publisher struct {
 	publish, last func(ctx context.Context, payload []byte) error
 }
 
-func pipelined(c *sdk.Client) racer {
+func pipelined(c *sdk.Client) publisher {
 	publish := func(ctx context.Context, payload []byte) error {
 		return c.Publish(ctx, sdk.Message{Topic: topic, Payload: payload, QoS: 1})
 	}
-	return racer{publish, waiting(c).last}
+	return publisher{publish, waiting(c).last}
 }
 
-func waiting(c *sdk.Client) racer {
+func waiting(c *sdk.Client) publisher {
 	deliver := func(ctx context.Context, payload []byte) error {
 		return c.Deliver(ctx, sdk.Message{Topic: topic, Payload: payload, QoS: 1})
 	}
-	return racer{deliver, deliver}
+	return publisher{deliver, deliver}
 }
 
-// A track is Mosquitto, a gateway and a subscriber on loopback, for clients in this process.
-type track struct {
+// A loopbackSetup is Mosquitto, a gateway and a subscriber on loopback, for clients in this process.
+type loopbackSetup struct {
 	*run
 	broker     *testbed.Mosquitto
 	gatewayURL string
@@ -102,7 +102,7 @@ type track struct {
 	clients    int
 }
 
-func newTrack(r *run) *track {
+func newLoopbackSetup(r *run) *loopbackSetup {
 	broker, url := r.startOnLoopback()
 
 	_, port, err := net.SplitHostPort(broker.Addr)
@@ -111,15 +111,15 @@ func newTrack(r *run) *track {
 	testbed.Observe(r, broker.Addr).Send(testbed.Message{Topic: topic, Payload: ready, QoS: 1, Retain: true})
 	sub := testbed.Start(r, exec.Command("mosquitto_sub", "-h", loopback, "-p", port, "-t", topic))
 	sub.Await(ready)
-	return &track{run: r, broker: broker, gatewayURL: url, sub: sub}
+	return &loopbackSetup{run: r, broker: broker, gatewayURL: url, sub: sub}
 }
 
-func (t *track) newID() string {
+func (t *loopbackSetup) newID() string {
 	t.clients++
 	return fmt.Sprint("node", t.clients)
 }
 
-func (t *track) dormouse(cfg sdk.Config) *sdk.Client {
+func (t *loopbackSetup) dormouse(cfg sdk.Config) *sdk.Client {
 	cfg.CAFile, cfg.ClientID = t.broker.PKI.CAFile, t.newID()
 	c, err := sdk.Open(testbed.Context(t), cfg)
 	t.check(err)
@@ -128,29 +128,29 @@ func (t *track) dormouse(cfg sdk.Config) *sdk.Client {
 	return c
 }
 
-func (t *track) paho() (pipelined, waiting racer) {
+func (t *loopbackSetup) paho() (pipelined, waiting publisher) {
 	c := paho.NewClient(paho.NewClientOptions().AddBroker(t.broker.TLSURL()).SetClientID(t.newID()).
 		SetProtocolVersion(4).SetCleanSession(false).SetTLSConfig(peerTLS(t.broker.PKI, loopback)))
 	t.check(finish(testbed.Context(t), c.Connect()))
 	t.Cleanup(func() { c.Disconnect(0) })
 	publish := func(_ context.Context, p []byte) error { return c.Publish(topic, 1, false, p).Error() }
 	deliver := func(ctx context.Context, p []byte) error { return finish(ctx, c.Publish(topic, 1, false, p)) }
-	return racer{publish, deliver}, racer{deliver, deliver}
+	return publisher{publish, deliver}, publisher{deliver, deliver}
 }
 
-// race gives the racers their heats in turns, so that all meet the same load.
-func (t *track) race(goroutines int, racers ...racer) []rates {
-	results := make([]rates, len(racers))
+// compare gives the publishers their turns in rotation, so that all meet the same load.
+func (t *loopbackSetup) compare(goroutines int, publishers ...publisher) []rates {
+	results := make([]rates, len(publishers))
 	for range t.samples(5, 1) {
-		for i, c := range racers {
-			results[i] = append(results[i], t.heat(goroutines, c))
+		for i, c := range publishers {
+			results[i] = append(results[i], t.turn(goroutines, c))
 		}
 	}
 	return results
 }
 
-// heat returns the messages a second that c had acknowledged.
-func (t *track) heat(goroutines int, c racer) float64 {
+// turn returns the messages a second that c had acknowledged.
+func (t *loopbackSetup) turn(goroutines int, c publisher) float64 {
 	var (
 		ctx    = testbed.Context(t)
 		issued atomic.Int64
@@ -161,7 +161,7 @@ func (t *track) heat(goroutines int, c racer) float64 {
 	began := time.Now()
 	for range goroutines {
 		group.Go(func() (err error) {
-			for err == nil && issued.Load() < maxHeat && time.Since(began) < heatTime {
+			for err == nil && issued.Load() < maxPerTurn && time.Since(began) < turnTime {
 				err = c.publish(ctx, next())
 			}
 			return err
@@ -175,7 +175,7 @@ func (t *track) heat(goroutines int, c racer) float64 {
 }
 
 // confirm fails unless the next messages are those from 1 to n, in any order.
-func (t *track) confirm(n int) {
+func (t *loopbackSetup) confirm(n int) {
 	seen := make([]bool, n)
 	for range n {
 		text := t.sub.Await("").Text

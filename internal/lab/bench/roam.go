@@ -22,7 +22,7 @@ const (
 
 // A roamCell is what changes of address cost one device.
 type roamCell struct {
-	contender
+	clientKind
 	subscriber                   bool
 	sent                         int
 	reconnects, lost, duplicates int
@@ -34,8 +34,8 @@ type roamCell struct {
 func roam(r *run) {
 	moves := r.samples(roamMoves, 1)
 	cells := []roamCell{
-		{contender: dormouse}, {contender: pahoTLS},
-		{contender: dormouse, subscriber: true}, {contender: pahoTLS, subscriber: true},
+		{clientKind: dormouse}, {clientKind: pahoTLS},
+		{clientKind: dormouse, subscriber: true}, {clientKind: pahoTLS, subscriber: true},
 	}
 	measureRoaming(r, cells, moves)
 
@@ -66,44 +66,44 @@ func roam(r *run) {
 	r.targets(targets...)
 }
 
-// measureRoaming fills in the cells, side by side, each on a rig of its own.
+// measureRoaming fills in the cells, side by side, each on a setup of its own.
 func measureRoaming(r *run, cells []roamCell, moves int) {
-	type trial struct {
-		*rig
-		device, sender, receiver *crew
+	type caseRun struct {
+		*setup
+		device, sender, receiver *workerProcess
 	}
-	trials := make([]trial, len(cells))
+	caseRuns := make([]caseRun, len(cells))
 	for i, c := range cells {
-		t := &trials[i]
-		t.rig = newRig(r, testlink.Shape{RTT: roamRTT}, unlimitedQueue)
-		s, _ := t.admit(c.contender)
+		t := &caseRuns[i]
+		t.setup = newSetup(r, testlink.Shape{RTT: roamRTT}, unlimitedQueue)
+		s, _ := t.admit(c.clientKind)
 		if c.paho {
 			s.KeepAlive, s.PingTimeout, s.MaxBackoff = roamKeepAlive, roamPingTimeout, roamBackoff
 		}
 		if c.subscriber {
 			s.Filter = "bench/#"
-			t.device = t.hire(t.link.Device, s)
-			t.sender, t.receiver = t.hireBackend(s.QoS, ""), t.device
+			t.device = t.startWorker(t.link.Device, s)
+			t.sender, t.receiver = t.startBackend(s.QoS, ""), t.device
 		} else {
-			t.device = t.hire(t.link.Device, s)
-			t.sender, t.receiver = t.device, t.hireBackend(s.QoS, "bench/#")
+			t.device = t.startWorker(t.link.Device, s)
+			t.sender, t.receiver = t.device, t.startBackend(s.QoS, "bench/#")
 		}
 	}
 
 	const margin = time.Second // of load before the first move and after the last
 	load := steadyLoad(time.Duration(moves-1)*roamApart + 2*margin)
-	for _, t := range trials {
+	for _, t := range caseRuns {
 		t.sender.publish(load)
 	}
 	for move := range moves {
 		time.Sleep(time.Until(load.Start.Add(margin + time.Duration(move)*roamApart)))
-		for _, t := range trials {
+		for _, t := range caseRuns {
 			r.check(t.link.Device.Move())
 		}
 	}
 
 	deadline := load.due(load.Count).Add(roamGrace)
-	for i, t := range trials {
+	for i, t := range caseRuns {
 		c, arrivals := &cells[i], t.receiver.collect(load.Count, deadline)
 		if len(arrivals) == 0 {
 			r.Fatalf("%s: nothing arrived, even before the first move", c.name)

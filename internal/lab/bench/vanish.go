@@ -18,7 +18,7 @@ const (
 
 // A vanishCell is the history of one server process whose devices vanish.
 type vanishCell struct {
-	contender
+	clientKind
 	server   string
 	idle     footprint   // before the devices came
 	timeline []footprint // a second apart, from the moment they vanished
@@ -65,15 +65,15 @@ func vanish(r *run) {
 
 func measureVanishing(r *run, seconds int) (cells []vanishCell) {
 	var cuts []func()
-	for _, c := range []contender{dormouse, pahoTLS} {
-		g := newRig(r, testlink.Shape{RTT: vanishRTT})
+	for _, c := range []clientKind{dormouse, pahoTLS} {
+		g := newSetup(r, testlink.Shape{RTT: vanishRTT})
 		s, w := g.admit(c)
 		if w != nil {
-			cells = append(cells, vanishCell{contender: c, server: "Gateway", process: w.Process, idle: r.footprint(w.Process)})
+			cells = append(cells, vanishCell{clientKind: c, server: "Gateway", process: w.Process, idle: r.footprint(w.Process)})
 		}
-		cells = append(cells, vanishCell{contender: c, server: "Mosquitto", process: g.broker.Process, idle: r.footprint(g.broker.Process)})
+		cells = append(cells, vanishCell{clientKind: c, server: "Mosquitto", process: g.broker.Process, idle: r.footprint(g.broker.Process)})
 		s.Devices, s.KeepAlive = vanishDevices, -1
-		devices := g.hire(g.link.Device, s)
+		devices := g.startWorker(g.link.Device, s)
 		g.settle() // or TCP would learn of the loss from data that goes unacknowledged
 		cuts = append(cuts, g.link.Cut, devices.Kill)
 	}

@@ -84,16 +84,16 @@ type wakes struct {
 	last                        testlink.Trace
 }
 
-// wakesSideBySide measures n wakes of each case, each case on a rig of its own.
+// wakesSideBySide measures n wakes of each case, each case on a setup of its own.
 func (r *run) wakesSideBySide(rtt time.Duration, n int, cases ...wakeCase) []wakes {
 	all := make([]wakes, len(cases))
-	r.together(len(cases), func(r *run, i int) { all[i] = newRig(r, testlink.Shape{RTT: rtt}).measureWakes(cases[i], n) })
+	r.together(len(cases), func(r *run, i int) { all[i] = newSetup(r, testlink.Shape{RTT: rtt}).measureWakes(cases[i], n) })
 	return all
 }
 
 // measureWakes runs a publisher n times in a row, with the link at rest between them.
-func (g *rig) measureWakes(c wakeCase, n int) wakes {
-	w := g.startWitness("bench/#") // so that a will fails the run
+func (g *setup) measureWakes(c wakeCase, n int) wakes {
+	w := g.startObserver("bench/#") // so that a will fails the run
 	publish := func(command []string) outcome {
 		payload := w.payload()
 		p := g.runDevice(command, "-m", payload)
@@ -118,7 +118,7 @@ func (g *rig) measureWakes(c wakeCase, n int) wakes {
 }
 
 // countWake adds the traffic of the wake that has just ended, and returns when it began.
-func (g *rig) countWake(m *wakes) time.Time {
+func (g *setup) countWake(m *wakes) time.Time {
 	m.rtt, m.last = g.rtt, g.settle()
 	sent := m.last.Only(testlink.Up)
 	if len(sent) == 0 {
@@ -131,7 +131,7 @@ func (g *rig) countWake(m *wakes) time.Time {
 }
 
 // timeWake adds the time that a wake took to do its job.
-func (g *rig) timeWake(m *wakes, began, done time.Time) {
+func (g *setup) timeWake(m *wakes, began, done time.Time) {
 	if done.Before(began) {
 		g.Fatalf("%s reported no result after its first packet", m.name)
 	}

@@ -15,7 +15,7 @@ func TestATLSWakeIsCountedOnTheLink(t *testing.T) {
 	var m wakes
 	r := &run{options: options{trace: true}, report: &report{w: &out}, scratch: t.TempDir()}
 	if !r.do(func(r *run) {
-		g := newRig(r, testlink.Shape{RTT: 100 * time.Millisecond})
+		g := newSetup(r, testlink.Shape{RTT: 100 * time.Millisecond})
 		m = g.measureWakes(wakeCase{mosquittoPub, true}, 1)
 		r.wakeTable("Acknowledged", inRoundTrips, []wakes{m})
 	}) {

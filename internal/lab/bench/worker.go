@@ -17,7 +17,7 @@ import (
 )
 
 // workerEnv makes this program a worker. Goroutines cannot be kept in a network
-// namespace, so clients run in a child process, and take orders over its
+// namespace, so clients run in a child process, and take calls over its
 // standard input and output.
 const workerEnv = "DORMOUSE_BENCH_WORKER"
 
@@ -70,7 +70,7 @@ type Tally struct {
 	Reconnects          int
 }
 
-// A worker is the devices of one process. Its exported methods are its orders.
+// A worker is the devices of one process. Its exported methods are its calls.
 type worker struct {
 	name    string
 	devices []device

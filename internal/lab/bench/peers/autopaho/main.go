@@ -35,7 +35,7 @@ func wake(j job.Job) error {
 	broker, urlErr := url.Parse(j.URL)
 	secure, tlsErr := j.TLS()
 	waiting, queueErr := queue.New(j.State, "queue", ".msg", queue.WithDurable())
-	inFlight, storeErr := file.New(j.State, "session", ".pkt", file.WithDurable())
+	unacknowledged, storeErr := file.New(j.State, "session", ".pkt", file.WithDurable())
 	if err := errors.Join(urlErr, tlsErr, queueErr, storeErr); err != nil {
 		return err
 	}
@@ -46,7 +46,7 @@ func wake(j job.Job) error {
 	const day = 24 * 60 * 60
 	c, err := autopaho.NewConnection(ctx, autopaho.ClientConfig{
 		ServerUrls: []*url.URL{broker}, TlsCfg: secure, KeepAlive: 60, SessionExpiryInterval: day, Queue: waiting,
-		ClientConfig: paho.ClientConfig{ClientID: j.ClientID, Session: state.New(watchedStore{inFlight, acknowledged}, memory.New())},
+		ClientConfig: paho.ClientConfig{ClientID: j.ClientID, Session: state.New(watchedStore{unacknowledged, acknowledged}, memory.New())},
 	})
 	if err != nil {
 		return err

@@ -10,23 +10,23 @@ import (
 	"example.com/dormouse/internal/lab/testlink"
 )
 
-// A contender is a client library with its own way to the broker: ours through
+// A clientKind is a client library with its own way to the broker: ours through
 // the gateway, and Paho straight over TLS.
-type contender struct {
+type clientKind struct {
 	name    string
 	paho    bool
 	streams int
 }
 
 var (
-	dormouse  = contender{name: "Dormouse"}
-	oneStream = contender{name: "Dormouse, one stream", streams: 1}
-	pahoTLS   = contender{name: "Paho, TLS 1.3", paho: true}
+	dormouse  = clientKind{name: "Dormouse"}
+	oneStream = clientKind{name: "Dormouse, one stream", streams: 1}
+	pahoTLS   = clientKind{name: "Paho, TLS 1.3", paho: true}
 )
 
-// admit readies the rig for c, and returns the settings that lead its devices
+// admit readies the setup for c, and returns the settings that lead its devices
 // to the broker. The gateway is nil if c needs none.
-func (g *rig) admit(c contender) (Settings, *gateway) {
+func (g *setup) admit(c clientKind) (Settings, *gateway) {
 	s := Settings{Paho: c.paho, Streams: c.streams, URL: g.broker.TLSURL(), CAFile: g.pki.CAFile, Name: "device", QoS: 1}
 	if c.paho {
 		return s, nil
@@ -36,15 +36,15 @@ func (g *rig) admit(c contender) (Settings, *gateway) {
 	return s, &w
 }
 
-// A crew is the handle on a worker.
-type crew struct {
+// A workerProcess is the handle on a worker.
+type workerProcess struct {
 	*testbed.Process
-	run    *run
-	orders *rpc.Client
+	run   *run
+	calls *rpc.Client
 }
 
-// hire starts a worker at one end of the link, and connects its devices.
-func (g *rig) hire(end *testlink.Namespace, s Settings) *crew {
+// startWorker starts a worker at one end of the link, and connects its devices.
+func (g *setup) startWorker(end *testlink.Namespace, s Settings) *workerProcess {
 	self, err := os.Executable()
 	g.check(err)
 	cmd := exec.Command(self)
@@ -53,37 +53,37 @@ func (g *rig) hire(end *testlink.Namespace, s Settings) *crew {
 	g.check(err)
 	out, err := cmd.StdoutPipe()
 	g.check(err)
-	c := &crew{run: g.run}
+	c := &workerProcess{run: g.run}
 	g.within(end, func() { c.Process = testbed.Start(g, cmd) })
-	c.orders = rpc.NewClient(duplex{out, in})
-	g.check(c.orders.Call("worker.Connect", s, nil))
+	c.calls = rpc.NewClient(duplex{out, in})
+	g.check(c.calls.Call("worker.Connect", s, nil))
 	return c
 }
 
-// hireBackend starts the devices' counterpart: Paho on the broker's loopback.
-func (g *rig) hireBackend(qos byte, filter string) *crew {
-	return g.hire(g.link.Server, Settings{Paho: true, URL: g.broker.URL(), CAFile: g.pki.CAFile, Name: "backend", QoS: qos, Filter: filter})
+// startBackend starts the devices' counterpart: Paho on the broker's loopback.
+func (g *setup) startBackend(qos byte, filter string) *workerProcess {
+	return g.startWorker(g.link.Server, Settings{Paho: true, URL: g.broker.URL(), CAFile: g.pki.CAFile, Name: "backend", QoS: qos, Filter: filter})
 }
 
-func (c *crew) publish(l Load) { c.run.check(c.orders.Call("worker.Publish", l, nil)) }
+func (c *workerProcess) publish(l Load) { c.run.check(c.calls.Call("worker.Publish", l, nil)) }
 
-func (c *crew) counts() (n Counts) {
-	c.run.check(c.orders.Call("worker.Counts", struct{}{}, &n))
+func (c *workerProcess) counts() (n Counts) {
+	c.run.check(c.calls.Call("worker.Counts", struct{}{}, &n))
 	return n
 }
 
-func (c *crew) tally() (t Tally) {
-	c.run.check(c.orders.Call("worker.Tally", struct{}{}, &t))
+func (c *workerProcess) tally() (t Tally) {
+	c.run.check(c.calls.Call("worker.Tally", struct{}{}, &t))
 	return t
 }
 
-func (c *crew) arrivals() (a []Arrival) {
-	c.run.check(c.orders.Call("worker.Arrivals", struct{}{}, &a))
+func (c *workerProcess) arrivals() (a []Arrival) {
+	c.run.check(c.calls.Call("worker.Arrivals", struct{}{}, &a))
 	return a
 }
 
 // collect returns the arrivals once there are n, or else those before the deadline.
-func (c *crew) collect(n int, deadline time.Time) []Arrival {
+func (c *workerProcess) collect(n int, deadline time.Time) []Arrival {
 	poll(deadline, func() bool { return c.counts().Arrived >= n })
 	all := c.arrivals()
 	for len(all) > 0 && all[len(all)-1].Received.After(deadline) {

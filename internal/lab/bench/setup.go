@@ -14,9 +14,9 @@ import (
 // unlimitedQueue keeps Mosquitto from dropping what a subscriber is behind with.
 const unlimitedQueue = "max_queued_messages 0"
 
-// A rig is a link with Mosquitto at its far end. Mosquitto's TLS listener and
+// A setup is a link with Mosquitto at its far end. Mosquitto's TLS listener and
 // the gateway face the link with one and the same certificate.
-type rig struct {
+type setup struct {
 	*run
 	link   *testlink.Link
 	rtt    time.Duration
@@ -27,12 +27,12 @@ type rig struct {
 	shared *gateway // see gatewayURL
 }
 
-// newRig starts a rig, with Mosquitto's defaults but for the extra lines.
-func newRig(r *run, shape testlink.Shape, extra ...string) *rig {
+// newSetup starts a setup, with Mosquitto's defaults but for the extra lines.
+func newSetup(r *run, shape testlink.Shape, extra ...string) *setup {
 	link, err := testlink.New(testlink.Config{Shape: shape})
 	r.check(err)
 	r.Cleanup(link.Close)
-	g := &rig{run: r, link: link, rtt: shape.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
+	g := &setup{run: r, link: link, rtt: shape.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
 	g.cert = g.pki.Server(g.host)
 	g.within(link.Server, func() {
 		g.broker = testbed.StartMosquitto(r, testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra})
@@ -40,24 +40,24 @@ func newRig(r *run, shape testlink.Shape, extra ...string) *rig {
 	return g
 }
 
-// on returns the rig for use by a stage that runs beside others.
-func (g *rig) on(r *run) *rig {
+// on returns the setup for use by a stage that runs beside others.
+func (g *setup) on(r *run) *setup {
 	borrowed := *g
 	borrowed.run = r
 	return &borrowed
 }
 
-func (g *rig) within(end *testlink.Namespace, f func()) {
+func (g *setup) within(end *testlink.Namespace, f func()) {
 	g.check(end.Do(func() error { f(); return nil }))
 }
 
 // start starts a program at one end of the link.
-func (g *rig) start(end *testlink.Namespace, args ...string) (p *testbed.Process) {
+func (g *setup) start(end *testlink.Namespace, args ...string) (p *testbed.Process) {
 	g.within(end, func() { p = testbed.Start(g, exec.Command(args[0], args[1:]...)) })
 	return p
 }
 
-// A gateway is a dormouse-gateway process in front of the rig's broker.
+// A gateway is a dormouse-gateway process in front of the setup's broker.
 type gateway struct {
 	*testbed.Process
 	addr string
@@ -67,7 +67,7 @@ func (w gateway) url() string { return "quic://" + w.addr }
 
 // startGateway returns once the gateway has printed the command for devices,
 // which it does when it listens.
-func (g *rig) startGateway(flags ...string) gateway {
+func (g *setup) startGateway(flags ...string) gateway {
 	w := gateway{addr: net.JoinHostPort(g.host, packet.DefaultPort)}
 	w.Process = g.start(g.link.Server, append([]string{
 		g.command("dormouse-gateway"), "--state", g.TempDir(), "--listen", w.addr, "--auth", "none",
@@ -78,7 +78,7 @@ func (g *rig) startGateway(flags ...string) gateway {
 }
 
 // gatewayURL leads to a gateway with its defaults, which the first call starts.
-func (g *rig) gatewayURL() string {
+func (g *setup) gatewayURL() string {
 	if g.shared == nil {
 		g.shared = new(g.startGateway())
 	}
@@ -86,7 +86,7 @@ func (g *rig) gatewayURL() string {
 }
 
 // restartGateway starts a gateway that has ended, with the same state and flags.
-func (g *rig) restartGateway(w *gateway) {
+func (g *setup) restartGateway(w *gateway) {
 	w.Process = g.start(g.link.Server, w.Cmd.Args...)
 	w.Await("dormouse pub")
 }
@@ -94,48 +94,48 @@ func (g *rig) restartGateway(w *gateway) {
 // settle returns the packets since it was last called, once stragglers have had
 // their chance. A peer that is left without an answer probes within three round
 // trips and its allowance for a delayed acknowledgement.
-func (g *rig) settle() testlink.Trace {
+func (g *setup) settle() testlink.Trace {
 	g.check(g.link.Settle(4*g.rtt+50*time.Millisecond, testbed.Patience))
 	return g.link.Take()
 }
 
 // roundTrips expresses d in round trips of the link.
-func (g *rig) roundTrips(d time.Duration) float64 { return float64(d) / float64(g.rtt) }
+func (g *setup) roundTrips(d time.Duration) float64 { return float64(d) / float64(g.rtt) }
 
 // mosquittoClient returns the command line of mosquitto_pub or mosquitto_sub,
 // made to print each packet as it happens.
-func (g *rig) mosquittoClient(name, addr string, flags ...string) []string {
+func (g *setup) mosquittoClient(name, addr string, flags ...string) []string {
 	host, port, err := net.SplitHostPort(addr)
 	g.check(err)
 	return append([]string{"stdbuf", "-oL", name, "-d", "-h", host, "-p", port}, flags...)
 }
 
-// A witness is mosquitto_sub beside the broker. It issues payloads that differ
+// An observer is mosquitto_sub beside the broker. It issues payloads that differ
 // from each other, and confirms that each arrives.
-type witness struct {
+type observer struct {
 	run    *run
 	sub    *testbed.Process
 	issued int
 }
 
-const witnessPrefix = "witnessed "
+const observerPrefix = "observed "
 
-func (g *rig) startWitness(filter string) *witness {
+func (g *setup) startObserver(filter string) *observer {
 	sub := g.start(g.link.Server,
-		g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "1", "-t", filter, "-F", witnessPrefix+"%p")...)
+		g.mosquittoClient("mosquitto_sub", g.broker.Addr, "-q", "1", "-t", filter, "-F", observerPrefix+"%p")...)
 	sub.Await("received SUBACK")
-	return &witness{run: g.run, sub: sub}
+	return &observer{run: g.run, sub: sub}
 }
 
 // payload returns a new payload of wakePayload bytes.
-func (w *witness) payload() string {
+func (w *observer) payload() string {
 	w.issued++
 	return fmt.Sprintf("%0*d", wakePayload, w.issued)
 }
 
 // confirm fails unless payload is the next message, so a duplicate fails too.
-func (w *witness) confirm(payload string) {
-	if got := w.sub.Await(witnessPrefix).Text; got != witnessPrefix+payload {
+func (w *observer) confirm(payload string) {
+	if got := w.sub.Await(observerPrefix).Text; got != observerPrefix+payload {
 		w.run.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
 	}
 }
