@@ -51,3 +51,30 @@ func TestAMissingMessageCountsUntilTheDeadline(t *testing.T) {
 		t.Errorf("the gap with none missing is %v", got)
 	}
 }
+
+func TestTargetsArePrintedAndKeptOutOfTheManual(t *testing.T) {
+	var out strings.Builder
+	r := report{w: &out}
+	r.paragraph("method")
+	r.table([]string{"ms"}, [][]string{{"7"}})
+	r.targets(atMost("time", 7, 5))
+	const results = "method\n\n| ms |\n| --- |\n| 7 |\n\n"
+	if r.results.String() != results || !strings.HasPrefix(out.String(), results+"| Target |") {
+		t.Errorf("the manual gets\n%s\nand the output is\n%s", &r.results, &out)
+	}
+}
+
+func TestTablesMentionWhatWentWrong(t *testing.T) {
+	m := wakes{usualHandshake: warmWake.handshake(), handshakes: map[string]int{"early": 3}}
+	if got := m.oddHandshakes(); got != "" {
+		t.Errorf("the usual handshakes give %q", got)
+	}
+	m.handshakes = map[string]int{"full": 3}
+	if got := m.oddHandshakes(); got != " (handshakes: 3 full)" {
+		t.Errorf("warm wakes without early data give %q", got)
+	}
+	c := lossCell{latency: series{5}, undelivered: 1, device: Tally{Connected: 1, Reconnects: 2}}
+	if got := c.summary(); got != "at least 5.0 (5.0), 1 missing, 2 reconnects, fell back to TLS" {
+		t.Errorf("a failing cell gives %q", got)
+	}
+}

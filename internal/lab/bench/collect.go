@@ -21,10 +21,9 @@ func collect(r *run) {
 	r.together(len(programs), func(r *run, i int) {
 		one[i], none[i] = newSetup(r, testlink.Shape{RTT: wakeRTT}).measureCollecting(programs[i], n)
 	})
-	r.paragraph("A new process resumes its session over a round trip (RTT) of %v, takes what Mosquitto has queued, and leaves. "+
-		"In %d wakes a command of %d bytes is waiting at QoS 1, and in %[2]d nothing is. The other clients subscribe again and "+
-		"leave at the SUBACK, which is their quickest proof that the queue is empty. Each command must arrive exactly once.",
-		wakeRTT, n, wakePayload)
+	r.paragraph("Each client wakes %d times to find one command, and as often to find none. The round trip is %v. The other "+
+		"clients subscribe again and leave at the SUBACK, their quickest proof that nothing more is queued.",
+		n, wakeRTT)
 	r.wakeTable("Command in hand", inRoundTrips, slices.Concat(one, none))
 }
 

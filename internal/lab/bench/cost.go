@@ -44,9 +44,9 @@ func cost(r *run) {
 		}
 	}
 
-	r.paragraph("%d warm wakes each, over a round trip of %v. Processor time is user and system, for the whole process. "+
-		"Memory is the peak resident size, by GNU `time`, and includes the pages of the executable. The SDK and Paho rows are "+
-		"programs of the same few lines. Cells give the median, and the worst in brackets.", n, costRTT)
+	r.paragraph("Each client wakes %d times over a round trip of %v. CPU is user and system time, and memory is the peak resident "+
+		"size, including the executable.",
+		n, costRTT)
 	var rows [][]string
 	for _, c := range cells {
 		rows = append(rows, []string{c.name, c.cpu.String(), c.memory.String()})

@@ -34,10 +34,9 @@ func drain(r *run) {
 	ours.startDormouse()
 	ourTime, theirTime := ours.finish(), theirs.finish()
 
-	r.paragraph("%d stored readings, of up to %d bytes of JSON, go at QoS 1 over a %v round trip to Mosquitto with its defaults, "+
-		"which allow 20 messages in flight. The clients run at the same time, each with a link and a broker of its own, and each "+
-		"starts with a full handshake. The time ends when a subscriber has had every reading, in order. "+
-		"autopaho has its default settings, under which it syncs nothing.", len(readings), len(readings[len(readings)-1]), drainRTT)
+	r.paragraph("Each client makes a full handshake and sends %d stored readings, of up to %d bytes, over a round trip of %v. The "+
+		"time ends when a subscriber has them all, in order. With its default settings, autopaho syncs nothing.",
+		len(readings), len(readings[len(readings)-1]), drainRTT)
 	row := func(name string, seconds float64) []string {
 		return []string{name, number(seconds), perSecond(float64(len(readings)) / seconds)}
 	}

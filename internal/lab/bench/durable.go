@@ -24,10 +24,9 @@ func durable(r *run) {
 	rates := t.compare(durableWriters,
 		pipelined(viaGateway), pipelined(direct), t.pahoOnFiles(filestore.WithDurable()), t.pahoOnFiles())
 
-	r.paragraph("%d goroutines publish messages of %d bytes at QoS 1 to Mosquitto on loopback, with every store on the same disk. "+
-		"A call returns once its message is synced, and the time ends when the broker has them all. paho.golang's file store "+
-		"syncs each message's file. Only `WithDurable` makes it sync the folder too, which a new file needs to outlive a power cut, "+
-		"so that row makes the same promise as ours. Cells give the median, and the slowest in brackets.", durableWriters, wakePayload)
+	r.paragraph("On loopback, %d goroutines publish, and each call returns once its message is synced. Only with `WithDurable` "+
+		"does paho.golang also sync the folder, and so survive a power cut as Dormouse does.",
+		durableWriters)
 	r.table([]string{"Client", "Messages a second"}, [][]string{
 		{"Dormouse, through the gateway", rates[0].String()},
 		{"Dormouse, TLS", rates[1].String()},

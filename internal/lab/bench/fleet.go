@@ -41,10 +41,10 @@ func fleet(r *run) {
 		r.stage(func(r *run) { cells = append(cells, measureFleet(r, c, devices)) })
 	}
 
-	r.paragraph("%d devices connect over loopback, and each delivers a message at QoS 1. Memory is then the growth in the "+
-		"resident size of the server that they connect to. That server is stopped with SIGTERM, each device publishes "+
-		"another message, and the server is started again; Mosquitto saves its sessions. Times run from that start until a "+
-		"subscriber has the messages. The devices share the machine's processors with the servers.", devices)
+	r.paragraph("Over loopback, %d devices connect and deliver a message each. Their server is then stopped, each device "+
+		"publishes again, and the server is restarted. The last two columns give the time from the restart until those "+
+		"messages arrive. Devices and servers share the processors.",
+		devices)
 	var rows [][]string
 	for _, c := range cells {
 		rows = append(rows, []string{
@@ -54,8 +54,8 @@ func fleet(r *run) {
 	}
 	r.table([]string{"Client", "Server", "Connecting, s", "KB a device", "Returned", "Lost", "Duplicates", "Half back, s", "Last back, s"}, rows)
 	ours := cells[0]
-	r.paragraph("Of Dormouse's devices, %d were on QUIC before the restart and %d after it. Any others had fallen back to TLS. "+
-		"There were %d reconnects before the restart; any are a sign of an overloaded machine, and inflate the memory.",
+	r.paragraph("Of Dormouse's devices, %d used QUIC before the restart and %d after it, and the rest fell back to TLS. There "+
+		"were %d reconnects before the restart.",
 		ours.before.OverQUIC, ours.returnedOverQUIC, ours.before.Reconnects)
 	r.targets(
 		atMost("Gateway memory for each device, KB", ours.perDevice/kilobyte, 100),

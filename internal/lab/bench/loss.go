@@ -3,7 +3,7 @@ package main
 import (
 	"fmt"
 	"slices"
-	"strconv"
+	"strings"
 	"time"
 
 	"example.com/dormouse/internal/lab/testlink"
@@ -62,17 +62,12 @@ func loss(r *run) {
 		lossCases(testlink.Shape{RTT: lossTarget.RTT}, 1),
 	))
 
-	r.paragraph("A device publishes 100 messages of %d bytes a second, over eight topics in turn, for %v. Both clients keep "+
-		"their outbox in memory and publish without waiting, and Nagle's algorithm is off everywhere. Once the device has "+
-		"connected, the link drops every Nth IP packet in each direction, counted separately. Latency runs from the publish "+
-		"call to a subscriber beside Mosquitto, so its floor is half the round trip. A message still missing %v after the "+
-		"last publish is undelivered. It counts with its age at that moment, which makes the cell's figures lower bounds (≥). "+
-		"Bytes are IP-level, in both directions, with the packets that were dropped.",
-		wakePayload, length, lossGrace)
+	r.paragraph("A device publishes 100 messages a second over eight topics for %v, from memory and without waiting. Latency runs "+
+		"from the call to a subscriber beside the broker. Cells give the mean in ms, and the 95th percentile in brackets. "+
+		"Bytes include dropped packets, and follow the order of the clients.",
+		length)
 	r.lossChart(cells)
 	r.lossTable(cells)
-	r.paragraph("Once it has seen a loss, Dormouse sends small datagrams twice. Dropping every Nth packet never takes both " +
-		"copies, which is its best case; the rows with random loss are the check on that. Bursts of loss are not measured.")
 	mean := func(c clientKind) float64 {
 		want := lossCase{c, lossTarget, 1}
 		return cells[slices.IndexFunc(cells, func(c lossCell) bool { return c.lossCase == want })].latency.mean()
@@ -80,8 +75,13 @@ func loss(r *run) {
 	r.targets(atLeast("Mean latency below TCP's at 60 ms, every 10th dropped, QoS 1, %", 100*(1-mean(dormouse)/mean(pahoTLS)), 56))
 }
 
-func lossCases(shape testlink.Shape, qos byte) []lossCase {
-	return []lossCase{{dormouse, shape, qos}, {oneStream, shape, qos}, {pahoTLS, shape, qos}}
+var lossClients = []clientKind{dormouse, oneStream, pahoTLS}
+
+func lossCases(shape testlink.Shape, qos byte) (cases []lossCase) {
+	for _, c := range lossClients {
+		cases = append(cases, lossCase{c, shape, qos})
+	}
+	return cases
 }
 
 // measureLoss runs the cases side by side, each on a setup of its own.
@@ -146,22 +146,39 @@ func (r *run) lossChart(cells []lossCell) {
 	r.chart("loss", c)
 }
 
+// lossTable gives a row to each link, and a column to each of its clients.
 func (r *run) lossTable(cells []lossCell) {
-	var rows [][]string
-	for _, c := range cells {
-		format := "%.1f"
-		if c.undelivered > 0 {
-			format = "≥ %.0f"
-		}
-		name := c.name
-		if !c.paho && c.device.OverQUIC < c.device.Connected {
-			name += " (fell back to TLS)"
-		}
-		rows = append(rows, []string{
-			c.shape.RTT.String(), c.dropped(), fmt.Sprint(c.qos), name,
-			fmt.Sprintf(format, c.latency.mean()), fmt.Sprintf(format, c.latency.quantile(0.95)),
-			fmt.Sprint(c.undelivered, " of ", len(c.latency)), strconv.Itoa(c.device.Reconnects), fmt.Sprintf("%.0f", c.bytes),
-		})
+	header := []string{"RTT", "Dropped", "QoS"}
+	for _, c := range lossClients {
+		header = append(header, c.name)
 	}
-	r.table([]string{"RTT", "Dropped", "QoS", "Client", "Mean, ms", "p95, ms", "Undelivered", "Reconnects", "Bytes a message"}, rows)
+	var rows [][]string
+	var sent, undelivered, reconnects int
+	for link := range slices.Chunk(cells, len(lossClients)) {
+		row := []string{link[0].shape.RTT.String(), link[0].dropped(), fmt.Sprint(link[0].qos)}
+		var bytes []string
+		for _, c := range link {
+			row, bytes = append(row, c.summary()), append(bytes, fmt.Sprintf("%.0f", c.bytes))
+			sent, undelivered, reconnects = sent+len(c.latency), undelivered+c.undelivered, reconnects+c.device.Reconnects
+		}
+		rows = append(rows, append(row, strings.Join(bytes, "/")))
+	}
+	r.table(append(header, "Bytes a message"), rows)
+	r.paragraph("Of %d messages, %d were still missing %v after the last publish. There were %d reconnects.",
+		sent, undelivered, lossGrace, reconnects)
+}
+
+// summary gives the mean latency and the 95th percentile, and whatever went wrong.
+func (c lossCell) summary() string {
+	text := fmt.Sprintf("%.1f (%.1f)", c.latency.mean(), c.latency.quantile(0.95))
+	if c.undelivered > 0 {
+		text = fmt.Sprintf("at least %s, %d missing", text, c.undelivered)
+	}
+	if c.device.Reconnects > 0 {
+		text += fmt.Sprintf(", %d reconnects", c.device.Reconnects)
+	}
+	if !c.paho && c.device.OverQUIC < c.device.Connected {
+		text += ", fell back to TLS"
+	}
+	return text
 }

@@ -44,10 +44,10 @@ func lossy(r *run) {
 	}
 	measureLossy(r, cells, devices)
 
-	r.paragraph("Each client has %d devices that wake %d times each, after a first contact without loss. The round trip is %v, "+
-		"and each IP packet is lost at random, in either direction. Times run from the start of the process to the "+
-		"acknowledgement. A wake without one after %v is killed and counts as that long, so a figure that reaches the limit "+
-		"is a lower bound.", devices, rounds, wakeRTT, lossyLimit)
+	r.paragraph("Each client has %d devices that wake %d times each. The round trip is %v, and packets are lost at random in both "+
+		"directions. Times run from the start of the process to the acknowledgement. A wake is given up after %v, and "+
+		"counts as that long.",
+		devices, rounds, wakeRTT, lossyLimit)
 	c := chart{title: "Time to acknowledgement under random loss, 100 ms round trip", columns: []string{"Median, ms", "95th percentile, ms"}}
 	var rows [][]string
 	var targets []target

@@ -1,5 +1,6 @@
 // Bench measures Dormouse beside other MQTT clients, and prints Markdown. With
-// -docs it also rewrites the figures and charts of the manual.
+// -docs it also rewrites the figures and charts of the manual. Whether a target
+// was met is printed, and never written to the manual.
 //
 //	go run ./internal/lab/bench [-quick] [-trace] [-bin DIR] [-docs DIR] [scenario...]
 //
@@ -13,11 +14,9 @@ package main
 import (
 	"flag"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
 	"slices"
-	"strings"
 	"syscall"
 )
 
@@ -118,13 +117,12 @@ func measure(chosen []scenario, o options) error {
 	var failed []string
 	for _, s := range chosen {
 		out.heading(s.title)
-		var text strings.Builder
-		section := &report{w: io.MultiWriter(out.w, &text)}
+		section := &report{w: out.w}
 		r := &run{options: o, report: section, scratch: scratch}
 		if !r.do(func(r *run) {
 			s.measure(r)
 			if o.docs != "" && !o.quick && !o.trace {
-				r.check(updatePage(o.docs, s.name, text.String(), section.charts))
+				r.check(updatePage(o.docs, s.name, section.results.String(), section.charts))
 			}
 		}) {
 			failed = append(failed, s.name)

@@ -36,13 +36,14 @@ func outbox(r *run) {
 	streamed := r.samples(200_000, 20_000)
 	steady := d.stream(streamed)
 
-	r.paragraph("Each figure is from a new `dormouse pub` process, with messages of %d bytes at QoS 1, sent over loopback "+
-		"through the gateway to Mosquitto. `strace` counts syncs of every kind, and GNU `time` gives the peak resident memory. "+
-		"Cells give the median, and the worst in brackets.", wakePayload)
+	r.paragraph("A new `dormouse pub` process adds one message to a backlog, or drains the backlog over loopback. MB is its peak " +
+		"resident memory.")
 	r.table([]string{"Queued", "Adding one, ms", "Adding one, MB", "Draining, MB", "Draining, s"}, [][]string{small.row(), large.row()})
-	r.paragraph("Syncs in a warm wake with one message: %v.", syncs)
-	r.paragraph("A short drain ends before Go's heap has reached its working size. A process that delivers %d messages, "+
-		"with never more than %d waiting, peaks at %s MB.", streamed, smallBacklog, number(steady))
+	r.paragraph("A warm wake with one message syncs the disk %v times.",
+		syncs)
+	r.paragraph("A short drain ends before Go's heap reaches its working size. A process that delivers %d messages, with at most "+
+		"%d waiting, peaks at %s MB.",
+		streamed, smallBacklog, number(steady))
 	r.targets(
 		atMost("Syncs in every warm wake with one message", syncs.worst(), 2),
 		atMost("Median time to add one, large backlog over small", large.addTime.median()/small.addTime.median(), 2),

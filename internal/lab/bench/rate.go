@@ -37,10 +37,9 @@ func rate(r *run) {
 	piped := t.compare(1, pipelined(viaGateway), pipelined(direct), pahoPipelined)
 	single := t.compare(1, waiting(viaGateway), waiting(direct), pahoWaiting)
 
-	r.paragraph("One goroutine publishes messages of %d bytes at QoS 1 to Mosquitto on loopback, with the session in memory. "+
-		"It either runs ahead of the acknowledgements or waits for each. The time ends with the last acknowledgement, and a "+
-		"subscriber confirms every message. The clients, the gateway, the broker and the subscriber share %d processors. "+
-		"Cells give the median in messages a second, and the slowest in brackets.", wakePayload, runtime.NumCPU())
+	r.paragraph("One goroutine publishes with its session in memory. It either runs ahead of the acknowledgements or waits for "+
+		"each. Clients and servers share %d processors.",
+		runtime.NumCPU())
 	var rows [][]string
 	for i, name := range []string{"Dormouse, through the gateway", "Dormouse, TLS", "paho.mqtt.golang, TLS"} {
 		rows = append(rows, []string{name, piped[i].String(), single[i].String()})
@@ -61,16 +60,21 @@ func allocations(r *run) {
 	reader := packet.NewReader(bytes.NewReader(bytes.Repeat(publish.Append(nil, packet.V5), 1+runs)), packet.V5, 0)
 	reading := sampleReading()
 	var b []byte
+	var rows [][]string
 	count := func(what string, f func()) target {
-		return atMost("Allocations to "+what, testing.AllocsPerRun(runs, f), 0)
+		n := testing.AllocsPerRun(runs, f)
+		rows = append(rows, []string{"To " + what, number(n)})
+		return atMost("Allocations to "+what, n, 0)
 	}
 	r.paragraph("Each figure is from `testing.AllocsPerRun`, over %d calls that reuse a buffer.", runs)
-	r.targets(
+	targets := []target{
 		count("encode a publish", func() { b = publish.Append(b[:0], packet.V5) }),
 		count("decode a publish", func() { _, err := reader.Read(); r.check(err) }),
 		count("encode a reading as MessagePack", func() { b = reading.AppendMsgpack(b[:0]) }),
 		count("encode a reading as JSON", func() { b = reading.AppendJSON(b[:0]) }),
-	)
+	}
+	r.table([]string{"Work", "Allocations"}, rows)
+	r.targets(targets...)
 }
 
 // A publisher is a way to publish. Last returns once the broker has acknowledged its

@@ -11,7 +11,8 @@ import (
 
 // A report writes Markdown and keeps the score of targets.
 type report struct {
-	w           io.Writer
+	w           io.Writer       // the command's output, which gets everything
+	results     strings.Builder // the same without the targets, for the manual
 	met, missed int
 	charts      map[string]chart // by file, within the manual
 }
@@ -41,7 +42,7 @@ func below(what string, got, other float64) target {
 func (r *report) heading(title string) { r.paragraph("## %s", title) }
 
 func (r *report) paragraph(format string, args ...any) {
-	fmt.Fprintf(r.w, format+"\n\n", args...)
+	fmt.Fprintf(io.MultiWriter(r.w, &r.results), format+"\n\n", args...)
 }
 
 func (r *report) listing(title, text string) { r.paragraph("%s:\n\n```\n%s```", title, text) }
@@ -57,13 +58,18 @@ func (r *report) chart(name string, c chart) {
 }
 
 func (r *report) table(header []string, rows [][]string) {
-	rule := slices.Repeat([]string{"---"}, len(header))
-	for _, row := range append([][]string{header, rule}, rows...) {
-		fmt.Fprintf(r.w, "| %s |\n", strings.Join(row, " | "))
-	}
-	fmt.Fprintln(r.w)
+	writeTable(io.MultiWriter(r.w, &r.results), header, rows)
 }
 
+func writeTable(w io.Writer, header []string, rows [][]string) {
+	rule := slices.Repeat([]string{"---"}, len(header))
+	for _, row := range append([][]string{header, rule}, rows...) {
+		fmt.Fprintf(w, "| %s |\n", strings.Join(row, " | "))
+	}
+	fmt.Fprintln(w)
+}
+
+// targets marks each as met or missed, in the command's output only.
 func (r *report) targets(targets ...target) {
 	if len(targets) == 0 {
 		return
@@ -79,7 +85,7 @@ func (r *report) targets(targets ...target) {
 		}
 		rows = append(rows, []string{t.promise, t.figure, verdict})
 	}
-	r.table([]string{"Target", "Measured", "Result"}, rows)
+	writeTable(r.w, []string{"Target", "Measured", "Result"}, rows)
 }
 
 func (r *report) summary() { fmt.Fprintf(r.w, "Targets: %d met, %d missed.\n", r.met, r.missed) }

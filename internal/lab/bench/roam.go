@@ -39,10 +39,9 @@ func roam(r *run) {
 	}
 	measureRoaming(r, cells, moves)
 
-	r.paragraph("A device sends or receives 100 messages a second at QoS 1, over eight topics and a round trip (RTT) of %v. "+
-		"Changes of its address: %d, %v apart. The gap is the longest time in which no new message reached the receiver. "+
-		"Dormouse has its defaults. Paho learns of a move only from a missed ping, so it is given a keep-alive of %v, a "+
-		"ping timeout of %v and a backoff of %v, where its defaults are 30s, 10s and up to 10m.",
+	r.paragraph("A device sends or receives 100 messages a second over a round trip of %v, and changes its address %d times, %v "+
+		"apart. The gap is the longest wait for a new message. To help Paho notice, it has a keep-alive of %v, a ping "+
+		"timeout of %v and a backoff of %v, far below its defaults.",
 		roamRTT, moves, roamApart, roamKeepAlive, roamPingTimeout, roamBackoff)
 	var rows [][]string
 	var targets []target

@@ -34,10 +34,9 @@ func vanish(r *run) {
 	seconds := r.samples(60, 2)
 	cells := measureVanishing(r, seconds)
 
-	r.paragraph("%d devices connect with MQTT keep-alive off. Then the link is cut and they are killed, and the server side "+
-		"is watched for %d s. Connections are a process's sockets beyond those it had at first; the gateway has one to the "+
-		"broker for each device. Memory is resident, without the kernel's socket buffers. Go keeps freed memory for reuse, and "+
-		"returns it over minutes. Processor time is counted in steps of %v.", vanishDevices, seconds, clockTick)
+	r.paragraph("With MQTT keep-alive off, %d devices connect and then lose their link. The servers are watched for %d s. Memory "+
+		"is the resident size, which Go gives back only over minutes. CPU time is counted in steps of %v.",
+		vanishDevices, seconds, clockTick)
 	var rows [][]string
 	var targets []target
 	for _, c := range cells {

@@ -43,10 +43,8 @@ func wake(r *run) {
 	}
 	warm, first, tls := named(warmWake.name), named(firstContact.name), named(mosquittoPub.name)
 
-	r.paragraph("Each of %d wakes is a new process that sends %d bytes at QoS 1 to Mosquitto, over a round trip (RTT) of %v. "+
-		"Times run from the device's first packet: to the client's report of the acknowledgement, and, for the radio, "+
-		"to the device's last packet. Packets and bytes are IP-level, in both directions, with ICMP. "+
-		"Cells give the median, and the worst in brackets.", n, wakePayload, wakeRTT)
+	r.paragraph("Each client wakes %d times and publishes one message. The round trip is %v.",
+		n, wakeRTT)
 	r.wakeChart("wake", "Median cost of a wake, 100 ms round trip", all)
 	r.wakeTable("Acknowledged", inRoundTrips, all)
 	r.targets(
@@ -69,9 +67,9 @@ func distance(r *run) {
 	}
 	distant := r.wakesSideBySide(distantRTT, far, cases...)
 
-	r.paragraph("%d wakes each on a wired link, with a round trip of %v:", near, wiredRTT)
+	r.paragraph("Each client wakes %d times on a wired link, with a round trip of %v:", near, wiredRTT)
 	r.wakeTable("Acknowledged", inMilliseconds, wired)
-	r.paragraph("%d wakes each on a long-distance link, with a round trip of %v:", far, distantRTT)
+	r.paragraph("Each client wakes %d times on a long-distance link, with a round trip of %v:", far, distantRTT)
 	r.wakeTable("Acknowledged", inMilliseconds, distant)
 }
 
@@ -80,6 +78,7 @@ type wakes struct {
 	program
 	rtt                         time.Duration
 	handshakes                  map[string]int
+	usualHandshake              string
 	done, radio, packets, bytes series // done is empty if the wakes had nothing to do
 	last                        testlink.Trace
 }
@@ -105,7 +104,7 @@ func (g *setup) measureWakes(c wakeCase, n int) wakes {
 		publish(command)
 		g.settle()
 	}
-	m := wakes{program: c.program, handshakes: make(map[string]int)}
+	m := wakes{program: c.program, handshakes: make(map[string]int), usualHandshake: c.handshake()}
 	for range n {
 		if c.cold {
 			command = c.command(g, clientID)
@@ -157,22 +156,38 @@ func (u timeUnit) format(roundTrips series, rtt time.Duration) string {
 	return fmt.Sprintf("%.0f (%.0f)", roundTrips.median()*millis, roundTrips.worst()*millis)
 }
 
+// oddHandshakes counts the kinds of handshake, unless all were of the kind that
+// the row's name implies.
+func (m wakes) oddHandshakes() string {
+	if len(m.handshakes) == 0 || len(m.handshakes) == 1 && m.handshakes[m.usualHandshake] > 0 {
+		return ""
+	}
+	var counts []string
+	for _, kind := range slices.Sorted(maps.Keys(m.handshakes)) {
+		counts = append(counts, fmt.Sprint(m.handshakes[kind], " ", kind))
+	}
+	return " (handshakes: " + strings.Join(counts, ", ") + ")"
+}
+
+// handshake is the kind that the case's wakes should make.
+func (c wakeCase) handshake() string {
+	switch {
+	case !c.cold && c.quic:
+		return "early"
+	case !c.cold && c.name == dormouseTLS.name:
+		return "resumed"
+	}
+	return "full"
+}
+
 // wakeTable gives a row to each program. Done names the job of a wake.
 func (r *run) wakeTable(done string, unit timeUnit, all []wakes) {
 	header := []string{"Client", fmt.Sprint(done, ", ", unit), fmt.Sprint("Radio, ", unit), "Packets", "Bytes"}
-	if all[0].handshakes != nil {
-		header = append(header, "Handshakes")
-	}
 	var rows [][]string
 	for _, m := range all {
-		var handshakes []string
-		for _, kind := range slices.Sorted(maps.Keys(m.handshakes)) {
-			handshakes = append(handshakes, fmt.Sprint(m.handshakes[kind], " ", kind))
-		}
 		rows = append(rows, []string{
-			m.name, unit.format(m.done, m.rtt), unit.format(m.radio, m.rtt), m.packets.String(), m.bytes.String(),
-			strings.Join(handshakes, ", "),
-		}[:len(header)])
+			m.name + m.oddHandshakes(), unit.format(m.done, m.rtt), unit.format(m.radio, m.rtt), m.packets.String(), m.bytes.String(),
+		})
 	}
 	r.table(header, rows)
 	if r.trace {
