@@ -7,14 +7,12 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
-	"net"
-	"net/url"
-	"strconv"
-	"strings"
 	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/session/internal/transport"
 )
 
 // Config is a session's settings. The fields are those of sdk.Config, which
@@ -82,7 +80,7 @@ const (
 
 // Check reports the first setting that cannot work.
 func (c *Config) Check() error {
-	if _, err := parseBrokers(c.Brokers); err != nil {
+	if err := transport.CheckBrokers(c.Brokers); err != nil {
 		return err
 	}
 	if err := packet.CheckString(c.ClientID); err != nil {
@@ -114,79 +112,25 @@ func (c *Config) Check() error {
 		return fmt.Errorf("%d streams: use 1 to %d, or 0 to suit the server", c.Streams, maxStreams)
 	}
 	if c.Will != nil {
-		if err := checkMessage(c.Will, math.MaxUint16); err != nil {
+		if err := protocol.CheckMessage(c.Will, math.MaxUint16); err != nil {
 			return fmt.Errorf("will: %w", err)
 		}
 	}
 	return nil
 }
 
-// An endpoint is one broker URL.
-type endpoint struct {
-	transport Transport
-	host      string
-	port      uint16
+func (c *Config) protocol() protocol.Config {
+	return protocol.Config{
+		Username: c.Username, Password: c.Password, Will: c.Will, Version: packet.Version(c.Version),
+		CleanSession: c.CleanSession, MaxPacketSize: c.MaxPacketSize,
+		KeepAlive: c.KeepAlive, SessionExpiry: c.SessionExpiry, AckTimeout: c.AckTimeout, Linger: c.Linger,
+	}
 }
 
-var schemes = map[string]struct {
-	transport Transport
-	port      string
-}{
-	"quic":      {QUIC, packet.DefaultPort},
-	"quics":     {QUIC, packet.DefaultPort},
-	"mqtt-quic": {QUIC, packet.DefaultPort},
-	"mqtts":     {TLS, "8883"},
-	"mqtt":      {TCP, "1883"},
-}
-
-const maxBrokers = 16
-
-func parseBrokers(urls []string) ([]endpoint, error) {
-	if len(urls) == 0 || len(urls) > maxBrokers {
-		return nil, fmt.Errorf("%d brokers: give 1 to %d, such as quic://gateway.example", len(urls), maxBrokers)
+func (c *Config) transport(store *persist.Store, system transport.System) transport.Config {
+	return transport.Config{
+		Brokers: c.Brokers, TLS: c.TLS, ClientID: c.ClientID, Username: c.Username, Password: c.Password,
+		EarlyData: transport.EarlyData(c.EarlyData), Will: c.Will != nil, Streams: c.Streams, MaxPacketSize: c.MaxPacketSize,
+		KeepAlive: c.KeepAlive, AckTimeout: c.AckTimeout, Logger: c.Logger, Store: transportStore{store}, System: system,
 	}
-	endpoints := make([]endpoint, len(urls))
-	for i, raw := range urls {
-		var err error
-		if endpoints[i], err = parseBroker(raw); err != nil {
-			return nil, err
-		}
-	}
-	return endpoints, nil
-}
-
-func parseBroker(raw string) (endpoint, error) {
-	if strings.Contains(raw, "@") { // first, so that no error quotes a password
-		return endpoint{}, errors.New("a broker URL holds no credentials: give the user name and password separately")
-	}
-	u, err := url.Parse(raw)
-	if err != nil || u.Hostname() == "" || strings.Trim(u.Path, "/") != "" || u.RawQuery != "" {
-		return endpoint{}, fmt.Errorf("broker %q: write it as quic://HOST or quic://HOST:PORT, with an IPv6 address in brackets", raw)
-	}
-	scheme, ok := schemes[u.Scheme]
-	if !ok {
-		return endpoint{}, fmt.Errorf("broker %q: the scheme must be quic://, mqtts:// or mqtt://", raw)
-	}
-	if u.Port() != "" {
-		scheme.port = u.Port()
-	}
-	port, err := strconv.ParseUint(scheme.port, 10, 16)
-	if err != nil || port == 0 {
-		return endpoint{}, fmt.Errorf("broker %q: the port must be 1 to 65535", raw)
-	}
-	return endpoint{scheme.transport, strings.ToLower(u.Hostname()), uint16(port)}, nil
-}
-
-// String returns the URL in the one spelling under which it is remembered.
-func (e endpoint) String() string {
-	scheme := map[Transport]string{QUIC: "quic://", TLS: "mqtts://", TCP: "mqtt://"}[e.transport]
-	return scheme + net.JoinHostPort(e.host, strconv.Itoa(int(e.port)))
-}
-
-// seconds rounds d up to what an MQTT property can hold.
-func seconds(d time.Duration) uint32 {
-	if d >= math.MaxUint32*time.Second {
-		return math.MaxUint32
-	}
-	return uint32((d + time.Second - 1) / time.Second)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol"
 )
 
 // The handler goroutine runs the user's code, so that the loop never waits for it.
@@ -12,11 +13,12 @@ type handler struct {
 	results chan error // one for each job
 	cancel  context.CancelFunc
 	done    chan struct{}
+	topic   string // of the last job
 }
 
 type job struct {
 	message  persist.Message
-	handlers []Handler
+	handlers []protocol.Handler
 }
 
 type handlerKey struct{}
@@ -26,7 +28,7 @@ func inHandler(ctx context.Context) bool { return ctx.Value(handlerKey{}) != nil
 
 func startHandler() *handler {
 	ctx, cancel := context.WithCancel(context.WithValue(context.Background(), handlerKey{}, true))
-	h := &handler{make(chan job, 1), make(chan error, 1), cancel, make(chan struct{})}
+	h := &handler{jobs: make(chan job, 1), results: make(chan error, 1), cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(h.done)
 		for j := range h.jobs {
@@ -40,7 +42,7 @@ func (j job) run(ctx context.Context) error {
 	for i, handle := range j.handlers {
 		m := j.message
 		if i < len(j.handlers)-1 {
-			m = cloneMessage(&m)
+			m = protocol.CloneMessage(&m)
 		}
 		if err := handle(ctx, m); err != nil {
 			return err
@@ -56,17 +58,18 @@ func (h *handler) stop() {
 }
 
 func (l *loop) dispatch() {
-	if l.rest.closing() {
+	if l.shutdown.closing() {
 		return
 	}
-	if a, handlers := l.m.dispatch(); a != nil {
-		l.handler.jobs <- job{a.Message, handlers}
+	if m, handlers := l.m.Dispatch(); m != nil {
+		l.handler.topic = m.Topic
+		l.handler.jobs <- job{*m, handlers}
 	}
 }
 
 func (l *loop) onHandled(err error) {
 	if err != nil {
-		l.log.Warn("message left unacknowledged", "topic", l.m.inbox.running.Topic, "err", err)
+		l.log.Warn("message left unacknowledged", "topic", l.handler.topic, "err", err)
 	}
-	l.m.handled(err == nil)
+	l.m.Handled(err == nil)
 }

@@ -4,20 +4,14 @@
 // Programs use package sdk, and have no need to import this one. Its Client
 // describes the methods here in full.
 //
-// There are four parts. The machine is the protocol, with no I/O and no clock.
-// The loop is the one goroutine that owns the machine: it feeds it events and
-// carries out its output, the disk before the wire. A dialer races the ways to
-// a broker and yields a link, which moves packets to and from streams.
-// Handlers run on a goroutine of their own, one message at a time.
-//
-// What reaches the disk before what is sent:
-//   - a QoS 1 or 2 message, before its PUBLISH;
-//   - that the broker has a QoS 2 message, before its PUBREL;
-//   - that a QoS 2 message was handled, before its PUBREC;
-//   - that its packet id is free again, before its PUBCOMP.
+// The package is a loop: one goroutine that joins the protocol's state machine,
+// a connection from the transport, the store and the handlers. Calls reach it as
+// functions on a channel. Handlers run on a goroutine of their own, one message
+// at a time.
 package session
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -28,6 +22,8 @@ import (
 	"sync/atomic"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/session/internal/transport"
 )
 
 // A Session is safe for concurrent use.
@@ -50,12 +46,16 @@ type Session struct {
 // Open starts a session, asleep, over the state folder dir, or in memory if
 // dir is empty. The context bounds the wait for the folder's lock.
 func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (*Session, error) {
+	return open(ctx, dir, outbox, cfg, transport.OS())
+}
+
+func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, system transport.System) (*Session, error) {
 	if err := cfg.Check(); err != nil {
 		return nil, err
 	}
 	s := &Session{cfg: cfg, calls: make(chan func()), stored: make(chan struct{}, 1), done: make(chan struct{})}
 	if cfg.Will != nil {
-		s.cfg.Will = new(cloneMessage(cfg.Will))
+		s.cfg.Will = new(protocol.CloneMessage(cfg.Will))
 	}
 	outbox.Dropped = func(id persist.ID) {
 		s.dropped.Store(true)
@@ -70,7 +70,7 @@ func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (
 	if err := s.identify(); err != nil {
 		return nil, errors.Join(err, s.store.Close())
 	}
-	s.loop = newLoop(s)
+	s.loop = newLoop(s, system)
 	go s.loop.run()
 	return s, nil
 }
@@ -79,14 +79,12 @@ func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (
 // since the broker keeps the session under it.
 func (s *Session) identify() error {
 	saved := s.store.Session()
-	id := s.cfg.ClientID
-	switch {
-	case id == "" && saved.ClientID == "":
-		id = "dormouse" + strings.ToLower(rand.Text()[:12])
-	case id == "" || id == saved.ClientID:
+	if s.cfg.ClientID = cmp.Or(s.cfg.ClientID, saved.ClientID); s.cfg.ClientID == "" {
+		s.cfg.ClientID = "dormouse" + strings.ToLower(rand.Text()[:12])
+	} else if s.cfg.ClientID == saved.ClientID {
 		return nil
 	}
-	saved.ClientID, saved.Received, saved.Subscribed = id, nil, false
+	saved.ClientID, saved.Received, saved.Subscribed = s.cfg.ClientID, nil, false
 	s.store.SetSession(saved)
 	return s.store.Sync()
 }
@@ -122,7 +120,7 @@ func (s *Session) await(ctx context.Context, start func(*waiter)) error {
 // Publish queues messages, all or none.
 func (s *Session) Publish(ctx context.Context, msgs ...persist.Message) error {
 	_, err := s.queue(ctx, msgs, nil)
-	signal(s.stored)
+	transport.Signal(s.stored)
 	return err
 }
 
@@ -142,7 +140,7 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 		return 0, err
 	}
 	for i := range msgs {
-		if err := checkMessage(&msgs[i], s.cfg.MaxPacketSize); err != nil {
+		if err := protocol.CheckMessage(&msgs[i], s.cfg.MaxPacketSize); err != nil {
 			return 0, err
 		}
 		if (msgs[i].QoS == 0) != (msgs[0].QoS == 0) {
@@ -150,11 +148,11 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 		}
 	}
 	if msgs[0].QoS == 0 {
-		return 0, s.await(ctx, func(w *waiter) { s.loop.queueVolatile(w, msgs, fate) })
+		return 0, s.await(ctx, func(w *waiter) { s.loop.queueQoS0(w, msgs, fate) })
 	}
 	if s.unsent.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
 		ordered := slices.Clone(msgs)
-		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindVolatile(w, ordered) }); err != nil {
+		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindQoS0(w, ordered) }); err != nil {
 			return 0, err
 		}
 		return s.store.Append(ordered...)
@@ -165,7 +163,7 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 // Deliver publishes a message, wakes, and waits for the broker to take it.
 func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 	if m.QoS == 0 {
-		return s.deliverVolatile(ctx, m)
+		return s.deliverQoS0(ctx, m)
 	}
 	r := s.receipts.open()
 	defer s.receipts.close(r)
@@ -175,7 +173,7 @@ func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 	}
 	s.receipts.name(r, id)
 	if err := s.call(ctx, func() { s.loop.wakeFor(ctx) }); err != nil {
-		signal(s.stored)
+		transport.Signal(s.stored)
 		return pending(err)
 	}
 	select {
@@ -186,7 +184,7 @@ func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 	}
 }
 
-func (s *Session) deliverVolatile(ctx context.Context, m persist.Message) error {
+func (s *Session) deliverQoS0(ctx context.Context, m persist.Message) error {
 	var fate error // the loop's, until Flush succeeds
 	if _, err := s.queue(ctx, []persist.Message{m}, &fate); err != nil {
 		return err
@@ -201,7 +199,7 @@ func (s *Session) deliverVolatile(ctx context.Context, m persist.Message) error 
 func (s *Session) Flush(ctx context.Context) error {
 	last := s.store.Last()
 	err := s.await(ctx, func(w *waiter) {
-		s.loop.flush(w, last)
+		s.loop.wait(w, s.loop.m.Flush(last))
 		s.loop.wakeFor(ctx)
 	})
 	if err != nil {
@@ -215,18 +213,24 @@ func (s *Session) Subscribe(ctx context.Context, sub persist.Subscription, h Han
 	if h == nil {
 		return errors.New("a subscription needs a handler")
 	}
-	if err := checkSubscription(sub); err != nil {
+	if err := protocol.CheckSubscription(sub); err != nil {
 		return err
 	}
-	return s.await(ctx, func(w *waiter) { s.loop.subscribe(w, sub, h) })
+	return s.await(ctx, func(w *waiter) {
+		answer, err := s.loop.m.Subscribe(sub, h)
+		s.loop.waitIfAwake(w, answer, err)
+	})
 }
 
 // Unsubscribe ends a subscription. While awake, it waits for the broker's answer.
 func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
-	if err := checkSubscription(persist.Subscription{Filter: filter}); err != nil {
+	if err := protocol.CheckSubscription(persist.Subscription{Filter: filter}); err != nil {
 		return err
 	}
-	return s.await(ctx, func(w *waiter) { s.loop.unsubscribe(w, filter) })
+	return s.await(ctx, func(w *waiter) {
+		answer, err := s.loop.m.Unsubscribe(filter)
+		s.loop.waitIfAwake(w, answer, err)
+	})
 }
 
 // Wake connects, and waits for the broker to accept the connection and the
@@ -234,7 +238,7 @@ func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
 func (s *Session) Wake(ctx context.Context) error {
 	return s.await(ctx, func(w *waiter) {
 		w.subscriptions = true
-		s.loop.wait(w, func() (bool, error) { return s.loop.ready(), nil })
+		s.loop.wait(w, func() (bool, error) { return s.loop.m.Status().Ready, nil })
 		s.loop.wakeFor(ctx)
 	})
 }
@@ -248,7 +252,7 @@ func (s *Session) Run(ctx context.Context) error {
 	})
 }
 
-// Sleep finishes what work it can, says goodbye and releases the network. It
+// Sleep finishes what work it can, disconnects and releases the network. It
 // returns how many messages are left.
 func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 	if inHandler(ctx) {
@@ -273,7 +277,7 @@ func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 	return left, err
 }
 
-// Close says goodbye, joins every goroutine and releases the state folder.
+// Close disconnects, joins every goroutine and releases the state folder.
 func (s *Session) Close() error {
 	s.closing.Do(func() {
 		s.calls <- s.loop.close
@@ -302,19 +306,9 @@ func (s *Session) Rejected() ([]persist.Rejected, error) { return s.store.Reject
 
 // Retry queues a message that was set aside.
 func (s *Session) Retry(id persist.ID) error {
-	defer signal(s.stored)
+	defer transport.Signal(s.stored)
 	return s.store.Retry(id)
 }
 
 // Discard deletes a message that was set aside.
 func (s *Session) Discard(id persist.ID) error { return s.store.Discard(id) }
-
-func pending(cause error) error { return fmt.Errorf("%w: %w", ErrPending, cause) }
-
-// withCause adds to err the reason that the connection is down, if it is.
-func withCause(err, cause error) error {
-	if cause == nil {
-		return err
-	}
-	return marked{cause, err}
-}

@@ -2,16 +2,18 @@ package session
 
 import (
 	"slices"
+
+	"example.com/dormouse/session/internal/protocol"
 )
 
 // A waiter is a blocked call. The loop answers it exactly once.
 type waiter struct {
-	ready         func() (bool, error) // asked after every event
-	subscriptions bool                 // a refused subscription is its concern
+	ready         protocol.Pending // asked after every event
+	subscriptions bool             // a refused subscription is its concern
 	answer        chan error
 }
 
-func (l *loop) wait(w *waiter, ready func() (bool, error)) {
+func (l *loop) wait(w *waiter, ready protocol.Pending) {
 	w.ready = ready
 	l.waiters = append(l.waiters, w)
 }
@@ -51,6 +53,11 @@ func (l *loop) abandon(w *waiter, err error) {
 	l.fail(withCause(err, l.failure), func(other *waiter) bool { return other == w })
 }
 
-// ready reports whether the broker has accepted the connection and answered
-// every change of subscription.
-func (l *loop) ready() bool { return l.state == Awake && len(l.m.conn.requests) == 0 }
+// waitIfAwake answers w at once if there is no broker to wait for.
+func (l *loop) waitIfAwake(w *waiter, ready protocol.Pending, err error) {
+	if err != nil || l.state == Asleep {
+		w.answer <- err
+	} else {
+		l.wait(w, ready)
+	}
+}

@@ -1,0 +1,102 @@
+// Package failure holds the errors that the protocol, the transport and the
+// loop all speak of. Each says what may be done next, and is found with
+// errors.Is or errors.As.
+package failure
+
+import (
+	"errors"
+	"fmt"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// These reach users under the same names in package session.
+var (
+	ErrRejected = errors.New("rejected by the broker")
+	ErrDropped  = errors.New("dropped from the outbox: it expired, made room or was damaged")
+	ErrDenied   = errors.New("retrying will not help")
+)
+
+// ReasonError is a failure that the broker gave a reason for.
+type ReasonError struct {
+	Code uint8  // an MQTT 5 reason code, also under 3.1.1
+	Text string // the broker's own words, if any
+}
+
+// Error names the reason and, where there is one, the fix.
+func (e *ReasonError) Error() string {
+	reason := packet.Reason(e.Code)
+	s := fmt.Sprintf("%v (0x%02X)", reason, e.Code)
+	if e.Text != "" {
+		s += fmt.Sprintf(" %.200q", e.Text)
+	}
+	switch reason {
+	case packet.BadCredentials:
+		s += ": check the user name and password"
+	case packet.NotAuthorized:
+		s += ": check the broker's access rules; if it refused the connection, check the user name and password or the certificate too"
+	case packet.ClientIDInvalid:
+		s += ": choose a client id that the broker allows this device"
+	case packet.SessionTakenOver:
+		s += ": another client uses this client id"
+	case packet.UnsupportedVersion:
+		s += ": leave the MQTT version unset, or choose the other"
+	}
+	return s
+}
+
+// Reason returns the error for a reason code and the text that came with it.
+func Reason(r packet.Reason, text string) *ReasonError { return &ReasonError{uint8(r), text} }
+
+// IsOutage reports whether r speaks of the broker's condition, and not of
+// anything that the client sent.
+func IsOutage(r packet.Reason) bool {
+	switch r {
+	case packet.ServerUnavailable, packet.ServerBusy, packet.ServerShuttingDown,
+		packet.KeepAliveTimeout, packet.SessionTakenOver, packet.RateTooHigh,
+		packet.QuotaExceeded, packet.AdministrativeAction, packet.UseAnotherServer,
+		packet.ServerMoved, packet.ConnectionRateExceeded, packet.MaximumConnectTime:
+		return true
+	}
+	return false
+}
+
+// IsVague reports whether r could mean either an outage or a bad request.
+func IsVague(r packet.Reason) bool {
+	return r == packet.UnspecifiedError || r == packet.ImplementationError || r == packet.PacketIDInUse
+}
+
+// Mark adds a sentinel or a cause to err without changing its words.
+func Mark(err, mark error) error { return marked{err, mark} }
+
+type marked struct {
+	error
+	mark error
+}
+
+func (e marked) Unwrap() []error { return []error{e.error, e.mark} }
+
+// Denied marks a failure that lasts until someone changes something.
+func Denied(err error) error { return marked{err, ErrDenied} }
+
+// ErrHungUp marks a connection that the broker chose to end, perhaps over
+// something that it was sent.
+var ErrHungUp = errors.New("the broker closed the connection")
+
+// ErrRedial marks a connection that ended only so that another can be made at once.
+var ErrRedial = errors.New("reconnecting")
+
+// Disconnected explains a connection that the broker ended with a reason.
+func Disconnected(r packet.Reason, text string) error {
+	err := fmt.Errorf("the broker closed the connection: %w", Reason(r, text))
+	if IsOutage(r) {
+		return err
+	}
+	return marked{err, ErrHungUp}
+}
+
+// HasReason reports whether the broker gave r as the reason for err.
+func HasReason(err error, r packet.Reason) bool {
+	e, ok := errors.AsType[*ReasonError](err)
+	return ok && packet.Reason(e.Code) == r
+}

@@ -1,0 +1,99 @@
+package protocol
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"time"
+	"unicode/utf8"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+)
+
+// CheckMessage refuses what no broker could take, so that it is never stored.
+func CheckMessage(m *persist.Message, limit int) error {
+	if err := packet.CheckTopic(m.Topic); err != nil {
+		return err
+	}
+	if m.ResponseTopic != "" {
+		if err := packet.CheckTopic(m.ResponseTopic); err != nil {
+			return fmt.Errorf("response topic: %w", err)
+		}
+	}
+	if err := packet.CheckString(m.ContentType); err != nil {
+		return fmt.Errorf("content type: %w", err)
+	}
+	for _, p := range m.Properties {
+		if err := cmp.Or(packet.CheckString(p.Name), packet.CheckString(p.Value)); err != nil {
+			return fmt.Errorf("property %.40q: %w", p.Name, err)
+		}
+	}
+	p := toPublish(m)
+	switch size := p.Size(packet.V5); {
+	case m.QoS > 2:
+		return fmt.Errorf("QoS %d: use 0, 1 or 2", m.QoS)
+	case m.Expiry < 0:
+		return fmt.Errorf("expiry %v is negative: use 0 for none", m.Expiry)
+	case len(m.CorrelationData) > math.MaxUint16:
+		return errors.New("correlation data is over 65535 bytes")
+	case m.Text && !utf8.Valid(m.Payload):
+		return errors.New("the payload is marked as text but is not UTF-8")
+	case size > limit:
+		return fmt.Errorf("the message takes %d bytes and the limit is %d: split it", size, limit)
+	}
+	return nil
+}
+
+// toPublish returns the packet for m, sharing its memory.
+func toPublish(m *persist.Message) packet.Publish {
+	p := packet.Publish{
+		Topic: m.Topic, Payload: m.Payload, QoS: m.QoS, Retain: m.Retain,
+		Properties: packet.Properties{
+			PayloadIsText:   m.Text,
+			ContentType:     m.ContentType,
+			ResponseTopic:   m.ResponseTopic,
+			CorrelationData: m.CorrelationData,
+		},
+	}
+	if m.Expiry > 0 {
+		p.Properties.MessageExpiry = packet.Some(seconds(m.Expiry))
+	}
+	for _, u := range m.Properties {
+		p.Properties.User = append(p.Properties.User, packet.UserProperty(u))
+	}
+	return p
+}
+
+// toMessage returns the message in p, sharing its memory.
+func toMessage(p *packet.Publish) persist.Message {
+	m := persist.Message{
+		Topic: p.Topic, Payload: p.Payload, QoS: p.QoS, Retain: p.Retain,
+		Expiry:          time.Duration(p.Properties.MessageExpiry.Value) * time.Second,
+		Text:            p.Properties.PayloadIsText,
+		ContentType:     p.Properties.ContentType,
+		ResponseTopic:   p.Properties.ResponseTopic,
+		CorrelationData: p.Properties.CorrelationData,
+	}
+	for _, u := range p.Properties.User {
+		m.Properties = append(m.Properties, persist.Property(u))
+	}
+	return m
+}
+
+// CloneMessage returns a copy of m that shares none of its memory.
+func CloneMessage(m *persist.Message) persist.Message {
+	p := toPublish(m)
+	clone := toMessage(p.Clone())
+	clone.Expiry, clone.Urgent = m.Expiry, m.Urgent
+	return clone
+}
+
+// seconds rounds d up to what an MQTT property can hold.
+func seconds(d time.Duration) uint32 {
+	if d >= math.MaxUint32*time.Second {
+		return math.MaxUint32
+	}
+	return uint32((d + time.Second - 1) / time.Second)
+}

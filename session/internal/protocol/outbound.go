@@ -1,0 +1,266 @@
+package protocol
+
+import (
+	"fmt"
+	"slices"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/failure"
+)
+
+const (
+	maxWindow       = 1024    // unacknowledged messages, whatever the broker allows
+	maxUnackedBytes = 8 << 20 // their bytes, give or take one message
+	maxSpan         = 8192    // from a queue's oldest unacknowledged message to its newest
+)
+
+// A packet id is a function of a record's ID, so a QoS 2 message keeps its id
+// across restarts with nothing more written. Each kind has its own range.
+const (
+	normalIDs  = 6 * maxSpan
+	urgentIDs  = maxSpan
+	requestIDs = normalIDs + urgentIDs + 1 // and up
+)
+
+func packetID(id persist.ID) uint16 {
+	if id.Urgent() {
+		return uint16(1 + normalIDs + id.Seq()%urgentIDs)
+	}
+	return uint16(1 + id.Seq()%normalIDs)
+}
+
+// outbound is the state of the messages that a connection is sending.
+type outbound struct {
+	unacked        map[uint16]*outgoing
+	normal, urgent queue
+	reading        *cursor // the one that awaits Supply
+	load           int     // their bytes
+	qos2           int     // those of QoS 2
+	owed           int     // those left over from an earlier connection
+	bindings       map[string]*binding
+	crowded        bool // there have been too many topics to track
+
+	tentative []qos0Message // QoS 0 sent ahead of CONNACK, to go again if none comes
+	isolation
+}
+
+// An outgoing is a stored message that awaits its acknowledgement.
+type outgoing struct {
+	persist.Record
+	binding  *binding // nil if only its PUBREL is owed
+	size     int
+	released bool
+	finished bool
+}
+
+// A Rejection is a message that the broker will not take.
+type Rejection struct {
+	persist.Record
+	Reason error
+}
+
+// Err is what the message's publisher is told.
+func (r Rejection) Err() error { return fmt.Errorf("message %w: %w", failure.ErrRejected, r.Reason) }
+
+func newOutbound(isolating bool) outbound {
+	return outbound{
+		unacked:   make(map[uint16]*outgoing),
+		bindings:  make(map[string]*binding),
+		isolation: isolation{isolating: isolating},
+	}
+}
+
+func (c *conn) queueOf(id persist.ID) *queue {
+	if id.Urgent() {
+		return &c.urgent
+	}
+	return &c.normal
+}
+
+// Resume sends the PUBREL that each of ids, which are sorted, still owes. A
+// broker may forward a message only on its PUBREL, so urgent ones go first, as
+// they did when they were published.
+func (m *Machine) Resume(ids []persist.ID) {
+	c := m.conn
+	normal := slices.DeleteFunc(slices.Clone(ids), persist.ID.Urgent)
+	urgent := slices.DeleteFunc(slices.Clone(ids), func(id persist.ID) bool { return !id.Urgent() })
+	for _, id := range append(urgent, normal...) {
+		if pid := packetID(id); c.unacked[pid] == nil && c.phase == open {
+			c.unacked[pid] = &outgoing{Record: persist.Record{ID: id}, released: true}
+			c.owed++
+			c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: pid})
+			m.out.Sync = true
+		}
+	}
+}
+
+// offer sends r, or sets it aside, and reports false if it must wait instead.
+func (m *Machine) offer(r *persist.Record) bool {
+	c := m.conn
+	if !c.sending() || !c.hasRoom(r) {
+		return false
+	}
+	if r.QoS == 2 && !c.persistent {
+		m.needSession = true
+		if len(c.unacked) == 0 && c.isAccepted() {
+			m.Reconnect()
+		}
+		return false
+	}
+	p := toPublish(&r.Message)
+	size := p.Size(c.version)
+	if err := c.forbids(&p, size); err != nil {
+		if c.isAccepted() { // remembered limits may be out of date
+			m.out.Rejected = append(m.out.Rejected, Rejection{*r, err})
+		}
+		return c.isAccepted()
+	}
+	binding := m.bind(&r.Message, size)
+	if binding == nil {
+		return false
+	}
+
+	p.ID = packetID(r.ID)
+	// EMQX drops a QoS 2 duplicate whose first copy never reached it.
+	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback)
+	c.sendPublish(binding.stream, &p, size)
+
+	o := &outgoing{Record: *r, binding: binding, size: size}
+	c.unacked[p.ID] = o
+	q := c.queueOf(r.ID)
+	q.sent = append(q.sent, o)
+	c.count(o, +1)
+	m.out.Sent = append(m.out.Sent, r.ID)
+	delete(m.unseen, r.ID)
+	return true
+}
+
+// unsend notes that the broker saw none of this connection's messages, so that
+// those sent for the first time are not taken for duplicates when they go again.
+func (m *Machine) unsend() {
+	m.unseen = make(map[persist.ID]bool)
+	for _, o := range m.conn.unacked {
+		m.unseen[o.ID] = !o.Sent
+	}
+}
+
+// sending reports whether the connection takes new messages. They wait for
+// old PUBRELs, whose topics are unknown and which they must not overtake.
+func (c *conn) sending() bool {
+	return c.end == nil && c.phase == open && c.owed == 0 && c.isolationAllows()
+}
+
+func (c *conn) hasRoom(r *persist.Record) bool {
+	window, bytes := int(min(c.limits.Receive, maxWindow)), maxUnackedBytes
+	if c.Gateway && c.qos2 == 0 && r.QoS == 1 {
+		window = max(window, int(c.limits.Window))
+	}
+	if r.ID.Urgent() {
+		bytes *= 2
+	} else if window > defaultReceive {
+		window-- // keep a place for an urgent message
+	}
+	if sent := c.queueOf(r.ID).sent; len(sent) > 0 && r.ID.Seq()-sent[0].ID.Seq() >= maxSpan {
+		return false
+	}
+	return len(c.unacked) < window && c.load < bytes
+}
+
+// forbids says which of the broker's limits p breaks, if any.
+func (c *conn) forbids(p *packet.Publish, size int) error {
+	switch l := c.limits; {
+	case !c.fits(size):
+		return fmt.Errorf("%w: it takes %d bytes and the broker allows %d", failure.Reason(packet.PacketTooLarge, ""), size, l.PacketSize)
+	case p.QoS > l.QoS:
+		return fmt.Errorf("%w: the broker allows QoS %d at most", failure.Reason(packet.QoSUnsupported, ""), l.QoS)
+	case p.Retain && !l.Retain:
+		return failure.Reason(packet.RetainUnsupported, "")
+	}
+	return nil
+}
+
+func (c *conn) fits(size int) bool {
+	return c.limits.PacketSize == 0 || int64(size) <= int64(c.limits.PacketSize)
+}
+
+// count adds o to the totals, or with -1 takes it out.
+func (c *conn) count(o *outgoing, n int) {
+	c.load += n * o.size
+	c.streams[o.binding.stream].load += n * o.size
+	o.binding.unacked += n
+	if o.QoS == 2 {
+		c.qos2 += n
+		o.binding.qos2 += n
+	}
+}
+
+// onAck takes PUBACK, PUBREC or PUBCOMP.
+func (m *Machine) onAck(a *packet.Ack) {
+	c := m.conn
+	o := c.unacked[a.ID]
+	if o == nil || o.released && a.Kind == packet.TypePubrec {
+		return // a broker may repeat itself after a reconnect
+	}
+	switch {
+	case c.cause != nil: // what follows a failure must not clear its strike, or add one
+	case a.Kind != o.awaits():
+		m.Lose(brokenProtocol(fmt.Sprintf("%v where %v was due", a.Kind, o.awaits())))
+	case a.Kind == packet.TypePubrec && (!a.Reason.Failed() || a.Reason == packet.PacketIDInUse):
+		// Once PUBREL leaves, sending PUBLISH again would be a second message.
+		o.released = true
+		m.out.Released = append(m.out.Released, o.ID)
+		m.out.Sync = true
+		if !c.streams[o.binding.stream].finish {
+			c.send(o.binding.stream, &packet.Ack{Kind: packet.TypePubrel, ID: a.ID})
+		}
+	case a.Kind == packet.TypePubcomp || !a.Reason.Failed():
+		c.lastAck = m.now
+		m.out.Done = append(m.out.Done, o.ID)
+		m.complete(o)
+	case failure.IsOutage(a.Reason):
+		m.quit(fmt.Errorf("the broker cannot take messages now: %w", failure.Reason(a.Reason, a.ReasonString)))
+	case failure.IsVague(a.Reason):
+		m.quit(failure.Mark(fmt.Errorf("the broker did not take a message: %w", failure.Reason(a.Reason, a.ReasonString)), failure.ErrHungUp))
+	default:
+		m.out.Rejected = append(m.out.Rejected, Rejection{o.Record, failure.Reason(a.Reason, a.ReasonString)})
+		m.complete(o)
+	}
+}
+
+func (o *outgoing) awaits() packet.Type {
+	switch {
+	case o.released:
+		return packet.TypePubcomp
+	case o.QoS == 2:
+		return packet.TypePubrec
+	}
+	return packet.TypePuback
+}
+
+// complete ends an exchange.
+func (m *Machine) complete(o *outgoing) {
+	c := m.conn
+	delete(c.unacked, packetID(o.ID))
+	if o.binding == nil {
+		c.owed--
+		return
+	}
+	c.count(o, -1)
+	c.prune(o.binding)
+	m.onAnswered(o.Topic)
+	o.finished, o.Message = true, persist.Message{}
+	for q := c.queueOf(o.ID); len(q.sent) > 0 && q.sent[0].finished; {
+		q.sent[0], q.sent = nil, q.sent[1:]
+	}
+}
+
+// oldest returns the first message that the broker has not answered.
+func (c *conn) oldest() *outgoing {
+	for _, o := range slices.Concat(c.urgent.sent, c.normal.sent) {
+		if !o.finished && !o.released {
+			return o
+		}
+	}
+	return nil
+}

@@ -1,0 +1,152 @@
+package protocol
+
+import (
+	"math"
+	"time"
+
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/failure"
+)
+
+// maxBacklog is how many bytes may wait to be written to a lone stream, and so
+// stand before a ping, an urgent message or DISCONNECT. With several streams
+// those have their own.
+const maxBacklog = 32 << 10
+
+// A Read asks for the record of a queue that follows After.
+type Read struct {
+	Urgent bool
+	After  persist.ID
+}
+
+// A queue is a connection's view of one of the outbox's two queues.
+type queue struct {
+	cursor
+	sent []*outgoing // in order, from the oldest that is unfinished
+}
+
+// A cursor is a place in a queue.
+type cursor struct {
+	after  persist.ID
+	head   persist.Record // read but not yet sent; its ID is 0 if there is none
+	read   time.Time
+	dry    bool // there was no record to read in this round
+	failed bool // the last read failed, so an empty head proves nothing
+}
+
+// past reports whether every record up to last has been offered.
+func (c *cursor) past(last persist.ID) bool { return !c.failed && (c.head.ID == 0 || c.head.ID > last) }
+
+// unfinished reports whether the broker may hold part of a QoS 2 exchange, or
+// is about to.
+func (c *cursor) unfinished() bool { return c.head.QoS == 2 || c.head.Sent }
+
+// delivered reports whether the broker has every record up to last.
+func (q *queue) delivered(last persist.ID) bool {
+	return q.past(last) && (len(q.sent) == 0 || q.sent[0].ID > last)
+}
+
+// Feed sends all that the connection will take: urgent messages, then the rest
+// in the order they were published. It stops when it needs a record, which the
+// owner gives to Supply.
+func (m *Machine) Feed() (Read, bool) {
+	m.conn.normal.dry, m.conn.urgent.dry = false, false
+	return m.feed()
+}
+
+// Supply answers a Read, with found false at the end of the queue, and feeds on.
+func (m *Machine) Supply(r persist.Record, found bool, err error) (Read, bool) {
+	c := m.conn
+	if err != nil {
+		m.Lose(failure.Denied(err))
+	}
+	m.load(c.reading, r)
+	// A normal message may not pass an urgent one, which could share its topic.
+	// So the urgent queue, which may have grown meanwhile, is read after it.
+	c.urgent.dry = false
+	c.reading.dry, c.reading.failed = !found, err != nil
+	return m.feed()
+}
+
+func (m *Machine) load(c *cursor, r persist.Record) {
+	r.Sent = r.Sent && !m.unseen[r.ID]
+	c.head, c.read = r, m.now
+}
+
+func (m *Machine) feed() (Read, bool) {
+	for c := m.conn; ; {
+		for _, q := range [...]*queue{&c.normal, &c.urgent} {
+			stale := q.head.Expiry > 0 && m.now.Sub(q.read) >= time.Second
+			if q.head.ID == 0 && !q.dry || stale {
+				c.reading = &q.cursor
+				return Read{q == &c.urgent, q.after}, true
+			}
+		}
+		if !m.sendNext() {
+			return Read{}, false
+		}
+	}
+}
+
+func (m *Machine) sendNext() bool {
+	c, queued := m.conn, m.qos0.messages
+	switch stored := c.normal.head.ID; {
+	case c.bypassed != "":
+		m.sendProbe()
+		return false
+	case c.urgent.head.ID != 0:
+		return m.offerHead(&c.urgent.cursor)
+	case len(queued) > 0 && (stored == 0 || stored > queued[0].after):
+		return (!c.behind() || queued[0].Urgent && c.backlog() < maxUnackedBytes) && m.offerQoS0()
+	default:
+		return stored != 0 && !c.behind() && m.offerHead(&c.normal.cursor)
+	}
+}
+
+func (m *Machine) offerHead(c *cursor) bool {
+	if !m.offer(&c.head) {
+		return false
+	}
+	*c = cursor{after: c.head.ID}
+	return true
+}
+
+// behind reports whether enough is waiting to be written.
+func (c *conn) behind() bool {
+	backlog := c.backlog()
+	return backlog >= maxUnackedBytes || len(c.streams) == 1 && backlog >= maxBacklog
+}
+
+func (c *conn) backlog() (bytes int) {
+	for i := range c.streams {
+		bytes += c.streams[i].backlog + len(c.streams[i].out)
+	}
+	return bytes
+}
+
+// delivered reports whether the broker has each queue's records up to the given ones.
+func (m *Machine) delivered(normal, urgent persist.ID) bool {
+	c := m.conn
+	return c != nil && c.isAccepted() && c.owed == 0 && c.normal.delivered(normal) && c.urgent.delivered(urgent)
+}
+
+// Flush asks when what was published before it is delivered. Of the normal
+// queue that is up to last. The urgent queue and QoS 0 end, for its purpose,
+// where they first run dry.
+func (m *Machine) Flush(last persist.ID) Pending {
+	urgent, carried := persist.ID(math.MaxUint64), false
+	return func() (bool, error) {
+		if c := m.conn; c != nil && c.isAccepted() && c.urgent.past(urgent) {
+			urgent = min(urgent, c.urgent.after)
+		}
+		carried = carried || m.unsent() == 0
+		return carried && m.delivered(last, urgent), nil
+	}
+}
+
+// Finish, while set, has the machine collect what the broker holds for it, as a
+// client does before it sleeps. It reports whether no work is left either way.
+func (m *Machine) Finish(on bool) (done bool) {
+	m.finishing = on
+	return m.delivered(math.MaxUint64, math.MaxUint64) && m.unsent() == 0 && m.conn.ready() && m.caughtUp()
+}

@@ -1,0 +1,99 @@
+// Package protocol is the state of an MQTT client: packet ids, QoS exchanges,
+// the broker's limits, subscriptions, and which stream carries what.
+//
+// It has no socket, file, lock, goroutine or clock. Its owner drives a [Machine]
+// in rounds:
+//
+//  1. SetTime.
+//  2. Report what happened: to the connection (Connect, Secured, Receive,
+//     StreamEnded, Buffered, Progressed, Lose, Disconnected), or in the program
+//     (Subscribe, Unsubscribe, Queue, Handled, Flush, Finish, Ping, Leave).
+//  3. Dispatch gives the next message for a handler, and Feed asks for the
+//     records of the outbox that can be sent.
+//  4. Advance does what time has made due, and says when the next round is.
+//  5. Carry out its [Actions], the disk before the wire.
+//
+// What reaches the disk before what is sent:
+//   - a QoS 1 or 2 message, before its PUBLISH;
+//   - that the broker has a QoS 2 message, before its PUBREL;
+//   - that a QoS 2 message was handled, before its PUBREC;
+//   - that its packet id is free again, before its PUBCOMP.
+package protocol
+
+import (
+	"context"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+)
+
+// Config holds the settings of sdk.Config that bear on MQTT.
+type Config struct {
+	Username, Password string
+	Will               *persist.Message
+	Version            packet.Version // 0 tries MQTT 5, then 3.1.1
+	CleanSession       bool
+	MaxPacketSize      int
+
+	KeepAlive, SessionExpiry, AckTimeout, Linger time.Duration
+}
+
+// A Peer is what the machine needs to know of a connection.
+type Peer struct {
+	Gateway  bool // it speaks the gateway's dialect
+	QUIC     bool
+	Fallback bool // TLS stands in for QUIC
+	Streams  int
+}
+
+// A Backlog is the state of the outbox as a connection starts.
+type Backlog struct {
+	Normal, Urgent persist.Record // the oldest of each queue; the ID is 0 if there is none
+	Released       []persist.ID   // in order, those that owe a PUBREL
+}
+
+// A Handler is kept with its subscription, for the owner to call.
+type Handler = func(context.Context, persist.Message) error
+
+// A Pending tells whether a request has been answered, and with what.
+type Pending func() (done bool, err error)
+
+// Actions are what the owner must do, in the order of the fields.
+type Actions struct {
+	Sent, Released, Done []persist.ID // progress through the outbox
+	Rejected             []Rejection
+
+	Session *persist.SessionState // to be stored, unless nil
+	Broker  *persist.Broker       // likewise, its Flight, Version and Limits
+	Sync    bool                  // no write may leave until all that is on disk
+
+	Writes   []Write
+	Refusals []error // subscriptions that the broker turned down
+}
+
+// A Write is whole packets for one stream, and then its end if Fin is set.
+type Write struct {
+	Stream int
+	Data   []byte
+	Fin    bool
+}
+
+// Status is a snapshot of a machine. Without a connection, only the first three
+// fields are set.
+type Status struct {
+	Unsent   int    // QoS 0 messages that no accepted connection has carried
+	Missed   uint64 // incoming messages thrown away
+	Handling bool   // a dispatched message awaits Handled
+
+	Version                packet.Version
+	Streams                int
+	Accepted, Acknowledged time.Time // CONNACK, and the last acknowledgement of a message
+	Ready                  bool      // it is accepted, and every change of subscription is answered
+	Reading                bool      // there is room for more packets
+	Renew                  bool      // the gateway asked the client to stay for a ticket
+
+	End     error     // set once the connection is over; ErrClean after a clean disconnect
+	Cause   error     // the failure that a clean disconnect was over, if any
+	LeaveBy time.Time // the deadline of that disconnect
+}

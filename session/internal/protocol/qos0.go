@@ -1,0 +1,137 @@
+package protocol
+
+import (
+	"slices"
+	"time"
+
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/failure"
+)
+
+// The limits of the QoS 0 queue. An empty queue takes any one batch.
+const (
+	maxQoS0      = 1024
+	maxQoS0Bytes = 4 << 20
+)
+
+// A qos0Message is a QoS 0 message, which is never stored.
+type qos0Message struct {
+	persist.Message
+	after  persist.ID // the stored message that it follows
+	queued time.Time
+	fate   *error
+}
+
+type qos0Queue struct {
+	messages []qos0Message
+	bytes    int
+}
+
+func (q *qos0Queue) full() bool {
+	return len(q.messages) >= maxQoS0 || q.bytes >= maxQoS0Bytes
+}
+
+// Queue takes QoS 0 messages, which follow the stored message after, and reports
+// false if there is no room. If one is never sent, and fate is not nil, fate
+// takes the reason.
+func (m *Machine) Queue(msgs []persist.Message, after persist.ID, fate *error) bool {
+	if m.qos0.full() {
+		return false
+	}
+	for i := range msgs {
+		m.qos0.push(qos0Message{CloneMessage(&msgs[i]), after, m.now, fate})
+	}
+	return true
+}
+
+// push queues v. If urgent it passes others, but none on its topic, and no
+// stored message, whose topic is not known here.
+func (q *qos0Queue) push(v qos0Message) {
+	i := len(q.messages)
+	for ; v.Urgent && i > 0; i-- {
+		ahead := &q.messages[i-1]
+		if ahead.Urgent || ahead.after != v.after {
+			break
+		}
+		if ahead.Topic == v.Topic {
+			v.Urgent = false // or it would hold up those that can pass
+			break
+		}
+	}
+	q.messages = slices.Insert(q.messages, i, v)
+	q.bytes += len(v.Payload)
+}
+
+func (q *qos0Queue) pop() {
+	q.bytes -= len(q.messages[0].Payload)
+	q.messages[0], q.messages = qos0Message{}, q.messages[1:]
+}
+
+// drop pops a message that will not be sent.
+func (q *qos0Queue) drop(why error) {
+	if fate := q.messages[0].fate; fate != nil {
+		*fate = why
+	}
+	q.pop()
+}
+
+func (q *qos0Queue) putBack(vs []qos0Message) {
+	q.messages = slices.Insert(q.messages, 0, vs...)
+	for _, v := range vs {
+		q.bytes += len(v.Payload)
+	}
+}
+
+// HoldsQoS0 reports whether a QoS 0 message on topic is waiting, or may
+// have to go again.
+func (m *Machine) HoldsQoS0(topic string) bool {
+	same := func(v qos0Message) bool { return v.Topic == topic }
+	return slices.ContainsFunc(m.qos0.messages, same) || m.conn != nil && slices.ContainsFunc(m.conn.tentative, same)
+}
+
+// offerQoS0 sends the first QoS 0 message, and reports false if it must
+// wait. One that has expired, or that the broker's limits forbid, is dropped.
+func (m *Machine) offerQoS0() bool {
+	c, v := m.conn, m.qos0.messages[0]
+	if !c.sending() || len(c.tentative) >= maxQoS0 {
+		return false
+	}
+	msg := v.Message
+	if v.Expiry > 0 {
+		if msg.Expiry -= m.now.Sub(v.queued); msg.Expiry <= 0 {
+			m.qos0.drop(failure.ErrDropped)
+			return true
+		}
+	}
+	p := toPublish(&msg)
+	size := p.Size(c.version)
+	if err := c.forbids(&p, size); err != nil {
+		if !c.isAccepted() {
+			return false
+		}
+		r := Rejection{persist.Record{Message: msg}, err}
+		m.out.Rejected = append(m.out.Rejected, r)
+		m.qos0.drop(r.Err())
+		return true
+	}
+	binding := m.bind(&msg, size)
+	if binding == nil {
+		return false
+	}
+	c.sendPublish(binding.stream, &p, size)
+	c.pin(binding)
+	c.prune(binding)
+	if !c.isAccepted() {
+		c.tentative = append(c.tentative, v)
+	}
+	m.qos0.pop()
+	return true
+}
+
+// unsent counts the QoS 0 messages that no accepted connection has carried.
+func (m *Machine) unsent() int {
+	if m.conn == nil {
+		return len(m.qos0.messages)
+	}
+	return len(m.qos0.messages) + len(m.conn.tentative)
+}

@@ -1,0 +1,261 @@
+package protocol
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/failure"
+)
+
+const maxSubscriptions = 256
+
+type subscription struct {
+	persist.Subscription
+	handle Handler // nil if it was restored from disk
+	asked  bool    // Subscribe was called, and the broker has yet to answer
+	again  bool    // it replaced one with its filter, which the broker may hold
+	err    error   // the broker's refusal
+}
+
+// subscribing is a connection's unanswered SUBSCRIBE and UNSUBSCRIBE packets.
+type subscribing struct {
+	requests map[uint16]request
+	lastID   uint16
+	skipped  bool // the subscriptions were not sent behind CONNECT
+	refused  bool // one that the broker turned down is to be tried on the next connection
+
+	noWildcards, noShared bool
+}
+
+type request struct {
+	sub    *subscription // nil for UNSUBSCRIBE
+	filter string
+}
+
+// The values of Retain Handling (MQTT 5, 3.8.3.1).
+const (
+	sendRetained = iota
+	sendRetainedIfNew
+	skipRetained
+)
+
+// CheckSubscription refuses what no broker could take.
+func CheckSubscription(s persist.Subscription) error {
+	if s.QoS > 2 {
+		return fmt.Errorf("QoS %d: use 0, 1 or 2", s.QoS)
+	}
+	if s.NoLocal && strings.HasPrefix(s.Filter, "$share/") {
+		return fmt.Errorf("filter %q: a shared subscription cannot be NoLocal", s.Filter)
+	}
+	return packet.CheckFilter(s.Filter)
+}
+
+// Subscribe adds a subscription, or replaces the one with its filter.
+func (m *Machine) Subscribe(s persist.Subscription, h Handler) (Pending, error) {
+	again := slices.ContainsFunc(m.subs, func(old *subscription) bool { return old.Filter == s.Filter })
+	m.forget(s.Filter)
+	if len(m.subs) >= maxSubscriptions {
+		return nil, fmt.Errorf("there are %d subscriptions already: use wildcards, or end some", maxSubscriptions)
+	}
+	sub := &subscription{Subscription: s, handle: h, asked: true, again: again}
+	m.subs = append(m.subs, sub)
+	m.saved.Subscribed = false
+	m.saveSubscriptions()
+	m.inbox.retry()
+	if m.conn != nil {
+		m.sendSubscribe(sub)
+	}
+	return func() (bool, error) { return !sub.asked, sub.err }, nil
+}
+
+// Unsubscribe ends the subscription to a filter.
+func (m *Machine) Unsubscribe(filter string) (Pending, error) {
+	m.forget(filter)
+	if len(m.saved.Unsubscribed) >= maxSubscriptions {
+		return nil, fmt.Errorf("%d unsubscriptions await the broker: wake the client first", maxSubscriptions)
+	}
+	m.saved.Unsubscribed = append(m.saved.Unsubscribed, filter)
+	m.saveSubscriptions()
+	m.inbox.retry()
+	if m.conn != nil {
+		m.sendUnsubscribe(filter)
+	}
+	return func() (bool, error) { return !slices.Contains(m.saved.Unsubscribed, filter), nil }, nil
+}
+
+// forget removes every trace of a filter.
+func (m *Machine) forget(filter string) {
+	m.subs = slices.DeleteFunc(m.subs, func(s *subscription) bool {
+		if s.Filter == filter {
+			s.asked = false
+		}
+		return s.Filter == filter
+	})
+	m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == filter })
+}
+
+func (m *Machine) saveSubscriptions() {
+	m.changed = true
+	if m.cfg.CleanSession {
+		return
+	}
+	m.saved.Subscriptions = m.saved.Subscriptions[:0]
+	for _, s := range m.subs {
+		m.saved.Subscriptions = append(m.saved.Subscriptions, s.Subscription)
+	}
+}
+
+// restoreSubscriptions puts the subscriptions right behind CONNECT, so that
+// they hold whatever the broker remembers. Under 3.1.1 that would bring the
+// retained messages again, so there it relies on CONNACK when it safely can:
+// Subscribed stays false from now until the broker is known to have them.
+func (m *Machine) restoreSubscriptions() {
+	c := m.conn
+	c.requests = make(map[uint16]request)
+	c.skipped = c.version == packet.V311 && c.persistent && m.saved.Subscribed
+	if m.saved.Subscribed {
+		m.saved.Subscribed = false
+		m.changed = true
+	}
+	for _, filter := range m.saved.Unsubscribed {
+		m.sendUnsubscribe(filter)
+	}
+	for _, s := range m.subs {
+		if !c.skipped {
+			m.sendSubscribe(s)
+		}
+	}
+}
+
+// resubscribe sends what restoreSubscriptions left out.
+func (m *Machine) resubscribe() {
+	for _, s := range m.subs {
+		if m.conn.skipped && !s.asked {
+			m.sendSubscribe(s)
+		}
+	}
+}
+
+func (m *Machine) noteSubscribed() {
+	c := m.conn
+	if c.version == packet.V311 && !m.cfg.CleanSession && len(m.subs) > 0 && len(c.requests) == 0 && !c.refused && c.phase == open {
+		m.saved.Subscribed = true
+		m.changed = true
+	}
+}
+
+func (m *Machine) sendSubscribe(s *subscription) {
+	f := packet.Filter{Filter: s.Filter, QoS: s.QoS, NoLocal: s.NoLocal, RetainAsPublished: s.RetainAsPublished}
+	switch {
+	case s.SkipRetained:
+		f.RetainHandling = skipRetained
+	case s.asked:
+		f.RetainHandling = sendRetained
+	default:
+		f.RetainHandling = sendRetainedIfNew
+	}
+	if c := m.conn; c.lacks(s.Filter) != packet.Success {
+		m.refuse(s, failure.Reason(c.lacks(s.Filter), ""))
+	} else if c.phase == open {
+		c.send(control, &packet.Subscribe{ID: c.newRequest(request{s, s.Filter}), Filters: []packet.Filter{f}})
+		c.needsPing = true
+	}
+}
+
+func (m *Machine) sendUnsubscribe(filter string) {
+	if c := m.conn; c.phase == open {
+		c.send(control, &packet.Unsubscribe{ID: c.newRequest(request{filter: filter}), Filters: []string{filter}})
+	}
+}
+
+func (c *conn) newRequest(r request) uint16 {
+	if c.lastID < requestIDs || c.lastID == math.MaxUint16 {
+		c.lastID = requestIDs
+	}
+	c.lastID++
+	c.requests[c.lastID] = r
+	return c.lastID
+}
+
+// onAnswer takes SUBACK or UNSUBACK.
+func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
+	r, ok := m.conn.requests[id]
+	if !ok {
+		return
+	}
+	failed := len(reasons) > 0 && reasons[0].Failed()
+	if failed && failure.IsOutage(reasons[0]) && reasons[0] != packet.QuotaExceeded {
+		m.quit(fmt.Errorf("the broker cannot change subscriptions now: %w", failure.Reason(reasons[0], text)))
+		return
+	}
+	delete(m.conn.requests, id)
+	switch {
+	case r.sub == nil: // even if the broker refuses, what it goes on sending has no handler
+		m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == r.filter })
+		m.changed = true
+	case failed && slices.Contains(m.subs, r.sub):
+		m.refuse(r.sub, failure.Reason(reasons[0], text))
+	default:
+		r.sub.asked = false
+	}
+	m.noteSubscribed()
+}
+
+// refuse reports a subscription that the broker will not have, and ends it. But
+// one that the broker may hold messages for outlasts a refusal that may pass.
+func (m *Machine) refuse(s *subscription, reason *failure.ReasonError) {
+	s.err = fmt.Errorf("subscription to %q %w: %w", s.Filter, failure.ErrRejected, reason)
+	m.out.Refusals = append(m.out.Refusals, s.err)
+	if r := packet.Reason(reason.Code); (s.again || !s.asked) && (failure.IsVague(r) || failure.IsOutage(r)) {
+		s.asked, m.conn.refused = false, true
+		return
+	}
+	m.forget(s.Filter)
+	m.saveSubscriptions()
+}
+
+// limitSubscriptions applies what CONNACK says of filters. A broker may hang up
+// over one that it lacks, and so would on every connection.
+func (m *Machine) limitSubscriptions(p *packet.Properties) {
+	c := m.conn
+	c.noWildcards, c.noShared = !p.WildcardsAvailable.Or(true), !p.SharedAvailable.Or(true)
+	for _, s := range slices.Clone(m.subs) {
+		if reason := c.lacks(s.Filter); reason != packet.Success {
+			m.refuse(s, failure.Reason(reason, ""))
+		}
+	}
+}
+
+// lacks says why the broker cannot take a filter, or returns Success.
+func (c *conn) lacks(filter string) packet.Reason {
+	switch {
+	case c.noWildcards && strings.ContainsAny(filter, "+#"):
+		return packet.WildcardsUnsupported
+	case c.noShared && strings.HasPrefix(filter, "$share/"):
+		return packet.SharedUnsupported
+	}
+	return packet.Success
+}
+
+// handlersFor returns the handlers of a topic, and whether any subscription
+// matches it, with a handler or without.
+func (m *Machine) handlersFor(topic string) (handlers []Handler, wanted bool) {
+	for _, s := range m.subs {
+		if packet.Match(s.Filter, topic) {
+			wanted = true
+			if s.handle != nil {
+				handlers = append(handlers, s.handle)
+			}
+		}
+	}
+	return handlers, wanted
+}
+
+// listening reports whether this process has a handler for anything.
+func (m *Machine) listening() bool {
+	return slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil })
+}

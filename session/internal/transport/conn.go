@@ -1,0 +1,248 @@
+package transport
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// A carrier is a QUIC or TCP connection.
+type carrier interface {
+	// streams opens up to n streams without blocking, and always the first.
+	streams(n int) ([]stream, error)
+	// accept waits for a stream that the server opened.
+	accept(context.Context) (io.Reader, error)
+	// hurry sends what the connection is holding back in hope of a short stay.
+	hurry()
+	// dead reports whether packets have gone unanswered for too long.
+	dead(now time.Time) bool
+	// close unblocks every stream. Unless it is clean, the will fires.
+	close(clean bool)
+}
+
+// A stream's Close ends only its sending side.
+type stream interface {
+	io.ReadWriteCloser
+	// tryWrite writes all of p without blocking, or nothing.
+	tryWrite(p []byte) bool
+	// afterStop calls f, on a goroutine of its own, if the server stops reading.
+	afterStop(f func(error))
+}
+
+// A Conn is a connection to a broker, as numbered streams of packets. Stream 0
+// is the control stream, and the only one over TCP.
+type Conn struct {
+	Info
+	Gateway  bool // the server speaks the gateway's dialect
+	Fallback bool // TLS stands in for QUIC
+
+	carrier
+	cfg      *Config
+	endpoint endpoint
+	tickets  *tickets   // nil over plain TCP
+	floor    time.Time  // what the server's certificate proves of the time
+	fellBack bool       // QUIC could not get through, and TLS did
+	source   netip.Addr // the local address that the kernel last chose
+	rerouted bool       // the routes have changed since the last check
+
+	writers []*writer
+	batches chan Batch
+	written chan struct{}
+	moved   atomic.Bool // bytes were read, or a long write advanced
+
+	version  packet.Version // 0 until Listen
+	accepted chan struct{}  // closed by Accept
+	ctx      context.Context
+	cancel   context.CancelFunc
+	wg       sync.WaitGroup
+}
+
+// A Batch is what a stream had ready, and the error that followed, if any.
+type Batch struct {
+	Stream  int
+	Packets []packet.Packet
+	Err     error // io.EOF if the server ended the stream
+}
+
+const (
+	control  = 0
+	maxBatch = 256
+)
+
+func (d *dialer) newConn(via carrier, p candidate, t *tickets, gateway bool) (*Conn, error) {
+	n := cmp.Or(d.cfg.Streams, 1)
+	if d.cfg.Streams == 0 && gateway {
+		n += dataStreams
+	}
+	streams, err := via.streams(n)
+	if err != nil {
+		return nil, err
+	}
+	c := &Conn{
+		Info:    Info{Broker: p.String(), Address: p.addr, Kind: p.over, Started: d.started},
+		Gateway: gateway, Fallback: p.over != p.transport,
+		carrier: via, cfg: d.cfg, endpoint: p.endpoint, tickets: t,
+		batches: make(chan Batch), written: make(chan struct{}, 1), accepted: make(chan struct{}),
+	}
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	for i, s := range streams {
+		c.writers = append(c.writers, &writer{conn: c, index: i, stream: s})
+	}
+	return c, nil
+}
+
+// Streams returns how many there are.
+func (c *Conn) Streams() int { return len(c.writers) }
+
+// Write sends a copy of p without blocking, and then ends the stream if asked.
+func (c *Conn) Write(stream int, p []byte, fin bool) {
+	if len(p) > 0 && c.version != 0 {
+		c.hurry()
+	}
+	c.writers[stream].write(p, fin)
+	c.watch(c.writers[stream])
+}
+
+// Buffered returns how many bytes a stream has yet to take.
+func (c *Conn) Buffered(stream int) int { return int(c.writers[stream].backlog.Load()) }
+
+// Written signals that Buffered has fallen.
+func (c *Conn) Written() <-chan struct{} { return c.written }
+
+// Batches yields what is read, from Listen on.
+func (c *Conn) Batches() <-chan Batch { return c.batches }
+
+// Listen starts reading the control stream, once the handshake is over.
+func (c *Conn) Listen(v packet.Version) {
+	c.version = v
+	for _, w := range c.writers {
+		c.watch(w)
+	}
+	if c.Gateway && len(c.writers) > 1 {
+		c.wg.Go(c.acceptStreams)
+	}
+	if c.tickets != nil && !c.reusesTicket() {
+		c.keepTicket()
+	}
+}
+
+// Accept starts reading the other streams, which must not overtake CONNACK.
+// With renew, the gateway has asked the client to stay for a ticket.
+func (c *Conn) Accept(renew bool) {
+	close(c.accepted)
+	if renew {
+		c.hurry()
+	}
+	if renew && c.reusesTicket() {
+		c.keepTicket()
+	}
+}
+
+// Close unblocks every stream. Unless it is clean, the will fires.
+func (c *Conn) Close(clean bool) { c.close(clean) }
+
+// watch starts the reader of a stream that has been written to.
+func (c *Conn) watch(w *writer) {
+	if c.version == 0 || !w.used || w.watched {
+		return
+	}
+	w.watched = true
+	w.stream.afterStop(w.fail) // an idle client would otherwise not know until its next ping
+	c.wg.Go(func() {
+		if w.index == control || c.await(c.accepted) {
+			c.read(w.index, w.stream, true)
+		}
+	})
+}
+
+// acceptStreams reads the gateway's own streams, whose messages are
+// acknowledged on the control stream.
+func (c *Conn) acceptStreams() {
+	for c.await(c.accepted) {
+		r, err := c.accept(c.ctx)
+		if err != nil {
+			return // the control stream reports it
+		}
+		c.wg.Go(func() { c.read(control, r, false) })
+	}
+}
+
+func (c *Conn) await(done <-chan struct{}) bool {
+	select {
+	case <-done:
+		return true
+	case <-c.ctx.Done():
+		return false
+	}
+}
+
+// read passes a stream's packets to the owner, and its end too if that matters.
+func (c *Conn) read(index int, s io.Reader, vital bool) {
+	r := packet.NewReader(watched{s, &c.moved}, c.version, c.cfg.MaxPacketSize)
+	r.Notes, r.SkipLarge = c.Gateway, true
+	for {
+		b := Batch{Stream: index}
+		for b.Err == nil && (len(b.Packets) == 0 || r.Ready() && len(b.Packets) < maxBatch) {
+			var p packet.Packet
+			if p, b.Err = r.Read(); b.Err == nil {
+				b.Packets = append(b.Packets, own(p))
+			}
+		}
+		last := b.Err != nil
+		if !vital && errors.Is(b.Err, io.EOF) {
+			b.Err = nil
+		}
+		if !c.deliver(b) || last {
+			return
+		}
+	}
+}
+
+func (c *Conn) deliver(b Batch) bool {
+	b.Err = describeClose(b.Err)
+	select {
+	case c.batches <- b:
+		return true
+	case <-c.ctx.Done():
+		return false
+	}
+}
+
+// own copies a packet that the reader would reuse.
+func own(p packet.Packet) packet.Packet {
+	switch p := p.(type) {
+	case *packet.Publish:
+		return p.Clone()
+	case *packet.Ack:
+		return new(*p)
+	}
+	return p
+}
+
+// Stop joins the connection's goroutines. It must be closed, or its dial have
+// given up these streams.
+func (c *Conn) Stop() {
+	c.cancel()
+	c.wg.Wait()
+}
+
+// watched raises a flag whenever its reader yields bytes.
+type watched struct {
+	io.Reader
+	moved *atomic.Bool
+}
+
+func (w watched) Read(p []byte) (int, error) {
+	n, err := w.Reader.Read(p)
+	if n > 0 {
+		w.moved.Store(true)
+	}
+	return n, err
+}

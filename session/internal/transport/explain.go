@@ -1,0 +1,143 @@
+package transport
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/quic-go/quic-go"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/session/internal/failure"
+)
+
+type lookupError struct{ error }
+
+func (e *lookupError) Unwrap() error { return e.error }
+func (e *lookupError) Error() string {
+	return fmt.Sprintf("%v: check the broker's name and the device's DNS", e.error)
+}
+
+// explain merges the failures of the candidates to one broker.
+func explain(e endpoint, errs []error) error {
+	if i := slices.IndexFunc(errs, func(err error) bool { return errors.Is(err, failure.ErrDenied) }); i >= 0 {
+		errs = errs[i : i+1]
+	}
+	if len(errs) == 0 {
+		errs = append(errs, context.Canceled)
+	}
+	var causes []string
+	for _, err := range slices.Backward(errs) { // the slowest to fail was the first choice
+		if !slices.Contains(causes, err.Error()) {
+			causes = append(causes, err.Error())
+		}
+	}
+	return failure.Mark(fmt.Errorf("%v: %s", e, strings.Join(causes, "; ")), errs[0])
+}
+
+// describe turns the failure of one candidate into its cause and its fix.
+func describe(p candidate, err error) error {
+	if cause := describeTLS(p.host, err); cause != nil {
+		return failure.Denied(cause)
+	}
+	netErr, isNet := errors.AsType[net.Error](err)
+	silent := isNet && netErr.Timeout() || errors.Is(err, context.Canceled)
+	switch {
+	case p.over == QUIC && silent:
+		return fmt.Errorf("no answer over UDP from %v (check that the gateway runs there, and that firewalls pass UDP port %d)", p.addr, p.port)
+	case silent:
+		return fmt.Errorf("no answer over TCP from %v", p.addr)
+	case errors.Is(err, syscall.ECONNREFUSED):
+		return fmt.Errorf("nothing listens on TCP at %v", p.addr)
+	}
+	return fmt.Errorf("%v to %v: %w", p.over, p.addr, describeClose(err))
+}
+
+// TLS alerts by which a server refuses a client certificate (RFC 8446, 6.2).
+var certificateAlerts = map[quic.TransportErrorCode]string{
+	42: "bad certificate", 43: "unsupported certificate", 44: "revoked certificate", 45: "expired certificate",
+	46: "unknown certificate", 48: "unknown certificate authority", 49: "access denied", 116: "certificate required",
+}
+
+// describeTLS explains a certificate that either side refused, and returns nil
+// for any other failure.
+func describeTLS(host string, err error) error {
+	if _, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
+		return failure.Mark(errors.New("the server's certificate is from an unknown CA: give that CA's file, which a gateway keeps as ca.pem in its state folder"), err)
+	}
+	if e, ok := errors.AsType[x509.HostnameError](err); ok {
+		names := slices.Clone(e.Certificate.DNSNames)
+		for _, ip := range e.Certificate.IPAddresses {
+			names = append(names, ip.String())
+		}
+		return failure.Mark(fmt.Errorf("wrong host name: the server's certificate is for %q, not %q: use one of those, or add the name with the gateway's --host", names, host), err)
+	}
+	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok {
+		if e.Reason != x509.Expired {
+			return fmt.Errorf("the server's certificate is not valid: %w", e)
+		}
+		return failure.Mark(fmt.Errorf("the server's certificate is valid from %s to %s (%s): set this device's clock, or renew the certificate",
+			e.Cert.NotBefore.Format(time.DateOnly), e.Cert.NotAfter.Format(time.DateOnly), e.Detail), err)
+	}
+	quicErr, _ := errors.AsType[*quic.TransportError](err)
+	opErr, _ := errors.AsType[*net.OpError](err)
+	for code, alert := range certificateAlerts {
+		if quicErr != nil && quicErr.Remote && quicErr.ErrorCode == cryptoError+code ||
+			opErr != nil && opErr.Op == "remote error" && opErr.Err.Error() == "tls: "+alert {
+			return failure.Mark(fmt.Errorf("the server refused this device's certificate (%s): give a certificate and key that it issued or trusts", alert), err)
+		}
+	}
+	return nil
+}
+
+// cryptoError plus a TLS alert is a QUIC error code (RFC 9001, 4.8).
+const cryptoError quic.TransportErrorCode = 0x100
+
+// isHandshakeFailure reports whether the server answered, and would not go on.
+func isHandshakeFailure(err error) bool {
+	if e, ok := errors.AsType[*quic.TransportError](err); ok {
+		return e.ErrorCode != quic.ConnectionRefused
+	}
+	e, ok := errors.AsType[*net.OpError](err)
+	return ok && e.Op == "remote error"
+}
+
+// describeClose explains the error that ended a stream.
+func describeClose(err error) error {
+	var code uint64
+	if e, ok := errors.AsType[*quic.ApplicationError](err); ok && e.Remote {
+		code = uint64(e.ErrorCode)
+	} else if e, ok := errors.AsType[*quic.StreamError](err); ok && e.Remote {
+		code = uint64(e.ErrorCode)
+	} else if cause := describeTLS("", err); cause != nil {
+		return failure.Denied(cause) // under TLS 1.3 the verdict on our certificate comes after the handshake
+	} else if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
+		return failure.ErrHungUp
+	} else {
+		return err
+	}
+
+	const emqxOverloaded = 2
+	reason := packet.Reason(code)
+	switch {
+	case code == emqxOverloaded:
+		return failure.Disconnected(packet.ServerBusy, "")
+	case !reason.Failed() || code != uint64(reason) && code != packet.CloseBase+uint64(reason):
+		return failure.ErrHungUp
+	case code == packet.CloseBase+uint64(packet.NotAuthorized):
+		return failure.Denied(fmt.Errorf("the server closed the connection: %w", failure.Reason(reason, "")))
+	}
+	return failure.Disconnected(reason, "")
+}
+
+// isRestart reports whether err shows a server that is stopping, or has lost its state.
+func isRestart(err error) bool {
+	_, reset := errors.AsType[*quic.StatelessResetError](err)
+	return reset || failure.HasReason(err, packet.ServerShuttingDown)
+}

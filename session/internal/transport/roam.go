@@ -1,0 +1,97 @@
+package transport
+
+import (
+	"errors"
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"time"
+
+	"example.com/dormouse/session/internal/failure"
+)
+
+// Advice is what the owner should do for a connection. The zero value is nothing.
+type Advice struct {
+	Progress  bool  // bytes have moved since the last check
+	Ping      bool  // send something, to show the server the way
+	Reconnect bool  // leave in good order, and dial again
+	Lost      error // give it up
+}
+
+// minSuspend is the shortest suspend that counts. Both clocks are read at
+// slightly different times.
+const minSuspend = 2 * time.Second
+
+var origin = time.Now()
+
+func (c *Connector) timeSuspended() time.Duration { return c.cfg.System.Uptime() - time.Since(origin) }
+
+// Check looks for what raises no event: a suspend, and a link gone quiet. The
+// owner calls it every second or so, with nil unless a handshake is over.
+func (c *Connector) Check(now time.Time, conn *Conn) (a Advice) {
+	slept := c.timeSuspended()
+	suspended := slept-c.slept > minSuspend
+	if c.slept = slept; suspended {
+		c.Reset()
+	}
+	switch {
+	case conn == nil:
+		return a
+	case suspended:
+		a.Lost = failure.Mark(errors.New("the system was suspended"), failure.ErrRedial)
+	case conn.dead(now):
+		a.Lost = errors.New("the link went dead: packets are no longer answered")
+	}
+	// Another router means another NAT. Waiting for the check bounds what a
+	// busy kernel costs.
+	a.Progress, a.Ping, conn.rerouted = conn.moved.Swap(false), conn.rerouted, false
+	return a
+}
+
+// Routes signals when OnRoutes must be called.
+func (c *Connector) Routes() <-chan struct{} { return c.routes }
+
+// OnRoutes follows the device to a new network. A QUIC connection moves with
+// its next packet, whatever that holds. A TCP one has to be replaced.
+func (c *Connector) OnRoutes(now time.Time, conn *Conn) (a Advice) {
+	if conn == nil {
+		if soon := now.Add(rand.N(MinBackoff)); !c.denied && soon.Before(c.retryAt) {
+			c.retryAt = soon
+		}
+		return a
+	}
+	switch old, source := conn.source, c.cfg.System.Source(conn.Address); {
+	case source == old:
+		conn.rerouted = conn.Kind == QUIC && source.IsValid()
+	case conn.Kind == QUIC:
+		if conn.source, a.Ping = source, source.IsValid(); a.Ping {
+			c.cfg.Logger.Info("moving the connection", "from", source)
+		}
+	case !source.IsValid(): // the address may come back
+	case isLocal(old):
+		a.Reconnect = true // DISCONNECT may still get through, and withdraw the will
+	default:
+		a.Lost = failure.Mark(errors.New("the device's address changed"), failure.ErrRedial)
+	}
+	return a
+}
+
+// sourceFor returns the local address that the kernel would now use to reach
+// addr, or zero if there is no route. It sends nothing.
+func sourceFor(addr netip.AddrPort) netip.Addr {
+	c, err := net.DialUDP("udp", nil, net.UDPAddrFromAddrPort(addr))
+	if err != nil {
+		return netip.Addr{}
+	}
+	defer c.Close()
+	return c.LocalAddr().(*net.UDPAddr).AddrPort().Addr()
+}
+
+// isLocal reports whether the device has the address.
+func isLocal(addr netip.Addr) bool {
+	c, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	if err == nil {
+		c.Close()
+	}
+	return err == nil
+}

@@ -1,0 +1,187 @@
+package transport
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/tls"
+	"fmt"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// tickets is the tls.ClientSessionCache of one handshake: it offers the saved
+// ticket and catches the next. A ticket is kept until another replaces it, so
+// a wake that leaves early still has one.
+type tickets struct {
+	server    string
+	binding   [sha256.Size]byte
+	saved     *tls.ClientSessionState
+	gateway   bool   // saved came from a server that speaks the gateway's dialect
+	early     bool   // saved allows early data
+	onExpired func() // if set, it is called when crypto/tls finds saved out of date
+
+	roundTrip time.Duration        // of the connection that saved came from, if known
+	measure   func() time.Duration // if set, it gives this connection's
+
+	wanted  bool          // the next ticket is to be saved
+	dialect atomic.Bool   // this handshake chose that dialect
+	fresh   chan ticket   // holds the first new ticket
+	arrived chan struct{} // closed once that is on disk
+}
+
+type ticket struct{ identity, state []byte }
+
+// gatewayMark tags a ticket, since early data must be in its issuer's dialect.
+var gatewayMark = []byte("dormouse alpn " + packet.ALPNGateway)
+
+// roundTripMark is followed by a duration. It is kept with the ticket, and so
+// is refreshed without a write of its own.
+const roundTripMark = "dormouse rtt "
+
+func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
+	t := &tickets{
+		server:  endpoint{p.over, p.host, p.port}.String(),
+		binding: d.binding(),
+		fresh:   make(chan ticket, 1),
+		arrived: make(chan struct{}),
+	}
+	identity, stored := d.cfg.Store.Ticket(t.server, t.binding)
+	if stored == nil || !offer {
+		return t
+	}
+	if state, err := tls.ParseSessionState(stored); err == nil {
+		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
+		t.saved, _ = tls.NewResumptionState(identity, state) // a bad ticket means a full handshake
+		t.early = t.saved != nil && state.EarlyData
+		for _, e := range state.Extra {
+			if text, ok := bytes.CutPrefix(e, []byte(roundTripMark)); ok {
+				t.roundTrip, _ = time.ParseDuration(string(text)) // or 0
+			}
+		}
+	}
+	return t
+}
+
+// binding is a digest of the credentials, so that a ticket never carries one
+// identity into a connection made for another.
+func (d *dialer) binding() (sum [sha256.Size]byte) {
+	h := sha256.New()
+	fmt.Fprintf(h, "%q %q %q %q", d.cfg.ClientID, d.cfg.TLS.ServerName, d.cfg.Username, d.cfg.Password)
+	for _, c := range d.cfg.TLS.Certificates {
+		for _, der := range c.Certificate {
+			h.Write(der)
+		}
+	}
+	h.Sum(sum[:0])
+	return sum
+}
+
+// Get implements tls.ClientSessionCache.
+func (t *tickets) Get(string) (*tls.ClientSessionState, bool) { return t.saved, t.saved != nil }
+
+// Put implements tls.ClientSessionCache. It ignores requests to delete, which
+// crypto/tls makes when only the clock is at fault.
+func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
+	if s == nil && t.onExpired != nil {
+		t.onExpired()
+	}
+	identity, state, err := s.ResumptionState()
+	if err != nil || state == nil {
+		return
+	}
+	if t.dialect.Load() {
+		state.Extra = append(state.Extra, gatewayMark)
+	}
+	if t.measure != nil {
+		state.Extra = append(state.Extra, []byte(roundTripMark+t.measure().String()))
+	}
+	if b, err := state.Bytes(); err == nil {
+		select {
+		case t.fresh <- ticket{identity, b}:
+		default:
+		}
+	}
+}
+
+// reusesTicket reports whether the saved ticket serves again, unless the gateway
+// asks for its renewal. Saving the next would only cost a sync.
+func (c *Conn) reusesTicket() bool { return c.Gateway && c.Handshake == Early }
+
+// keepTicket saves the connection's new ticket, whenever it comes.
+func (c *Conn) keepTicket() {
+	t := c.tickets
+	t.wanted = true
+	c.wg.Go(func() {
+		defer close(t.arrived)
+		var next ticket
+		select {
+		case next = <-t.fresh:
+		case <-c.ctx.Done():
+			if len(t.fresh) == 0 {
+				return
+			}
+			next = <-t.fresh
+		}
+		if err := c.cfg.Store.SaveTicket(t.server, t.binding, next.identity, next.state); err != nil {
+			c.cfg.Logger.Warn("cannot save the ticket", "err", err)
+		}
+	})
+}
+
+// ticketSlack is how late a ticket may be, beyond three round trips.
+const ticketSlack = 250 * time.Millisecond
+
+// AwaitTicket tells a client that is leaving whether a ticket is worth staying
+// for. If so, it returns a channel that is closed on arrival, and a deadline.
+func (c *Conn) AwaitTicket() (arrived <-chan struct{}, until time.Time) {
+	if c.Kind != QUIC || !c.tickets.wanted {
+		return nil, until
+	}
+	select {
+	case <-c.tickets.arrived:
+		return nil, until
+	default:
+	}
+	c.hurry()
+	return c.tickets.arrived, c.Secured.Add(3*c.Secured.Sub(c.Started) + ticketSlack)
+}
+
+// tlsConfig returns the settings for one handshake.
+func (d *dialer) tlsConfig(p candidate, t *tickets, clock *trust) *tls.Config {
+	c := d.cfg.TLS.Clone()
+	c.Time, c.ClientSessionCache = clock.now, t
+	if c.ServerName == "" {
+		c.ServerName = p.host
+	}
+	if p.over == QUIC {
+		c.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
+		if c.CurvePreferences == nil {
+			// The post-quantum key share would need a second datagram each way.
+			c.CurvePreferences = []tls.CurveID{tls.X25519, tls.CurveP256}
+		}
+	} else if c.CurvePreferences == nil {
+		c.CurvePreferences = []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384}
+	}
+	verify := c.VerifyConnection
+	c.VerifyConnection = func(state tls.ConnectionState) error {
+		t.dialect.Store(state.NegotiatedProtocol == packet.ALPNGateway)
+		if verify != nil {
+			return verify(state)
+		}
+		return nil
+	}
+	return c
+}
+
+// secured completes a connection's Info when its handshake ends.
+func (c *Conn) secured(state tls.ConnectionState, clock *trust) {
+	clock.verified(state)
+	c.Secured, c.Cipher = time.Now(), tls.CipherSuiteName(state.CipherSuite)
+	c.Handshake = Full
+	if state.DidResume {
+		c.Handshake = Resumed
+	}
+}

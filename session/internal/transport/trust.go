@@ -1,0 +1,75 @@
+package transport
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"time"
+
+	"example.com/dormouse/internal/clock"
+)
+
+// A trust chooses the time at which certificates are verified, on a board
+// whose clock may be years behind.
+//
+// The floor is the newest start date of any certificate that has verified. A
+// CA signed it, so no local clock can poison it. Unless a time service vouches
+// for the clock, a certificate must not have expired by the floor or by the
+// clock, whichever is later; one that starts after both shows that both are
+// behind. The floor yields to a plausible clock, in case the CA's own was wrong.
+type trust struct {
+	clock  func() time.Time
+	synced bool
+	floor  time.Time
+	guess  time.Time // the start of a certificate that has yet to verify, so never saved
+	mended int
+	proven time.Time // the floor to save, once a certificate has verified
+}
+
+func newTrust(cfg *tls.Config, floor time.Time) *trust {
+	if cfg.Time != nil {
+		return &trust{clock: cfg.Time, floor: later(floor, clock.Earliest)}
+	}
+	if clock.Synced() && clock.Plausible(time.Now()) {
+		return &trust{clock: time.Now, synced: true, floor: clock.Earliest}
+	}
+	return &trust{clock: time.Now, floor: later(floor, clock.Earliest)}
+}
+
+func (t *trust) now() time.Time { return later(t.clock(), later(t.floor, t.guess)) }
+
+// mend reports whether another time might verify what failed with err.
+func (t *trust) mend(err error) bool {
+	const chain = 3 // each certificate of a chain can ask once
+	e, ok := errors.AsType[x509.CertificateInvalidError](err)
+	if !ok || e.Reason != x509.Expired || t.synced || t.mended >= chain {
+		return false
+	}
+	t.mended++
+	switch now := t.clock(); {
+	case e.Cert.NotBefore.After(t.now()):
+		t.guess = e.Cert.NotBefore
+	case clock.Plausible(now) && now.Before(e.Cert.NotAfter):
+		t.floor, t.guess = clock.Earliest, time.Time{} // a CA with a bad clock pushed the floor too far
+	default:
+		return false
+	}
+	return true
+}
+
+// verified notes the chain that a handshake accepted.
+func (t *trust) verified(state tls.ConnectionState) {
+	t.proven = t.floor
+	for _, chain := range state.VerifiedChains[:min(1, len(state.VerifiedChains))] {
+		for _, cert := range chain {
+			t.proven = later(t.proven, cert.NotBefore)
+		}
+	}
+}
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
