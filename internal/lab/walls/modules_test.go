@@ -1,4 +1,4 @@
-package main
+package walls
 
 import (
 	"os/exec"
@@ -9,7 +9,6 @@ import (
 // Firmware links only the QUIC, periph and msgp modules, what those need, and
 // golang.org/x.
 func TestLibrariesImportOnlyTheirFewModules(t *testing.T) {
-	const module = "example.com/dormouse"
 	allowed := map[string]bool{
 		module: true, "github.com/quic-go/quic-go": true,
 		"periph.io/x/conn/v3": true, "periph.io/x/host/v3": true, "github.com/jonboulle/clockwork": true,

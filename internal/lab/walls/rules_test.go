@@ -1,0 +1,63 @@
+// Package walls holds only tests, which keep the module's packages apart. This
+// file has the rules. They apply to the files of every platform and build tag,
+// but not to tests.
+package walls
+
+import (
+	"os"
+	"testing"
+)
+
+// In these rules, lists are separated by spaces. Our own packages are named from
+// the module's root, and "x/..." means x and everything below it.
+const (
+	module = "example.com/dormouse"
+
+	foundations = "internal/packet internal/clock internal/textfile internal/statefile internal/clienttls internal/cmdline "
+	library     = "sdk/... session/... persist/... sensors/... "
+	failure     = "session/internal/failure "
+
+	quic   = "github.com/quic-go/quic-go/... "
+	msgp   = "github.com/tinylib/msgp/... "
+	periph = "periph.io/x/... "
+	unix   = "golang.org/x/sys/unix "
+	// otherModules is any package that is neither ours nor standard.
+	otherModules = "other-modules "
+
+	maxLibraryLines    = 3000 // in one package, without tests and generated code
+	maxInternalEntries = 9
+)
+
+// Each package follows the first rule that names it, and must have one. No rule
+// but the lab's own lets a package import internal/lab.
+var rules = []rule{
+	{packages: "sdk", mayImport: "session persist " + foundations},
+	{packages: "session", mayImport: "session/internal/protocol session/internal/transport persist " + failure + foundations},
+	{
+		packages:     "session/internal/protocol/...",
+		mayImport:    "internal/packet persist " + failure,
+		onlyStandard: "bytes cmp context errors fmt iter maps math slices strings time unicode/utf8",
+		neverUses: "time.Now time.Since time.Until time.Sleep time.After time.AfterFunc time.NewTimer time.NewTicker time.Tick " +
+			"persist.Store persist.Open persist.Memory",
+		sequential: true,
+	},
+	{packages: "session/internal/transport/datagram/...", mayImport: quic, notStandard: "net", neverNames: "QoS"},
+	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... " + failure + foundations + quic + unix, neverNames: "QoS"},
+	{packages: failure, mayImport: "internal/packet"},
+	{packages: "persist", mayImport: "internal/clock internal/statefile " + msgp},
+	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgp + unix},
+
+	{packages: foundations, mayImport: foundations + unix},
+	{packages: "internal/gateway/...", mayImport: "internal/gateway/... " + foundations + otherModules},
+	{packages: "cmd/dormouse-gateway/...", mayImport: "internal/gateway/... " + foundations + otherModules},
+	{packages: "cmd/dormouse/...", mayImport: "cmd/dormouse/... " + library + foundations + otherModules},
+	{packages: "examples/...", mayImport: library + periph},
+	{packages: "cross/...", mayImport: unix},
+	{packages: "internal/lab/...", mayImport: "internal/... " + library + otherModules},
+}
+
+func TestTheModuleKeepsToTheRules(t *testing.T) {
+	for _, fault := range check(t, os.DirFS("../../.."), rules) {
+		t.Error(fault)
+	}
+}
