@@ -185,7 +185,8 @@ func (c *Connector) RetryNow() { c.retryAt = time.Time{} }
 // Reset ends the backoff, and forgets the failures.
 func (c *Connector) Reset() { c.failures, c.denied, c.retryAt = 0, false, time.Time{} }
 
-// ProbeQUIC tests, now and then, whether a client that fell back can return.
+// ProbeQUIC tests, now and then, whether a client that fell back can return. The
+// probe carries no MQTT: the session moves with a new CONNECT.
 func (c *Connector) ProbeQUIC(now time.Time, conn *Conn) {
 	if !conn.Fallback || c.Dialing() || now.Before(c.probeAt) {
 		return

@@ -69,9 +69,8 @@ type race struct {
 	errs   []error
 }
 
-// connect races the candidates to one broker. It returns after the
-// losers are closed, so that early data is withdrawn before CONNECT takes
-// another candidate.
+// connect races the candidates of one broker. It returns after the losers are
+// closed, so that early data is withdrawn before CONNECT goes another way.
 func (d *dialer) connect(ctx context.Context, e endpoint, timeout time.Duration) (*Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()

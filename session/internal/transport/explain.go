@@ -17,13 +17,6 @@ import (
 	"example.com/dormouse/session/internal/failure"
 )
 
-type lookupError struct{ error }
-
-func (e *lookupError) Unwrap() error { return e.error }
-func (e *lookupError) Error() string {
-	return fmt.Sprintf("%v: check the broker's name and the device's DNS", e.error)
-}
-
 // explain merges the failures of the candidates to one broker.
 func explain(e endpoint, errs []error) error {
 	if i := slices.IndexFunc(errs, func(err error) bool { return errors.Is(err, failure.ErrDenied) }); i >= 0 {

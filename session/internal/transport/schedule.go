@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"math/rand/v2"
 	"net/netip"
@@ -31,7 +32,7 @@ const (
 	skipQUICFor   = 6 * time.Hour
 )
 
-// A schedule starts the candidates of one contest. Its methods that return a bool
+// A schedule starts the candidates of one race. Its methods that return a bool
 // report whether the race goes on.
 type schedule struct {
 	*race
@@ -167,7 +168,7 @@ func (d *dialer) resolve(ctx context.Context, e endpoint) ([]netip.AddrPort, err
 	defer cancel()
 	ips, err := d.cfg.System.Lookup(ctx, "ip", e.host)
 	if err != nil {
-		return nil, &lookupError{err}
+		return nil, fmt.Errorf("%w: check the broker's name and the device's DNS", err)
 	}
 	if d.failing {
 		rand.Shuffle(len(ips), func(i, j int) { ips[i], ips[j] = ips[j], ips[i] })
