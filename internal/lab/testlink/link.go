@@ -7,7 +7,8 @@
 // have no names and the kernel frees them with their last user, so links can run
 // side by side and not even a crash leaves one behind.
 //
-// It needs Linux, root and the ip command.
+// A [Link] needs Linux, root and the ip command. Its decisions are those of a
+// [Model], which needs none of them and works in fake time.
 package testlink
 
 import (
@@ -49,9 +50,8 @@ type Link struct {
 	workers sync.WaitGroup
 
 	mu    sync.Mutex // guards the rest
-	shape Shape
+	model *Model
 	cut   bool
-	ways  [2]way
 	trace Trace
 	last  time.Time // when the latest packet left the link, or will
 }
@@ -94,14 +94,19 @@ func (l *Link) Close() {
 	l.workers.Wait()
 }
 
-// SetShape applies to packets sent from now on, and restarts the pattern of loss.
+// SetShape applies to packets sent from now on. It restarts the pattern of loss,
+// with empty queues and a dormant radio.
 func (l *Link) SetShape(s Shape) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.shape = s
-	for d := range l.ways {
-		l.ways[d] = newWay(s, Direction(d))
-	}
+	l.model = NewModel(s)
+}
+
+// Doze makes the radio dormant now, as a long silence would.
+func (l *Link) Doze() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.model.Doze()
 }
 
 // Cut loses every packet sent from now on, without telling either end.

@@ -1,111 +1,58 @@
 package testlink
 
-import (
-	"bytes"
-	"math/rand/v2"
-	"time"
-)
+import "time"
 
-const (
-	// wireLength is how many packets can be crossing in one direction. More are lost.
-	wireLength = 1 << 14
+// DefaultDormantAfter is the silence after which a radio goes dormant, unless
+// its [Shape] says otherwise.
+const DefaultDormantAfter = 10 * time.Second
 
-	// maxBacklog is how long a packet may queue for a link with a Rate. It is
-	// lost if it would wait longer.
-	maxBacklog = time.Second
-)
-
-// Shape is what the link does to packets. It applies to each direction on its
-// own, and the zero value is a perfect link.
+// Shape is what the link does to packets. The directions share the radio's
+// dormancy and its outages; all else applies to each on its own. The zero value
+// is a perfect link.
 type Shape struct {
-	RTT       time.Duration // half is spent each way
-	DropEvery int           // lose every Nth packet
-	Loss      float64       // lose each packet with this probability
-	Seed      uint64        // decides which packets Loss takes
-	Rate      int64         // in bits a second; 0 is unlimited
-	PathMTU   int           // lose larger packets, with no ICMP error, as a bad tunnel does
-	BlockUDP  bool          // lose all UDP
+	RTT    time.Duration // half is spent each way
+	Jitter time.Duration // each crossing takes up to this much longer, in order
+	Rate   int64         // in bits a second; 0 is unlimited
+	Queue  int           // bytes that can wait to be sent; 0 is a second's worth
+
+	// WakeUp delays the first packet, in either direction, after a silence of
+	// DormantAfter. Later packets queue behind it. A radio starts dormant.
+	WakeUp       time.Duration
+	DormantAfter time.Duration // by default DefaultDormantAfter
+
+	Loss      float64       // the share of packets lost at random
+	Burst     float64       // Loss comes in runs of this mean number of packets
+	BurstTime time.Duration // or else in outages of this mean length
+	Seed      uint64        // decides the pattern of Loss and Jitter
+
+	DropEvery int  // lose every Nth packet
+	PathMTU   int  // lose larger packets, with no ICMP error, as a bad tunnel does
+	BlockUDP  bool // lose all UDP
 }
 
-// A way is the state of one direction under a Shape.
-type way struct {
-	sent   int
-	random *rand.Rand
-	free   time.Time // when the last packet will have been clocked out at Rate
+// Models of the links that devices use. The figures are round ones, not
+// recordings of a carrier.
+var (
+	LTE       = Shape{RTT: 60 * time.Millisecond, Rate: 5_000_000, Queue: 64_000, WakeUp: 260 * time.Millisecond}
+	LTEM      = Shape{RTT: 200 * time.Millisecond, Rate: 300_000, Queue: 64_000, WakeUp: 300 * time.Millisecond}
+	Satellite = Shape{RTT: 650 * time.Millisecond, Rate: 256_000, Queue: 64_000}
+	GPRS      = Shape{RTT: 700 * time.Millisecond, Rate: 40_000, Queue: 64_000, WakeUp: time.Second}
+	NBIoT     = Shape{RTT: 1600 * time.Millisecond, Rate: 25_000, Queue: 64_000, WakeUp: 1500 * time.Millisecond}
+	Thin      = Shape{RTT: 600 * time.Millisecond, Rate: 9600, Queue: 6000}
+)
+
+// A Profile is a Shape with a name.
+type Profile struct {
+	Name string
+	Shape
 }
 
-func newWay(s Shape, d Direction) way {
-	return way{random: rand.New(rand.NewPCG(s.Seed, uint64(d)))}
-}
-
-// schedule returns when p arrives, or false if it is lost.
-func (w *way) schedule(s Shape, p Packet) (time.Time, bool) {
-	w.sent++
-	switch {
-	case w.random.Float64() < s.Loss,
-		s.DropEvery > 0 && w.sent%s.DropEvery == 0,
-		s.PathMTU > 0 && p.Size > s.PathMTU,
-		s.BlockUDP && p.Protocol == UDP,
-		w.free.Sub(p.Sent) > maxBacklog:
-		return time.Time{}, false
-	}
-	if w.free.Before(p.Sent) {
-		w.free = p.Sent
-	}
-	if s.Rate > 0 {
-		w.free = w.free.Add(time.Duration(p.Size) * 8 * time.Second / time.Duration(s.Rate))
-	}
-	return w.free.Add(s.RTT / 2), true
-}
-
-// A parcel is a packet on the wire.
-type parcel struct {
-	data []byte
-	due  time.Time
-}
-
-// carry starts moving packets in one direction, in order, until the link closes.
-func (l *Link) carry(d Direction, from, to *Namespace) {
-	wire := make(chan parcel, wireLength)
-	l.workers.Go(func() {
-		defer close(wire)
-		buf := make([]byte, maxMTU)
-		for {
-			n, err := from.tun.Read(buf)
-			if err != nil {
-				return
-			}
-			if due, ok := l.admit(d, buf[:n], len(wire) == cap(wire)); ok {
-				wire <- parcel{bytes.Clone(buf[:n]), due}
-			}
-		}
-	})
-	l.workers.Go(func() {
-		for p := range wire {
-			if l.alarms[d].sleepUntil(p.due) == nil {
-				_, _ = to.tun.Write(p.data) // fails only once the link is closing
-			}
-		}
-	})
-}
-
-// admit records a packet and decides its fate.
-func (l *Link) admit(d Direction, data []byte, full bool) (due time.Time, ok bool) {
-	p := parse(data)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	p.Direction, p.Sent = d, time.Now()
-	if !l.cut && !full {
-		due, ok = l.ways[d].schedule(l.shape, p)
-	}
-	p.Lost = !ok
-	if len(l.trace) < MaxTrace {
-		l.trace = append(l.trace, p)
-	}
-	for _, t := range []time.Time{p.Sent, due} {
-		if t.After(l.last) {
-			l.last = t
-		}
-	}
-	return due, ok
+// Profiles lists the models, from the fastest to the thinnest.
+var Profiles = []Profile{
+	{"LTE", LTE},
+	{"LTE-M", LTEM},
+	{"Satellite", Satellite},
+	{"2G", GPRS},
+	{"NB-IoT", NBIoT},
+	{"Thin", Thin},
 }

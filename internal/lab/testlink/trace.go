@@ -65,6 +65,18 @@ func (t Trace) Span() time.Duration {
 	return t[len(t)-1].Sent.Sub(t[0].Sent)
 }
 
+// WakeUps returns how often a radio that goes dormant after a silence of gap
+// had to wake: for the first packet, and for each that follows such a silence.
+func (t Trace) WakeUps(gap time.Duration) int {
+	count := 0
+	for i, p := range t {
+		if i == 0 || p.Sent.Sub(t[i-1].Sent) >= gap {
+			count++
+		}
+	}
+	return count
+}
+
 // String gives a line to each packet, timed from the first.
 func (t Trace) String() string {
 	var b strings.Builder
