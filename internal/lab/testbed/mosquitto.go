@@ -69,6 +69,12 @@ func (m *Mosquitto) URL() string { return "mqtt://" + m.Addr }
 // TLSURL returns the TLS listener's mqtts:// URL.
 func (m *Mosquitto) TLSURL() string { return "mqtts://" + m.TLSAddr }
 
+// Connections returns how many connections the latest run has accepted from
+// clients whose id ends with id, as it does behind a gateway that adds a prefix.
+func (m *Mosquitto) Connections(id string) int {
+	return len(m.Matching("New client connected", id+" ("))
+}
+
 // Restart stops the broker if it is running, and starts it on the same ports.
 func (m *Mosquitto) Restart() {
 	m.t.Helper()
@@ -82,7 +88,7 @@ func (m *Mosquitto) Restart() {
 func (m *Mosquitto) launch() bool {
 	m.t.Helper()
 	m.Process = Start(m.t, exec.Command(mosquittoTool(m.t, "mosquitto"), "-c", m.configFile))
-	_, ok := m.await(" running")
+	_, ok := m.AwaitWithin(" running", Patience)
 	return ok
 }
 

@@ -58,16 +58,18 @@ func Start(t T, cmd *exec.Cmd) *Process {
 // that the last one returned.
 func (p *Process) Await(text string) Line {
 	p.t.Helper()
-	line, ok := p.await(text)
+	line, ok := p.AwaitWithin(text, Patience)
 	if !ok {
 		p.t.Fatalf("%s did not print %q", p.name(), text)
 	}
 	return line
 }
 
-func (p *Process) await(text string) (line Line, found bool) {
+// AwaitWithin is [Process.Await] with a limit of its own. It reports whether the
+// line came before the limit and the end of the process, and fails no test.
+func (p *Process) AwaitWithin(text string, limit time.Duration) (line Line, found bool) {
 	o := &p.output
-	o.until(time.After(Patience), func() bool {
+	o.until(time.After(limit), func() bool {
 		for !found && o.next < len(o.lines) {
 			line = o.lines[o.next]
 			found = strings.Contains(line.Text, text)
@@ -85,13 +87,25 @@ func (p *Process) Lines() []Line {
 	return slices.Clone(p.output.lines)
 }
 
+// Matching returns the lines so far that contain all of texts.
+func (p *Process) Matching(texts ...string) []Line {
+	return slices.DeleteFunc(p.Lines(), func(l Line) bool {
+		return slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(l.Text, text) })
+	})
+}
+
 // Wait waits for the process to end. It returns the exit code, or -1 for a signal.
 func (p *Process) Wait() int {
 	p.t.Helper()
-	if !p.output.until(time.After(Patience), func() bool { return p.output.ended }) {
+	if !p.EndsWithin(Patience) {
 		p.t.Fatalf("%s is still running after %v", p.name(), Patience)
 	}
 	return p.Cmd.ProcessState.ExitCode()
+}
+
+// EndsWithin waits up to limit for the process to end, and reports whether it has.
+func (p *Process) EndsWithin(limit time.Duration) bool {
+	return p.output.until(time.After(limit), func() bool { return p.output.ended })
 }
 
 // Stop asks the process to end, and returns what [Process.Wait] does.

@@ -1,5 +1,6 @@
 // Package testlink joins a device and a server by a link with a chosen delay,
-// loss and rate, and records every IP packet that crosses it.
+// loss, rate, dormancy and NAT, and records every IP packet that
+// crosses it.
 //
 // Each end is a new network namespace whose only way out is a TUN device, and
 // this process carries the packets between the two. The devices have no
@@ -38,6 +39,7 @@ const (
 // Config describes a new link.
 type Config struct {
 	Shape
+	NAT NAT
 	MTU int // of both interfaces; by default 1500
 }
 
@@ -51,6 +53,7 @@ type Link struct {
 
 	mu    sync.Mutex // guards the rest
 	model *Model
+	nat   *translator
 	cut   bool
 	trace Trace
 	last  time.Time // when the latest packet left the link, or will
@@ -62,7 +65,7 @@ func New(c Config) (*Link, error) {
 	if mtu < minMTU || mtu > maxMTU {
 		return nil, fmt.Errorf("testlink: the MTU is %d, and must be from %d to %d", mtu, minMTU, maxMTU)
 	}
-	l := new(Link)
+	l := &Link{nat: newTranslator(c.NAT)}
 	l.SetShape(c.Shape)
 	var errs [4]error
 	l.Server, errs[0] = newNamespace(0, mtu)

@@ -153,3 +153,23 @@ func TestOnlyCommandsStartedInANamespaceSeeIt(t *testing.T) {
 		t.Errorf("inside:\n%s\noutside:\n%s", &inside, outside)
 	}
 }
+
+func TestABurstWaitsForTheRadioAndTheRateAndOverflowsTheQueue(t *testing.T) {
+	const wakeUp, each, size, headers = 500 * time.Millisecond, 50 * time.Millisecond, 100, 28
+	link := newLink(t, testlink.Config{Shape: testlink.Shape{WakeUp: wakeUp, Rate: 16_000, Queue: 3 * size}})
+	server := listenUDP(t, link, link.Server.IPv4())
+	client := dial(t, link, "udp", link.Server.IPv4())
+	for range 2 {
+		start := time.Now()
+		for range 5 {
+			send(t, client, strings.Repeat("x", size-headers))
+		}
+		for range 3 {
+			receive(t, server)
+		}
+		if took, trace := time.Since(start), link.Take(); took < wakeUp+3*each || strings.Count(trace.String(), "lost") != 2 {
+			t.Errorf("three packets took %v, and the trace is\n%v", took, trace)
+		}
+		link.Doze()
+	}
+}

@@ -2,13 +2,16 @@ package testlink
 
 import (
 	"context"
+	"encoding/hex"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
 	"os/exec"
+	"strconv"
 	"strings"
 	"sync"
+	"time"
 )
 
 // interfaceName is the TUN device's name in both namespaces.
@@ -64,13 +67,38 @@ func (n *Namespace) configure(mtu int) error {
 	if err != nil {
 		return err
 	}
-	return n.ip(
+	err = n.ip(
 		"link set lo up",
 		fmt.Sprintf("link set %s mtu %d txqueuelen %d multicast off up", interfaceName, mtu, wireLength),
 		n.addressCommands("add", n.host),
 		"route add 0.0.0.0/0 dev "+interfaceName,
 		"route add ::/0 dev "+interfaceName,
 	)
+	if err != nil {
+		return err
+	}
+	return n.Do(n.awaitIPv6)
+}
+
+// awaitIPv6 waits for the route that delivers packets to the IPv6 address, which
+// the kernel adds in the background even without duplicate address detection.
+func (n *Namespace) awaitIPv6() error {
+	const limit = 10 * time.Second
+	address := hex.EncodeToString(n.IPv6().AsSlice())
+	for start := time.Now(); time.Since(start) < limit; time.Sleep(time.Millisecond) {
+		routes, err := os.ReadFile("/proc/thread-self/net/ipv6_route")
+		if err != nil {
+			return err
+		}
+		for line := range strings.Lines(string(routes)) {
+			const flagsField, localFlag = 8, 1 << 31
+			fields := strings.Fields(line)
+			if flags, _ := strconv.ParseUint(fields[flagsField], 16, 32); fields[0] == address && flags&localFlag != 0 {
+				return nil
+			}
+		}
+	}
+	return fmt.Errorf("%v has no local route after %v", n.IPv6(), limit)
 }
 
 // IPv4 returns the namespace's present IPv4 address.

@@ -118,19 +118,15 @@ func (p Packet) kind() string {
 func parse(data []byte) Packet {
 	p := Packet{Size: len(data)}
 	var from, to netip.Addr
-	var body []byte
 	if data[0]>>4 == 4 {
 		p.Protocol = Protocol(data[9])
 		from, to = netip.AddrFrom4([4]byte(data[12:])), netip.AddrFrom4([4]byte(data[16:]))
-		if fragmentOffset := binary.BigEndian.Uint16(data[6:]) & 0x1fff; fragmentOffset == 0 {
-			body = data[data[0]&0xf*4:]
-		}
 	} else {
 		p.Protocol = Protocol(data[6])
 		from, to = netip.AddrFrom16([16]byte(data[8:])), netip.AddrFrom16([16]byte(data[24:]))
-		body = data[40:]
 	}
 
+	body := ipBody(data)
 	var fromPort, toPort uint16
 	if flagsAt, ok := flagsOffset[p.Protocol]; ok && len(body) >= 4 {
 		fromPort, toPort = binary.BigEndian.Uint16(body), binary.BigEndian.Uint16(body[2:])
@@ -140,6 +136,17 @@ func parse(data []byte) Packet {
 	}
 	p.From, p.To = netip.AddrPortFrom(from, fromPort), netip.AddrPortFrom(to, toPort)
 	return p
+}
+
+// ipBody returns what follows the IP header, or nil in a later fragment.
+func ipBody(data []byte) []byte {
+	if data[0]>>4 != 4 {
+		return data[40:]
+	}
+	if fragmentOffset := binary.BigEndian.Uint16(data[6:]) & 0x1fff; fragmentOffset != 0 {
+		return nil
+	}
+	return data[data[0]&0xf*4:]
 }
 
 var flagsOffset = map[Protocol]int{TCP: 13, UDP: 8}

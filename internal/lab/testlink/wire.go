@@ -39,14 +39,21 @@ func (l *Link) carry(d Direction, from, to *Namespace) {
 	})
 }
 
-// admit records a packet and decides its fate.
+// admit records a packet and decides its fate. The NAT may rewrite data.
 func (l *Link) admit(d Direction, data []byte, full bool) (due time.Time, ok bool) {
-	p := parse(data)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	p.Direction, p.Sent = d, time.Now()
+	now := time.Now()
+	if d == Down && !l.nat.translate(Down, data, now) {
+		return time.Time{}, false
+	}
+	p := parse(data)
+	p.Direction, p.Sent = d, now
 	if !l.cut && !full {
 		due, ok = l.model.Carry(p)
+	}
+	if ok && d == Up {
+		ok = l.nat.translate(Up, data, due)
 	}
 	p.Lost = !ok
 	if len(l.trace) < MaxTrace {
