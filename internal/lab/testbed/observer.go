@@ -2,6 +2,8 @@ package testbed
 
 import (
 	"crypto/rand"
+	"net"
+	"net/url"
 
 	paho "github.com/eclipse/paho.mqtt.golang"
 )
@@ -32,12 +34,22 @@ func Observe(t T, addr string, filters ...string) *Observer {
 // ObserveAs is [Observe] for a broker that wants a password.
 func ObserveAs(t T, addr, user, password string, filters ...string) *Observer {
 	t.Helper()
+	return observe(t, paho.NewClientOptions().SetUsername(user).SetPassword(password), addr, filters)
+}
+
+// ObserveOn is [Observe] over an open connection, such as one in another network namespace.
+func ObserveOn(t T, conn net.Conn, filters ...string) *Observer {
+	t.Helper()
+	open := func(*url.URL, paho.ClientOptions) (net.Conn, error) { return conn, nil }
+	return observe(t, paho.NewClientOptions().SetCustomOpenConnectionFn(open), conn.RemoteAddr().String(), filters)
+}
+
+func observe(t T, options *paho.ClientOptions, addr string, filters []string) *Observer {
+	t.Helper()
 	o := &Observer{t: t}
-	o.client = paho.NewClient(paho.NewClientOptions().
+	o.client = paho.NewClient(options.
 		AddBroker("tcp://" + addr).
 		SetClientID("observer" + rand.Text()[:12]).
-		SetUsername(user).
-		SetPassword(password).
 		SetProtocolVersion(4).
 		SetAutoReconnect(false).
 		SetDefaultPublishHandler(func(_ paho.Client, m paho.Message) {
