@@ -78,3 +78,12 @@ func TestTablesMentionWhatWentWrong(t *testing.T) {
 		t.Errorf("a failing cell gives %q", got)
 	}
 }
+
+func TestAMonthHasPingsOnlyBetweenDistantReadings(t *testing.T) {
+	m := mode{reading: 200, ping: 100}
+	for every, bytes := range map[time.Duration]float64{time.Minute: 43_200 * 200, longKeepAlive: 4320 * 200, time.Hour: 720 * 700} {
+		if got := m.megabytes(every); got != bytes/megabyte {
+			t.Errorf("a reading every %v costs %v MB, want %v", every, got, bytes/megabyte)
+		}
+	}
+}

@@ -101,7 +101,7 @@ func measureLossy(r *run, cells []*lossyCell, devices int) {
 	everyDevice(func(g *setup, c *lossyCell, device int, due time.Time) {
 		for i := device; i < len(c.wakes); i += devices {
 			time.Sleep(time.Until(due))
-			c.wakes[i].took = g.boundedWake(c.devices[device], c.wakes[i].payload)
+			c.wakes[i].took = g.boundedWake(c.devices[device], c.wakes[i].payload, lossyLimit)
 			due = due.Add(time.Duration(len(cells)*devices) * lossyApart)
 		}
 	})
@@ -113,18 +113,6 @@ func measureLossy(r *run, cells []*lossyCell, devices int) {
 			}
 		}
 	}
-}
-
-// boundedWake returns how long a new process took to have payload acknowledged.
-func (g *setup) boundedWake(command []string, payload string) time.Duration {
-	began := time.Now()
-	p := g.start(g.link.Device, slices.Concat(command, []string{"-m", payload})...)
-	defer time.AfterFunc(lossyLimit, func() { _ = p.Cmd.Process.Kill() }).Stop() // it may have just ended
-	p.Wait()
-	if o := outcomeOf(p); !o.Acknowledged.IsZero() {
-		return min(o.Acknowledged.Sub(began), lossyLimit)
-	}
-	return lossyLimit
 }
 
 func (c *lossyCell) millis() (s series) {

@@ -2,7 +2,7 @@
 // -docs it also rewrites the figures and charts of the manual. Whether a target
 // was met is printed, and never written to the manual.
 //
-//	go run ./internal/lab/bench [-quick] [-trace] [-bin DIR] [-docs DIR] [scenario...]
+//	go run ./internal/lab/bench [-quick] [-trace] [-cell NAME] [-bin DIR] [-docs DIR] [scenario...]
 //
 // It runs real programs across a simulated link, and counts on the link rather
 // than in a client. A figure is printed only if a subscriber confirmed the
@@ -17,6 +17,7 @@ import (
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 )
 
@@ -30,6 +31,11 @@ var scenarios = []scenario{
 	{"wake", "What a wake costs", wake},
 	{"distance", "Wakes on wired and long-distance links", distance},
 	{"lossy", "Wakes when packets are lost", lossy},
+	{"links", "Wakes on cellular and satellite links", links},
+	{"bursts", "Wakes when packets are lost in bursts", bursts},
+	{"thin", "Large messages and a backlog on a thin link", thin},
+	{"connected", "Staying connected, and a month's data", connected},
+	{"idle", "An idle subscriber", idle},
 	{"collect", "What a subscriber's wake costs", collect},
 	{"cost", "Processor time and memory of a wake", cost},
 	{"outbox", "What the outbox costs", outbox},
@@ -46,6 +52,7 @@ var scenarios = []scenario{
 type options struct {
 	bin   string
 	docs  string
+	cell  string
 	quick bool
 	trace bool
 }
@@ -54,9 +61,10 @@ func main() {
 	workIfAsked()
 	var o options
 	flag.StringVar(&o.bin, "bin", "bin", "the `folder` that holds the commands, and the peers in peers/")
-	flag.StringVar(&o.docs, "docs", "", "the manual's `folder`, to update unless -quick or -trace is given")
+	flag.StringVar(&o.docs, "docs", "", "the manual's `folder`, to update unless -quick, -trace or -cell is given")
 	flag.BoolVar(&o.quick, "quick", false, "take few samples, to check that the scenarios work")
 	flag.BoolVar(&o.trace, "trace", false, "also print the packets of each client's last exchange")
+	flag.StringVar(&o.cell, "cell", "", "in links, bursts, thin, connected, idle and cost, measure only the rows with this `name`")
 	flag.Usage = usage
 	flag.Parse()
 
@@ -115,23 +123,50 @@ func measure(chosen []scenario, o options) error {
 
 	out := &report{w: os.Stdout}
 	var failed []string
-	for _, s := range chosen {
-		out.heading(s.title)
-		section := &report{w: out.w}
-		r := &run{options: o, report: section, scratch: scratch}
-		if !r.do(func(r *run) {
-			s.measure(r)
-			if o.docs != "" && !o.quick && !o.trace {
-				r.check(updatePage(o.docs, s.name, section.results.String(), section.charts))
-			}
-		}) {
-			failed = append(failed, s.name)
+	for len(chosen) > 0 {
+		n := 1
+		for n < len(chosen) && mostlyWaits(chosen[0]) && mostlyWaits(chosen[n]) {
+			n++
 		}
-		out.met, out.missed = out.met+section.met, out.missed+section.missed
+		failed = append(failed, measureSideBySide(chosen[:n], o, scratch, out)...)
+		chosen = chosen[n:]
 	}
 	out.summary()
 	if len(failed) > 0 {
 		return fmt.Errorf("could not measure %v", failed)
 	}
 	return nil
+}
+
+// mostlyWaits reports whether s needs so little of the processor that it can run
+// beside others of its kind.
+func mostlyWaits(s scenario) bool {
+	return slices.Contains([]string{"thin", "connected", "idle"}, s.name)
+}
+
+// measureSideBySide reports in the order given, and returns the names of those that failed.
+func measureSideBySide(group []scenario, o options, scratch string, out *report) (failed []string) {
+	runs, texts := make([]*run, len(group)), make([]strings.Builder, len(group))
+	done := make([]chan struct{}, len(group))
+	for i, s := range group {
+		runs[i], done[i] = &run{options: o, report: &report{w: &texts[i]}, scratch: scratch}, make(chan struct{})
+		go func() {
+			defer close(done[i])
+			runs[i].do(s.measure)
+		}()
+	}
+	for i, s := range group {
+		out.heading(s.title)
+		<-done[i]
+		r := runs[i]
+		fmt.Fprint(out.w, &texts[i])
+		if !r.failed && o.docs != "" && !o.quick && !o.trace && o.cell == "" {
+			r.do(func(r *run) { r.check(updatePage(o.docs, s.name, r.results.String(), r.charts)) })
+		}
+		if r.failed {
+			failed = append(failed, s.name)
+		}
+		out.met, out.missed = out.met+r.met, out.missed+r.missed
+	}
+	return failed
 }

@@ -32,16 +32,16 @@ var (
 		return g.flags(g.broker.TLSURL(), id, g.command("dormouse"), "pub", "-q", "1", "--report")
 	}}
 	sdkProgram = program{name: "Dormouse SDK", quic: true, command: func(g *setup, id string) []string {
-		return g.flags(g.gatewayURL(), id, g.command("peers/sdk"))
+		return g.flags(g.gatewayURL(), id, g.peer("sdk"))
 	}}
 	sdkProgramTLS = program{name: "Dormouse SDK, resumed TLS", command: func(g *setup, id string) []string {
-		return g.flags(g.broker.TLSURL(), id, g.command("peers/sdk"))
+		return g.flags(g.broker.TLSURL(), id, g.peer("sdk"))
 	}}
 	pahoProgram = program{name: "Paho", command: func(g *setup, id string) []string {
-		return g.flags(g.broker.TLSURL(), id, g.command("peers/paho"))
+		return g.flags(g.broker.TLSURL(), id, g.peer("paho"))
 	}}
 	autopahoProgram = program{name: "autopaho, file queue", command: func(g *setup, id string) []string {
-		return g.flags(g.broker.TLSURL(), id, g.command("peers/autopaho"))
+		return g.flags(g.broker.TLSURL(), id, g.peer("autopaho"))
 	}}
 	mosquittoPub = program{name: "`mosquitto_pub`", command: func(g *setup, id string) []string {
 		return g.mosquittoDevice("mosquitto_pub", id)
@@ -50,12 +50,35 @@ var (
 
 // flags completes the command line of a Go program.
 func (g *setup) flags(url, id string, command ...string) []string {
-	return append(command, "--broker", url, "--cafile", g.pki.CAFile, "--state", g.TempDir(), "-i", id, "-t", topic)
+	return slices.Concat(command, g.connectionFlags(url, id), []string{"-t", topic})
+}
+
+// connectionFlags are those of a new device, with a state folder of its own.
+func (g *setup) connectionFlags(url, id string) []string {
+	return append(g.credentials(id), "--broker", url, "--state", g.TempDir(), "-i", id)
+}
+
+// credentials are flags that every client spells alike.
+func (g *setup) credentials(id string) []string {
+	flags := []string{"--cafile", g.pki.CAFile}
+	if g.clients != nil {
+		cert := g.clients.Client(id)
+		flags = append(flags, "--cert", cert.CertFile, "--key", cert.KeyFile)
+	}
+	return flags
+}
+
+// peer returns the path of a peer program, or of its twin that presents a certificate.
+func (g *setup) peer(name string) string {
+	if g.clients != nil {
+		name += "cert"
+	}
+	return g.command("peers/" + name)
 }
 
 func (g *setup) mosquittoDevice(name, id string) []string {
-	return g.mosquittoClient(name, g.broker.TLSAddr, "--nodelay", "--tls-version", "tlsv1.3",
-		"--cafile", g.pki.CAFile, "-i", id, "-q", "1", "-t", topic)
+	return g.mosquittoClient(name, g.broker.TLSAddr,
+		append(g.credentials(id), "--nodelay", "--tls-version", "tlsv1.3", "-i", id, "-q", "1", "-t", topic)...)
 }
 
 // with returns p with more flags, and a remark on its name.
@@ -93,4 +116,22 @@ func outcomeOf(p *testbed.Process) (o outcome) {
 		}
 	}
 	return outcome{}
+}
+
+// runUpTo runs a command line at the device's end, and kills it at the limit.
+func (g *setup) runUpTo(limit time.Duration, command []string, more ...string) *testbed.Process {
+	p := g.start(g.link.Device, slices.Concat(command, more)...)
+	p.EndsWithin(limit)
+	p.Kill()
+	return p
+}
+
+// boundedWake returns how long a new process took to have payload acknowledged,
+// or limit if it never was.
+func (g *setup) boundedWake(command []string, payload string, limit time.Duration) time.Duration {
+	began := time.Now()
+	if o := outcomeOf(g.runUpTo(limit, command, "-m", payload)); !o.Acknowledged.IsZero() {
+		return min(o.Acknowledged.Sub(began), limit)
+	}
+	return limit
 }

@@ -39,6 +39,11 @@ func below(what string, got, other float64) target {
 	return target{what + ": below " + number(other), number(got), got < other}
 }
 
+// always is a target that every one of total attempts must meet.
+func always(what string, got, total int) target {
+	return target{what + ": every time", fmt.Sprint(got, " of ", total), got == total}
+}
+
 func (r *report) heading(title string) { r.paragraph("## %s", title) }
 
 func (r *report) paragraph(format string, args ...any) {

@@ -5,10 +5,13 @@ package main
 import (
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/lab/testlink"
 )
 
@@ -34,5 +37,30 @@ func TestLossIsMeasuredAcrossTheLinkAndACollapseIsCounted(t *testing.T) {
 	}
 	if dead := cells[1]; dead.undelivered != 20 || slices.Min(dead.latency) < lossGrace.Seconds()*1000 {
 		t.Errorf("a dead link was flattered: %+v", dead)
+	}
+}
+
+func TestTheSlowLinkScenariosRunInTheirQuickForms(t *testing.T) {
+	bin := t.TempDir()
+	if err := os.Mkdir(filepath.Join(bin, "peers"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	for parent, names := range map[string][]string{
+		"./cmd/":                {"dormouse", "dormouse-gateway"},
+		"./internal/lab/bench/": {"peers/paho", "peers/pahocert"},
+	} {
+		for _, name := range names {
+			if err := os.Symlink(testbed.Build(t, parent+name), filepath.Join(bin, name)); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	chosen, err := choose([]string{"links", "bursts", "thin", "connected", "idle"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	var out strings.Builder
+	if failed := measureSideBySide(chosen, options{bin: bin, quick: true}, t.TempDir(), &report{w: &out}); len(failed) > 0 {
+		t.Errorf("could not measure %v:\n%s", failed, &out)
 	}
 }

@@ -2,8 +2,10 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"net"
 	"os/exec"
+	"slices"
 	"time"
 
 	"example.com/dormouse/internal/lab/testbed"
@@ -18,25 +20,35 @@ const unlimitedQueue = "max_queued_messages 0"
 // the gateway face the link with one and the same certificate.
 type setup struct {
 	*run
-	link   *testlink.Link
-	rtt    time.Duration
-	host   string // the server's address
-	pki    *testbed.PKI
-	cert   testbed.Cert
-	broker *testbed.Mosquitto
-	shared *gateway // see gatewayURL
+	link    *testlink.Link
+	rtt     time.Duration
+	host    string // the server's address
+	pki     *testbed.PKI
+	cert    testbed.Cert
+	clients *testbed.PKI // issues the certificates that both servers demand, or is nil
+	broker  *testbed.Mosquitto
+	shared  *gateway // see gatewayURL
 }
 
 // newSetup starts a setup, with Mosquitto's defaults but for the extra lines.
 func newSetup(r *run, shape testlink.Shape, extra ...string) *setup {
-	link, err := testlink.New(testlink.Config{Shape: shape})
+	return condition{link: testlink.Config{Shape: shape}}.start(r, extra...)
+}
+
+// start is [newSetup] for any link, with or without client certificates.
+func (c condition) start(r *run, extra ...string) *setup {
+	link, err := testlink.New(c.link)
 	r.check(err)
 	r.Cleanup(link.Close)
-	g := &setup{run: r, link: link, rtt: shape.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
+	g := &setup{run: r, link: link, rtt: c.link.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
 	g.cert = g.pki.Server(g.host)
-	g.within(link.Server, func() {
-		g.broker = testbed.StartMosquitto(r, testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra})
-	})
+	config := testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra}
+	if c.certs {
+		// A second CA, since Mosquitto would add one that signed its own certificate to every handshake.
+		g.clients = testbed.NewPKI(r)
+		config.PKI, config.ClientCerts = g.clients, true
+	}
+	g.within(link.Server, func() { g.broker = testbed.StartMosquitto(r, config) })
 	return g
 }
 
@@ -52,8 +64,14 @@ func (g *setup) within(end *testlink.Namespace, f func()) {
 }
 
 // start starts a program at one end of the link.
-func (g *setup) start(end *testlink.Namespace, args ...string) (p *testbed.Process) {
-	g.within(end, func() { p = testbed.Start(g, exec.Command(args[0], args[1:]...)) })
+func (g *setup) start(end *testlink.Namespace, args ...string) *testbed.Process {
+	return g.startWithInput(end, nil, args...)
+}
+
+func (g *setup) startWithInput(end *testlink.Namespace, input io.Reader, args ...string) (p *testbed.Process) {
+	cmd := exec.Command(args[0], args[1:]...)
+	cmd.Stdin = input
+	g.within(end, func() { p = testbed.Start(g, cmd) })
 	return p
 }
 
@@ -69,10 +87,14 @@ func (w gateway) url() string { return "quic://" + w.addr }
 // which it does when it listens.
 func (g *setup) startGateway(flags ...string) gateway {
 	w := gateway{addr: net.JoinHostPort(g.host, packet.DefaultPort)}
-	w.Process = g.start(g.link.Server, append([]string{
-		g.command("dormouse-gateway"), "--state", g.TempDir(), "--listen", w.addr, "--auth", "none",
+	auth := []string{"--auth", "none"}
+	if g.clients != nil {
+		auth = []string{"--auth", "cert", "--client-cafile", g.clients.CAFile}
+	}
+	w.Process = g.start(g.link.Server, slices.Concat([]string{
+		g.command("dormouse-gateway"), "--state", g.TempDir(), "--listen", w.addr,
 		"--upstream", g.broker.URL(), "--cert", g.cert.CertFile, "--key", g.cert.KeyFile,
-	}, flags...)...)
+	}, auth, flags)...)
 	w.Await("dormouse pub")
 	return w
 }
@@ -95,7 +117,7 @@ func (g *setup) restartGateway(w *gateway) {
 // their chance. A peer that is left without an answer probes within three round
 // trips and its allowance for a delayed acknowledgement.
 func (g *setup) settle() testlink.Trace {
-	g.check(g.link.Settle(4*g.rtt+50*time.Millisecond, testbed.Patience))
+	g.check(g.link.Settle(4*g.rtt+50*time.Millisecond, testbed.Patience+40*g.rtt))
 	return g.link.Take()
 }
 
@@ -139,6 +161,10 @@ func (w *observer) confirm(payload string) {
 		w.run.Fatalf("mosquitto_sub printed %q, and the message sent was %q", got, payload)
 	}
 }
+
+// confirmAmongOthers fails unless payload arrives. It passes over other messages,
+// such as those that an earlier wake left in its outbox.
+func (w *observer) confirmAmongOthers(payload string) { w.sub.Await(observerPrefix + payload) }
 
 // startOnLoopback starts Mosquitto and a gateway before it, with no link in the
 // way, and returns the gateway's URL.

@@ -22,6 +22,7 @@ type Job struct {
 	ClientID, Topic    string
 	Message            string // if empty, collect what is queued for Topic
 	WillTopic          string
+	Certificate        *tls.Certificate // or nil
 }
 
 // Main does the job that the command line describes.
@@ -40,6 +41,17 @@ func Main(do func(Job) error) {
 	}
 }
 
+// MainWithCertificate is [Main] with the flags -cert and -key, whose files load reads.
+func MainWithCertificate(load func(certFile, keyFile string) (*tls.Certificate, error), do func(Job) error) {
+	certFile, keyFile := flag.String("cert", "", "the client certificate"), flag.String("key", "", "its key")
+	Main(func(j Job) (err error) {
+		if j.Certificate, err = load(*certFile, *keyFile); err != nil {
+			return err
+		}
+		return do(j)
+	})
+}
+
 // TLS returns settings that match Dormouse's defaults. Go's own would add a
 // post-quantum key share of over a kilobyte each way.
 func (j Job) TLS() (*tls.Config, error) {
@@ -51,7 +63,11 @@ func (j Job) TLS() (*tls.Config, error) {
 	if !roots.AppendCertsFromPEM(pem) {
 		return nil, fmt.Errorf("%q holds no certificate", j.CAFile)
 	}
-	return &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS13, CurvePreferences: []tls.CurveID{tls.X25519}}, nil
+	config := &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS13, CurvePreferences: []tls.CurveID{tls.X25519}}
+	if j.Certificate != nil {
+		config.Certificates = []tls.Certificate{*j.Certificate}
+	}
+	return config, nil
 }
 
 // Acknowledged reports that the broker has just acknowledged the message, in

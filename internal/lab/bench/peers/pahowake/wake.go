@@ -1,5 +1,5 @@
-// Paho does one wake with paho.mqtt.golang. It keeps nothing on disk.
-package main
+// Package pahowake does one wake with paho.mqtt.golang. It keeps nothing on disk.
+package pahowake
 
 import (
 	paho "github.com/eclipse/paho.mqtt.golang"
@@ -7,9 +7,8 @@ import (
 	"example.com/dormouse/internal/lab/bench/peers/job"
 )
 
-func main() { job.Main(wake) }
-
-func wake(j job.Job) error {
+// Do does the job.
+func Do(j job.Job) error {
 	secure, err := j.TLS()
 	if err != nil {
 		return err

@@ -1,5 +1,5 @@
-// Sdk does one wake with Dormouse's SDK and its defaults.
-package main
+// Package sdkwake does one wake with Dormouse's SDK and its defaults.
+package sdkwake
 
 import (
 	"context"
@@ -9,11 +9,12 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-func main() { job.Main(wake) }
-
-func wake(j job.Job) error {
+// Do does the job.
+func Do(j job.Job) error {
 	ctx := context.Background()
-	c, err := sdk.Open(ctx, sdk.Config{Brokers: []string{j.URL}, CAFile: j.CAFile, StateDir: j.State, ClientID: j.ClientID})
+	c, err := sdk.Open(ctx, sdk.Config{
+		Brokers: []string{j.URL}, CAFile: j.CAFile, StateDir: j.State, ClientID: j.ClientID, Certificate: j.Certificate,
+	})
 	if err != nil {
 		return err
 	}
