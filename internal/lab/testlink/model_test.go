@@ -80,8 +80,8 @@ func arrives(t *testing.T, m *Model, d Direction, sent, want time.Duration) {
 
 func TestAFullQueueDropsItsTailUntilItDrains(t *testing.T) {
 	m := NewModel(Shape{Rate: 8000, Queue: 3000})
-	for i := range time.Duration(3) {
-		arrives(t, m, Up, 0, (i+1)*time.Second)
+	for i := range 3 {
+		arrives(t, m, Up, 0, time.Duration(i+1)*time.Second)
 	}
 	if _, ok := m.Carry(Packet{Sent: epoch, Size: 1}); ok {
 		t.Error("a full queue took a packet")
@@ -105,8 +105,8 @@ func TestJitterVariesTheDelayAndKeepsTheOrder(t *testing.T) {
 	m := NewModel(Shape{RTT: 100 * ms, Jitter: 40 * ms})
 	var last time.Time
 	var delays []time.Duration
-	for i := range time.Duration(1000) {
-		sent := epoch.Add(i * 10 * ms)
+	for i := range 1000 {
+		sent := epoch.Add(time.Duration(i) * 10 * ms)
 		due, _ := m.Carry(Packet{Sent: sent})
 		if due.Before(last) {
 			t.Fatal("a packet overtook another")
@@ -127,8 +127,8 @@ func TestBurstsHaveTheirLengthAndTheOverallRate(t *testing.T) {
 		m := NewModel(s)
 		var lost, runs float64
 		wasOK := true
-		for i := range time.Duration(packets) {
-			_, ok := m.Carry(Packet{Sent: epoch.Add(i * ms)})
+		for i := range packets {
+			_, ok := m.Carry(Packet{Sent: epoch.Add(time.Duration(i) * ms)})
 			if !ok {
 				lost++
 				if wasOK {
@@ -145,8 +145,8 @@ func TestBurstsHaveTheirLengthAndTheOverallRate(t *testing.T) {
 
 func TestWakeUpsCountsSilences(t *testing.T) {
 	var trace Trace
-	for _, at := range []time.Duration{0, 1, 9, 19, 20, 60} {
-		trace = append(trace, Packet{Sent: epoch.Add(at * time.Second)})
+	for _, at := range []int{0, 1, 9, 19, 20, 60} {
+		trace = append(trace, Packet{Sent: epoch.Add(time.Duration(at) * time.Second)})
 	}
 	if got := trace.WakeUps(10 * time.Second); got != 3 {
 		t.Errorf("%d wake-ups, want 3", got)
