@@ -96,8 +96,11 @@ func isWhole(b []byte) bool {
 		var items uint32
 		var err error
 		switch t := msgp.NextType(b); {
-		case overlong(b), t == msgp.MapType: // no stored type has a map
+		case overlong(b):
 			return false
+		case t == msgp.MapType:
+			items, b, err = msgp.ReadMapHeaderBytes(b)
+			left += int64(items) // the keys
 		case t == msgp.ArrayType:
 			items, b, err = msgp.ReadArrayHeaderBytes(b)
 		default:

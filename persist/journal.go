@@ -1,6 +1,10 @@
 package persist
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/tinylib/msgp/msgp"
+)
 
 const (
 	journalName = "journal"
@@ -136,7 +140,7 @@ func (s *Store) takeEntry(whole bool) *entry {
 	if !whole {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
 	}
-	e.Brokers = convert(brokers, knownBroker.pack)
+	e.Brokers, e.More.Brokers = convert(brokers, knownBroker.pack), convert(brokers, knownBroker.packMore)
 	s.pending = changes{}
 	return e
 }
@@ -144,7 +148,24 @@ func (s *Store) takeEntry(whole bool) *entry {
 func (j *journal) frame(e *entry) []byte {
 	j.seq++
 	e.Base = j.base
-	return appendFrame(nil, 0, kindEntry, j.seq, encode(e))
+	return appendFrame(nil, 0, kindEntry, j.seq, e.encode())
+}
+
+func (e *entry) encode() []byte {
+	if len(e.Brokers) == 0 {
+		return encode(e)
+	}
+	return append(encode(e), encode(&e.More)...)
+}
+
+func (e *entry) decode(body []byte) bool {
+	if !decode(body, e) {
+		return false
+	}
+	if rest, _ := msgp.Skip(body); !decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
+		e.More.Brokers = make([]moreBroker, len(e.Brokers))
+	}
+	return true
 }
 
 func (j *journal) append(d disk, e *entry) error {
@@ -211,7 +232,7 @@ func (s *Store) loadJournal() error {
 		j.rewrite = j.rewrite || f.start != at
 		at = f.end
 		var e entry
-		if f.kind != kindEntry || f.seq <= j.seq || !decode(f.body, &e) {
+		if f.kind != kindEntry || f.seq <= j.seq || !e.decode(f.body) {
 			j.rewrite = true
 			continue
 		}
@@ -224,8 +245,8 @@ func (s *Store) loadJournal() error {
 		if e.Session != nil {
 			s.session, j.base = e.Session.unpack(), e.Base
 		}
-		for _, b := range e.Brokers {
-			s.remember(b.unpack())
+		for i, b := range e.Brokers {
+			s.remember(b.unpack(e.More.Brokers[i]))
 		}
 		last, j.seq = e, f.seq
 		if applied++; applied <= 2 {

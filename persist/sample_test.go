@@ -32,6 +32,7 @@ var (
 		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5,
 		Limits:   Limits{Known: true, Receive: 20, Window: 1000, Aliases: 10, KeepAlive: 60, PacketSize: 1 << 20, QoS: 2, Retain: true},
 		SkipQUIC: 3, SkipQUICUntil: sampleTime,
+		Path: Path{Fastest: 1, Slowest: 2, Doubtful: 3, Timeouts: 1, UDPForgotten: time.Minute, TCPForgotten: time.Hour},
 	}
 )
 
@@ -56,7 +57,7 @@ func writeSample(t testing.TB, dir string) {
 	check(t, s.Close())
 }
 
-func checkSample(t *testing.T, dir string) {
+func checkSample(t *testing.T, dir string, broker Broker) {
 	status, err := Inspect(dir)
 	check(t, err)
 	status.Bytes = 0 // depends on the width of the random sequence numbers
@@ -75,7 +76,7 @@ func checkSample(t *testing.T, dir string) {
 	check(t, err)
 	equal(t, "rejected", aside, []Rejected{{last - 2, reading(3), "not authorized", sampleTime}})
 	equal(t, "session", s.Session(), sampleSession)
-	equal(t, "broker", s.Broker(sampleServer) == sampleBroker, true)
+	equal(t, "broker", s.Broker(sampleServer) == broker, true)
 	ticket, _ := s.Ticket(sampleServer, [32]byte{1})
 	equal(t, "ticket", ticket, sampleTicket)
 	equal(t, "urgent on a queued topic", add(t, s, Message{Topic: sampleMessage.Topic, Urgent: true}), last+2)
@@ -84,7 +85,7 @@ func checkSample(t *testing.T, dir string) {
 func TestEverythingSurvivesARestart(t *testing.T) {
 	dir := t.TempDir()
 	writeSample(t, dir)
-	checkSample(t, dir)
+	checkSample(t, dir, sampleBroker)
 	if *sampleOut != "" {
 		writeSample(t, *sampleOut)
 		check(t, os.Remove(filepath.Join(*sampleOut, lockName)))
@@ -95,5 +96,7 @@ func TestEverythingSurvivesARestart(t *testing.T) {
 func TestFormat1StaysReadable(t *testing.T) {
 	dir := t.TempDir()
 	check(t, os.CopyFS(dir, os.DirFS("testdata/v1")))
-	checkSample(t, dir)
+	plain := sampleBroker
+	plain.Path = Path{}
+	checkSample(t, dir, plain)
 }

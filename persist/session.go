@@ -43,6 +43,17 @@ type Broker struct {
 	Limits        Limits
 	SkipQUIC      uint8     // connections still to make without trying QUIC
 	SkipQUICUntil time.Time // when to try QUIC regardless
+	Path          Path
+}
+
+// Path is what connections to a broker have shown of the network between.
+type Path struct {
+	Fastest, Slowest time.Duration // recent waits for a handshake's first answer
+	Doubtful         time.Duration // the last, if loss may have lengthened it
+	Timeouts         uint8         // dials in a row that ran out of time
+
+	// The shortest silence after which a NAT forgot a connection; 0 if none has.
+	UDPForgotten, TCPForgotten time.Duration
 }
 
 // Limits are those that a broker last announced.
@@ -180,13 +191,16 @@ func (b knownBroker) pack() storedBroker {
 	}
 }
 
-func (p storedBroker) unpack() knownBroker {
+func (b knownBroker) packMore() moreBroker { return moreBroker{Path: storedPath(b.Path)} }
+
+func (p storedBroker) unpack(more moreBroker) knownBroker {
 	b := Broker{
 		Flight:        p.Flight,
 		Version:       p.Version,
 		Limits:        Limits(p.Limits),
 		SkipQUIC:      p.SkipQUIC,
 		SkipQUICUntil: canonical(p.SkipQUICUntil),
+		Path:          Path(more.Path),
 	}
 	_ = b.Address.UnmarshalBinary(p.Address) // an unreadable address is looked up afresh
 	return knownBroker{p.URL, b}

@@ -3,13 +3,14 @@ package persist
 import "time"
 
 // These types are the disk format. Each is a MessagePack array of its fields,
-// so any change to one is a new format version.
+// so any change to one is a new format version. The exception is what follows a
+// journal's entry: see more.
 
 //go:generate go tool msgp -unexported -io=false -tests=false
 
 //msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark
 //msgp:tuple entry progress losses storedSession storedSubscription storedBroker storedLimits
-//msgp:tuple storedAside storedTicket
+//msgp:tuple storedAside storedTicket storedPath
 
 type storedMessage struct {
 	Topic           string // first, so that it can be read alone
@@ -56,6 +57,24 @@ type entry struct {
 	Base     uint64 // the number of the entry that brought the session now in force
 	Session  *storedSession
 	Brokers  []storedBroker
+	More     more `msg:"-"`
+}
+
+// more may follow an entry in its frame. It and its parts are maps, and a reader
+// skips what it does not know, so it can grow within a format version. It must
+// hold nothing whose loss would lose a message.
+type more struct {
+	Brokers []moreBroker `msg:"b,omitempty"` // one for each of the entry's
+}
+
+type moreBroker struct {
+	Path storedPath `msg:"p"`
+}
+
+type storedPath struct {
+	Fastest, Slowest, Doubtful time.Duration
+	Timeouts                   uint8
+	UDPForgotten, TCPForgotten time.Duration
 }
 
 // progress gives its lists as differences, which mostly take one byte each.

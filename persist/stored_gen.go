@@ -346,6 +346,174 @@ func (z losses) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(1)
+	var zb0001Mask uint8 /* 1 bits */
+	_ = zb0001Mask
+	if z.Brokers == nil {
+		zb0001Len--
+		zb0001Mask |= 0x1
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+	if (zb0001Mask & 0x1) == 0 { // if not omitted
+		// string "b"
+		o = append(o, 0xa1, 0x62)
+		o = msgp.AppendArrayHeader(o, uint32(len(z.Brokers)))
+		for za0001 := range z.Brokers {
+			// map header, size 1
+			// string "p"
+			o = append(o, 0x81, 0xa1, 0x70)
+			o, err = z.Brokers[za0001].Path.MarshalMsg(o)
+			if err != nil {
+				err = msgp.WrapError(err, "Brokers", za0001, "Path")
+				return
+			}
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "b":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Brokers")
+				return
+			}
+			if cap(z.Brokers) >= int(zb0002) {
+				z.Brokers = (z.Brokers)[:zb0002]
+			} else {
+				z.Brokers = make([]moreBroker, zb0002)
+			}
+			for za0001 := range z.Brokers {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Brokers", za0001)
+					return
+				}
+				for zb0003 > 0 {
+					zb0003--
+					field, bts, err = msgp.ReadMapKeyZC(bts)
+					if err != nil {
+						err = msgp.WrapError(err, "Brokers", za0001)
+						return
+					}
+					switch msgp.UnsafeString(field) {
+					case "p":
+						bts, err = z.Brokers[za0001].Path.UnmarshalMsg(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Brokers", za0001, "Path")
+							return
+						}
+					default:
+						bts, err = msgp.Skip(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Brokers", za0001)
+							return
+						}
+					}
+				}
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *more) Msgsize() (s int) {
+	s = 1 + 2 + msgp.ArrayHeaderSize
+	for za0001 := range z.Brokers {
+		s += 1 + 2 + z.Brokers[za0001].Path.Msgsize()
+	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *moreBroker) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// map header, size 1
+	// string "p"
+	o = append(o, 0x81, 0xa1, 0x70)
+	o, err = z.Path.MarshalMsg(o)
+	if err != nil {
+		err = msgp.WrapError(err, "Path")
+		return
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *moreBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "p":
+			bts, err = z.Path.UnmarshalMsg(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Path")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *moreBroker) Msgsize() (s int) {
+	s = 1 + 2 + z.Path.Msgsize()
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *progress) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// array header, size 4
@@ -780,6 +948,72 @@ func (z *storedMessage) Msgsize() (s int) {
 	for za0001 := range z.Properties {
 		s += 1 + msgp.StringPrefixSize + len(z.Properties[za0001].Name) + msgp.StringPrefixSize + len(z.Properties[za0001].Value)
 	}
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *storedPath) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// array header, size 6
+	o = append(o, 0x96)
+	o = msgp.AppendDuration(o, z.Fastest)
+	o = msgp.AppendDuration(o, z.Slowest)
+	o = msgp.AppendDuration(o, z.Doubtful)
+	o = msgp.AppendUint8(o, z.Timeouts)
+	o = msgp.AppendDuration(o, z.UDPForgotten)
+	o = msgp.AppendDuration(o, z.TCPForgotten)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *storedPath) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 6 {
+		err = msgp.ArrayError{Wanted: 6, Got: zb0001}
+		return
+	}
+	z.Fastest, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Fastest")
+		return
+	}
+	z.Slowest, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Slowest")
+		return
+	}
+	z.Doubtful, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Doubtful")
+		return
+	}
+	z.Timeouts, bts, err = msgp.ReadUint8Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Timeouts")
+		return
+	}
+	z.UDPForgotten, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "UDPForgotten")
+		return
+	}
+	z.TCPForgotten, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "TCPForgotten")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *storedPath) Msgsize() (s int) {
+	s = 1 + msgp.DurationSize + msgp.DurationSize + msgp.DurationSize + msgp.Uint8Size + msgp.DurationSize + msgp.DurationSize
 	return
 }
 

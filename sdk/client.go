@@ -94,14 +94,15 @@ func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
 // returns how many messages are left, with ErrPending if there are any. It does
 // not wake a client that is asleep.
 //
-// It stops work in time to disconnect by ctx's deadline, or within 30 seconds
-// if there is none. Disconnecting always gets a quarter of a second, and up to
-// three after ctx is cancelled. Whatever Sleep returns, the client is asleep.
+// It stops work in time to disconnect by ctx's deadline. If there is none, it
+// ends within 30 seconds of its last headway: see [Client.WithPatience].
+// Disconnecting always gets a quarter of a second, and after ctx is cancelled as
+// long as in Close. Whatever Sleep returns, the client is asleep.
 func (c *Client) Sleep(ctx context.Context) (left int64, err error) { return c.session.Sleep(ctx) }
 
-// Close lets a running handler return, takes at most three seconds to disconnect,
-// and releases the state folder. It does not wait for the outbox, which keeps
-// for the next Open.
+// Close lets a running handler return, disconnects, and releases the state folder.
+// Disconnecting takes at most three seconds, or a few round trips if that is
+// longer. It does not wait for the outbox, which keeps for the next Open.
 func (c *Client) Close() error { return c.session.Close() }
 
 // Status returns a snapshot of the client.
@@ -115,3 +116,11 @@ func (c *Client) Retry(id ID) error { return c.session.Retry(id) }
 
 // Discard deletes a rejected message.
 func (c *Client) Discard(id ID) error { return c.session.Discard(id) }
+
+// WithPatience is context.WithTimeout for a link of unknown speed. The context
+// expires once the client has gone d without headway: a first connection, a
+// message acknowledged, or part of a large one crossing. On a link so slow that
+// a handshake's answer takes over an eighth of d, it waits eight such times instead.
+func (c *Client) WithPatience(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	return c.session.WithPatience(ctx, d)
+}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/clienttls"
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/session"
 )
@@ -57,8 +58,11 @@ type Config struct {
 	// Will is published by the broker if the client vanishes without a
 	// DISCONNECT. Confirming the DISCONNECT costs each wake a second round trip.
 	Will *Message
-	// KeepAlive is the interval of MQTT pings. The default is a minute, and a
-	// negative value turns them off.
+	// KeepAlive is the longest that the broker goes without hearing from the
+	// client. The default is a minute, and a negative value turns pings off.
+	// Either way a small heartbeat every ten seconds finds a dead link at both
+	// ends. A longer KeepAlive asks for silence instead: the only heartbeats are
+	// then those that a NAT proves to need.
 	KeepAlive time.Duration
 	// CleanSession asks the broker to keep nothing between connections, so
 	// messages sent to a sleeping client are lost. It yields to QoS 2, which
@@ -74,8 +78,9 @@ type Config struct {
 	// Streams is how many QUIC streams to use, the control stream included, up
 	// to 16. The default is 9 with the gateway and 1 with other servers.
 	Streams int
-	// AckTimeout is how long the broker may stay silent while it owes an
-	// answer, before the client dials again. The default is 10 seconds.
+	// AckTimeout is how long an answer may be owed with nothing moving, before
+	// the client dials again. The default is 10 seconds. The client adds four
+	// round trips, and doubles the sum, up to three times, while it keeps running out.
 	AckTimeout time.Duration
 	// Linger is how long a subscriber stays after the last QoS 1 or 2 message
 	// before it sleeps, for brokers that are slow to send what they held. The
@@ -112,7 +117,7 @@ func (c *Config) resolve() (session.Config, error) {
 	s := session.Config{
 		Brokers: c.Brokers, ClientID: c.ClientID, Username: c.Username, Password: c.Password, Will: c.Will,
 		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger,
-		KeepAlive:     max(0, cmp.Or(c.KeepAlive, time.Minute)),
+		KeepAlive:     max(0, cmp.Or(c.KeepAlive, packet.DefaultKeepAlive)),
 		SessionExpiry: cmp.Or(c.SessionExpiry, 7*24*time.Hour),
 		MaxPacketSize: cmp.Or(c.MaxPacketSize, 4<<20),
 		AckTimeout:    cmp.Or(c.AckTimeout, 10*time.Second),

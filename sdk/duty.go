@@ -34,7 +34,8 @@ type Duty struct {
 	// that a fleet does not wake together. The default is a tenth of the time
 	// between wakes, at most 30 seconds. A negative value turns it off.
 	Jitter time.Duration
-	// Timeout bounds each wake. The default is 15 seconds.
+	// Timeout bounds each wake. By default a wake lasts until it has gone 15
+	// seconds without headway: see [Client.WithPatience].
 	Timeout time.Duration
 
 	// OnError is told of each failure to sample, publish or send, one at a
@@ -80,7 +81,6 @@ func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
 		return errors.New("a duty's SendEvery and Timeout cannot be negative")
 	}
 	d.SendEvery = cmp.Or(d.SendEvery, 1)
-	d.Timeout = cmp.Or(d.Timeout, 15*time.Second)
 	d.Jitter = cmp.Or(d.Jitter, min(d.Every/10*time.Duration(d.SendEvery), 30*time.Second))
 
 	ctx, stop := context.WithCancelCause(ctx)
@@ -193,7 +193,11 @@ func (d *duty) send(ctx context.Context) {
 func (d *duty) needsWake() bool { return d.Sample == nil && d.client.Status().Queued > 0 }
 
 func (d *duty) wake(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, d.Timeout)
+	limit, timeout := context.WithTimeout, d.Timeout
+	if timeout == 0 {
+		limit, timeout = d.client.WithPatience, 15*time.Second
+	}
+	ctx, cancel := limit(ctx, timeout)
 	defer cancel()
 	woken := d.client.Wake(ctx)
 	_, err := d.client.Sleep(ctx)

@@ -131,6 +131,6 @@ func (c *Config) transport(store *persist.Store, system transport.System) transp
 	return transport.Config{
 		Brokers: c.Brokers, TLS: c.TLS, ClientID: c.ClientID, Username: c.Username, Password: c.Password,
 		EarlyData: transport.EarlyData(c.EarlyData), Will: c.Will != nil, Streams: c.Streams, MaxPacketSize: c.MaxPacketSize,
-		KeepAlive: c.KeepAlive, AckTimeout: c.AckTimeout, Logger: c.Logger, Store: transportStore{store}, System: system,
+		KeepAlive: c.KeepAlive, Logger: c.Logger, Store: transportStore{store}, System: system,
 	}
 }

@@ -61,6 +61,9 @@ func (l *loop) onDialed(d transport.Dialed) {
 		l.secured = true
 		l.m.Secured()
 		l.conn.Listen(l.m.Status().Version)
+		if l.observe(); l.failure == nil { // redialling for ever is no headway
+			l.headway.note(l.now)
+		}
 	}
 }
 
@@ -99,11 +102,10 @@ func (l *loop) follow(a transport.Advice) {
 		l.m.Lose(a.Lost)
 	case a.Reconnect:
 		l.m.Reconnect()
-	case a.Progress:
-		l.m.Progressed()
-	}
-	if a.Ping {
+	case a.Ping:
 		l.m.Ping()
+	case a.PingWithin > 0:
+		l.m.PingWithin(a.PingWithin)
 	}
 }
 

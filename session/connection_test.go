@@ -46,7 +46,7 @@ func TestASuspendMeansANewConnectionAtOnce(t *testing.T) {
 }
 
 func TestADeadQUICLinkIsNoticedWithinSeconds(t *testing.T) {
-	for limit, msgs := range map[time.Duration][]persist.Message{7 * time.Second: {{Topic: "n"}}, 17 * time.Second: nil} {
+	for limit, msgs := range map[time.Duration][]persist.Message{13 * time.Second: {{Topic: "n"}}, 22 * time.Second: nil} {
 		inWorld(t, func(t *testing.T, w *world) {
 			must(t, w.Wake(t.Context()))
 			w.after(t, time.Second, Awake, 1)
@@ -120,13 +120,13 @@ func TestAHandlerMayBlockForThreeKeepAlivesAndThenPublish(t *testing.T) {
 }
 
 func TestSleepKeepsItsDeadlineAndThenNothingStirs(t *testing.T) {
-	for _, limit := range []time.Duration{5 * time.Second, defaultStay} {
+	for _, limit := range []time.Duration{5 * time.Second, 30 * time.Second} {
 		inWorld(t, func(t *testing.T, w *world) {
 			must(t, w.Wake(t.Context()))
 			w.deaf.Store(true)
 			must(t, w.Publish(t.Context(), reading, reading))
 			ctx, began := t.Context(), time.Now()
-			if limit != defaultStay {
+			if limit < defaultStay {
 				var cancel context.CancelFunc
 				ctx, cancel = context.WithTimeout(ctx, limit)
 				defer cancel()

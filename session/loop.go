@@ -35,6 +35,7 @@ type loop struct {
 	// Its handshake is part of the cost of the one that follows at once.
 	declined transport.Info
 	count    uint64 // connections accepted
+	received uint64 // messages on this one, at the last observation
 
 	timer     *time.Timer
 	alarm     time.Time // when timer fires; zero if stopped
@@ -53,6 +54,7 @@ func newLoop(s *Session, system transport.System) *loop {
 	}
 	l.timer.Stop()
 	l.connector.Preferred, l.connector.TimeFloor = saved.LastBroker, saved.TimeFloor
+	l.headway.allow(l.connector.Allowance())
 	return l
 }
 
@@ -99,6 +101,9 @@ func (l *loop) next() {
 
 // step brings everything up to date with the last event.
 func (l *loop) step() {
+	if l.secured && (l.alarm.IsZero() || !l.now.Before(l.nextCheck)) { // so, before any deadline
+		l.observe()
+	}
 	if l.state != Asleep && !l.now.Before(l.nextCheck) {
 		l.check()
 	}
@@ -159,6 +164,19 @@ func (l *loop) commit(a protocol.Actions) {
 	}
 }
 
+// observe tells the machine how the connection is doing.
+func (l *loop) observe() {
+	p := l.conn.Progress(l.now)
+	l.m.Observe(p.Moved, p.Unheard, p.Allowance)
+	l.headway.allow(p.Allowance)
+	// A message that is still crossing is headway. A stream of them that arrive is not.
+	m := l.m.Status()
+	if p.Bulk && m.Received == l.received {
+		l.headway.note(l.now)
+	}
+	l.received = m.Received
+}
+
 const (
 	checkEvery = time.Second
 	syncEvery  = 5 * time.Second // bounds the QoS 1 messages repeated after a power cut
@@ -167,7 +185,7 @@ const (
 // check does what is due every so often while awake.
 func (l *loop) check() {
 	l.nextCheck = l.now.Add(checkEvery)
-	l.follow(l.connector.Check(l.now, l.securedConn()))
+	l.follow(l.connector.Check(l.now, l.securedConn(), l.state == Awake && l.m.Status().Listening))
 	if l.state == Awake {
 		l.connector.ProbeQUIC(l.now, l.conn)
 	}

@@ -32,6 +32,7 @@ type Session struct {
 	store    *persist.Store
 	loop     *loop
 	receipts receipts
+	headway  headway
 	unsent   atomic.Int64 // QoS 0 messages queued
 	dropped  atomic.Bool  // the store lost a record, which may owe a PUBREL
 
@@ -257,6 +258,11 @@ func (s *Session) Run(ctx context.Context) error {
 func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 	if inHandler(ctx) {
 		return 0, errors.New("a handler cannot call Sleep, which waits for handlers")
+	}
+	if _, ok := ctx.Deadline(); !ok {
+		var cancel context.CancelFunc
+		ctx, cancel = s.WithPatience(ctx, defaultStay)
+		defer cancel()
 	}
 	w := &waiter{answer: make(chan error, 1)}
 	if err := s.call(context.WithoutCancel(ctx), func() { s.loop.sleep(ctx, w) }); err != nil {

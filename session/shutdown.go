@@ -10,15 +10,15 @@ import (
 )
 
 const (
-	// defaultStay bounds a Sleep whose context has no deadline, so that an
-	// outage cannot drain a battery.
-	defaultStay = 30 * time.Second
+	// defaultStay is how long a Sleep with no deadline goes on without headway, so
+	// that an outage cannot drain a battery. With the disconnect it makes 30 seconds.
+	defaultStay = 30*time.Second - protocol.MaxDisconnect
 	// lateDisconnect is the time that a disconnect gets when none was kept for it.
 	lateDisconnect = time.Second
 )
 
 // A shutdown is a Sleep or Close under way. It has two stages: the work goes on
-// until it is finished or workBy, then the disconnect until leaveBy.
+// until it is finished or workBy, then the disconnect until leaveBy. Either may be zero.
 type shutdown struct {
 	workBy, leaveBy time.Time
 	over            bool  // the work has stopped
@@ -41,11 +41,9 @@ func (s *shutdown) due() time.Time {
 }
 
 func (l *loop) sleep(ctx context.Context, w *waiter) {
-	if l.shutdown == nil {
-		deadline, ok := ctx.Deadline()
-		if !ok {
-			deadline = l.now.Add(defaultStay)
-		}
+	if deadline, ok := ctx.Deadline(); l.shutdown == nil && !ok {
+		l.shutdown = &shutdown{}
+	} else if l.shutdown == nil {
 		// The disconnect comes out of the caller's time, a fifth of it at most.
 		reserve := min(deadline.Sub(l.now)/5, lateDisconnect)
 		l.shutdown = &shutdown{workBy: deadline.Add(-reserve), leaveBy: deadline}
@@ -85,10 +83,10 @@ func (l *loop) stopWork(cause error) {
 		return
 	}
 	s.over, s.cause = true, cause
-	if !s.leaveBy.IsZero() && !s.leaveBy.After(l.now) { // Close has no deadline of its own
+	if !s.leaveBy.IsZero() && !s.leaveBy.After(l.now) {
 		s.leaveBy = l.now.Add(lateDisconnect)
 	}
-	s.leaveBy = protocol.Earliest(l.now, s.leaveBy, l.now.Add(protocol.MaxDisconnect))
+	s.leaveBy = protocol.Earliest(l.now, s.leaveBy, l.now.Add(max(protocol.MaxDisconnect, l.connector.Allowance())))
 }
 
 // finishWork starts the disconnect of a shutdown whose work is over. Close lets a
@@ -104,7 +102,7 @@ func (l *loop) finishWork() {
 		}
 	case l.m.Finish(true):
 		l.stopWork(nil)
-	case !l.now.Before(s.workBy):
+	case !s.workBy.IsZero() && !l.now.Before(s.workBy):
 		l.stopWork(context.DeadlineExceeded)
 	}
 	if !l.shutdown.over {

@@ -73,6 +73,9 @@ func (l *loop) record(a protocol.Actions) {
 	for _, r := range a.Rejected {
 		l.setAside(r)
 	}
+	if len(a.Released)+len(a.Done)+len(a.Rejected) > 0 {
+		l.headway.note(l.now)
+	}
 	if a.Session != nil {
 		s := *a.Session
 		s.LastBroker, s.TimeFloor = l.connector.Preferred, l.connector.TimeFloor
@@ -111,11 +114,11 @@ func (s transportStore) SaveTicket(server string, binding [32]byte, identity, st
 
 func (s transportStore) Hints(broker string) transport.Hints {
 	b := s.store.Broker(broker)
-	return transport.Hints{Connections: b.Flight, Address: b.Address, SkipQUIC: b.SkipQUIC, SkipQUICUntil: b.SkipQUICUntil}
+	return transport.Hints{Connections: b.Flight, Address: b.Address, SkipQUIC: b.SkipQUIC, SkipQUICUntil: b.SkipQUICUntil, Path: transport.Path(b.Path)}
 }
 
 func (s transportStore) SetHints(broker string, h transport.Hints) {
 	b := s.store.Broker(broker)
-	b.Address, b.SkipQUIC, b.SkipQUICUntil = h.Address, h.SkipQUIC, h.SkipQUICUntil
+	b.Address, b.SkipQUIC, b.SkipQUICUntil, b.Path = h.Address, h.SkipQUIC, h.SkipQUICUntil, persist.Path(h.Path)
 	s.store.SetBroker(broker, b)
 }

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -10,6 +11,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -127,6 +129,7 @@ func inWorld(t *testing.T, test func(*testing.T, *world)) {
 		boot := time.Now()
 		w.Session = start(t, cfg, transport.System{
 			Listen: func(string) (net.PacketConn, error) { return w.open(int(w.sockets.Add(1))), nil },
+			Dial:   func(context.Context, netip.AddrPort) (net.Conn, error) { return nil, syscall.ECONNREFUSED },
 			Source: func(netip.AddrPort) netip.Addr { return netip.AddrFrom4([4]byte{127, 0, 0, byte(1 + w.moves.Load())}) },
 			Watch:  func(changed chan<- struct{}) (func(), error) { w.routes = changed; return func() {}, nil },
 			Uptime: func() time.Duration { return time.Since(boot) + time.Duration(w.suspended.Load()) },

@@ -112,6 +112,7 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.MQTTListen, "mqtt-listen", "", "the embedded broker's loopback `HOST:PORT` (default "+gateway.DefaultMQTTListen+", or a free port)")
 	f.StringVar(&cfg.MetricsListen, "metrics-listen", gateway.DefaultMetricsListen, "serve /metrics and /healthz on `HOST:PORT`, or off; the default yields to a free port")
 	f.DurationVar(&cfg.IdleTimeout, "idle-timeout", gateway.DefaultIdleTimeout, "drop a device that is silent this long")
+	f.DurationVar(&cfg.MaxKeepAlive, "max-keep-alive", gateway.DefaultMaxKeepAlive, "let a device whose keep-alive is over a minute be silent for up to this long")
 	maxPacket := cmdline.Size(gateway.DefaultMaxPacket)
 	f.Var(&maxPacket, "max-packet", "limit an MQTT packet to `SIZE`")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway/logs"
+	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -20,6 +22,7 @@ const (
 	DefaultMQTTListen     = "127.0.0.1:1883"
 	DefaultMetricsListen  = "127.0.0.1:9467"
 	DefaultIdleTimeout    = 30 * time.Second
+	DefaultMaxKeepAlive   = 2 * time.Hour
 	DefaultMaxPacket      = 16<<20 + 128<<10 // a 16 MiB payload, its topic and its properties
 	DefaultMaxConnections = 20_000
 	DefaultMaxHandshakes  = 4096
@@ -63,17 +66,27 @@ type Config struct {
 	MetricsMayMove bool   // to a free port, if that one is taken
 
 	IdleTimeout    time.Duration // after which a silent device counts as gone
+	MaxKeepAlive   time.Duration // the longest silence that a device may ask for
 	MaxPacket      int           // bytes
 	MaxConnections int
 	MaxHandshakes  int // at once, for each of QUIC and TLS
 
 	Logger *slog.Logger     // silent by default
 	Now    func() time.Time // the clock of certificates and tickets
+
+	Network *Network // for tests in fake time
+}
+
+// A Network stands in for the gateway's sockets. It has no TCP for devices.
+type Network struct {
+	UDP        PacketConn
+	DialBroker func(context.Context) (relay.BrokerConn, error)
 }
 
 func (c *Config) setDefaults() {
 	c.Listen = cmp.Or(c.Listen, DefaultListen)
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, DefaultIdleTimeout)
+	c.MaxKeepAlive = cmp.Or(c.MaxKeepAlive, DefaultMaxKeepAlive)
 	c.MaxPacket = cmp.Or(c.MaxPacket, DefaultMaxPacket)
 	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
 	c.MaxHandshakes = cmp.Or(c.MaxHandshakes, DefaultMaxHandshakes)
@@ -86,7 +99,7 @@ func (c *Config) setDefaults() {
 // check refuses settings that are out of range or that contradict each other.
 func (c *Config) check(listen netip.AddrPort) error {
 	const minPacket, maxPacket = 1 << 10, 256 << 20
-	const maxIdleTimeout = 12 * time.Hour // TCP probes start at half of it, and Linux allows 9 h
+	const maxIdleTimeout = 12 * time.Hour // TCP probes start at half of it: see maxTCPIdle
 	switch {
 	case c.StateDir == "":
 		return misuse("give --state, a folder in which to keep keys")
@@ -112,6 +125,8 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--upstream-password-file needs --auth cert and --upstream")
 	case c.IdleTimeout < 0 || c.IdleTimeout > maxIdleTimeout:
 		return misuse("--idle-timeout must be positive, and at most %v", maxIdleTimeout)
+	case c.MaxKeepAlive < 0 || c.MaxKeepAlive > 24*time.Hour:
+		return misuse("--max-keep-alive must be positive, and at most 24h")
 	case c.MaxHandshakes < 0:
 		return misuse("--max-handshakes must be positive")
 	case c.MaxPacket < minPacket || c.MaxPacket > maxPacket:

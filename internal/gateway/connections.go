@@ -5,10 +5,13 @@ import (
 	"crypto/tls"
 	"log/slog"
 	"maps"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/quic-go/quic-go"
 
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
@@ -40,11 +43,10 @@ type connection struct {
 	device   relay.DeviceConn
 	log      *slog.Logger
 	identity devices.Identity // with AuthCert
-	received func() uint64    // counts packets; nil where the kernel watches for silence
-
-	// These belong to maintain.
-	packets uint64
-	heard   time.Time
+	quic     *quic.Conn       // one of these two is set
+	tcp      *net.TCPConn
+	presence relay.Presence
+	silence  // belongs to maintain
 }
 
 // connectionSet holds the connections being served.
@@ -97,7 +99,7 @@ func (g *Gateway) serve(ctx context.Context, c *connection, caller *devices.Call
 	} else {
 		g.stats.full.Inc()
 	}
-	g.relay.Serve(ctx, c.device, c.identity.Name, c.log)
+	g.relay.Serve(ctx, c.device, c.identity.Name, &c.presence, c.log)
 	return packet.Success
 }
 
@@ -136,15 +138,5 @@ func (g *Gateway) inspect(c *connection, now time.Time) packet.Reason {
 			return packet.NotAuthorized
 		}
 	}
-	if c.received == nil {
-		return packet.Success
-	}
-	// QUIC's own timer starts again when we send, so a message for a device
-	// that has vanished could nearly double the wait.
-	if packets := c.received(); packets != c.packets || c.heard.IsZero() {
-		c.packets, c.heard = packets, now
-	} else if now.Sub(c.heard).Round(maintenanceInterval) >= g.cfg.IdleTimeout {
-		return packet.KeepAliveTimeout
-	}
-	return packet.Success
+	return g.watchSilence(c, now)
 }

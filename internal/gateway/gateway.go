@@ -22,14 +22,17 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/net/ipv4"
+
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/tickets"
 	"example.com/dormouse/internal/statefile"
 )
 
-// handshakeTimeout is how long a peer may be silent before its handshake has finished.
-const handshakeTimeout = 10 * time.Second
+// handshakeTimeout is how long a peer may be silent before its handshake has
+// finished, and half of what the whole may take. The slowest links need it.
+const handshakeTimeout = 30 * time.Second
 
 // Gateway is a running gateway.
 type Gateway struct {
@@ -38,6 +41,7 @@ type Gateway struct {
 	caFile  string
 	broker  upstream
 	relay   relay.Relay
+	udp     *udpSocket
 	tickets *tickets.Issuer
 
 	metricsAddr string
@@ -96,6 +100,16 @@ func (g *Gateway) start(ctx context.Context) error {
 		return err
 	}
 
+	g.relay.MaxPacket = g.cfg.MaxPacket
+	g.wg.Go(func() { g.maintain(ctx) })
+	if n := g.cfg.Network; n != nil {
+		g.relay.Dial = n.DialBroker
+		return g.listenQUIC(ctx, n.UDP, tlsConf)
+	}
+	return g.listen(ctx, listen, tlsConf)
+}
+
+func (g *Gateway) listen(ctx context.Context, listen netip.AddrPort, tlsConf *tls.Config) error {
 	udp, tcp, err := bind(listen)
 	if err != nil {
 		return fmt.Errorf("%w; choose another --listen", err)
@@ -117,10 +131,9 @@ func (g *Gateway) start(ctx context.Context) error {
 			return err
 		}
 	}
-	g.relay.Dial, g.relay.MaxPacket = g.broker.dial, g.cfg.MaxPacket
-	g.wg.Go(func() { g.maintain(ctx) })
+	g.relay.Dial = g.broker.dial
 	g.listenTCP(ctx, tcp, tlsConf)
-	return g.listenQUIC(ctx, udp, tlsConf)
+	return g.listenQUIC(ctx, batchConn{udp, ipv4.NewPacketConn(udp)}, tlsConf)
 }
 
 func (g *Gateway) openTickets() (err error) {

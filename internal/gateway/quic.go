@@ -36,15 +36,16 @@ type connStateKey struct{}
 
 func stateOf(ctx context.Context) *connState { return ctx.Value(connStateKey{}).(*connState) }
 
-func (g *Gateway) connContext(ctx context.Context, _ *quic.ClientInfo) (context.Context, error) {
-	_, done, ok := g.begin(ctx, &g.quicHandshakes)
+func (g *Gateway) connContext(ctx context.Context, info *quic.ClientInfo) (context.Context, error) {
+	handshake, done, ok := g.begin(ctx, &g.quicHandshakes)
 	if !ok {
 		return nil, errors.New("too many handshakes")
 	}
+	g.udp.follow(handshake, info.RemoteAddr)
 	return context.WithValue(ctx, connStateKey{}, &connState{tickets: g.tickets.NewConn(), handshakeDone: done}), nil
 }
 
-func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Config) error {
+func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Config) error {
 	// Without privileges quic-go cannot have the 7 MB socket buffers that it
 	// asks for, and this is the only way to keep it from saying so.
 	if err := os.Setenv("QUIC_GO_DISABLE_RECEIVE_BUFFER_WARNING", "true"); err != nil {
@@ -52,10 +53,10 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 	}
 	resetKey, tokenKey := quic.StatelessResetKey(g.tickets.ResetKey()), quic.TokenGeneratorKey(g.tickets.TokenKey())
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
-	socket := newResetConn(udp)
+	g.udp = newUDPSocket(udp)
 	transport := &quic.Transport{
-		Conn:                  socket,
-		ConnectionIDGenerator: socket.run,
+		Conn:                  g.udp,
+		ConnectionIDGenerator: g.udp.run,
 		StatelessResetKey:     &resetKey,
 		TokenGeneratorKey:     &tokenKey,
 		ConnContext:           g.connContext,
@@ -84,7 +85,7 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp *net.UDPConn, base *tls.Co
 	listener, err := transport.ListenEarly(&tls.Config{GetConfigForClient: perConnection}, &quic.Config{
 		Allow0RTT:                  true,
 		HandshakeIdleTimeout:       handshakeTimeout,
-		MaxIdleTimeout:             g.cfg.IdleTimeout,
+		MaxIdleTimeout:             max(g.cfg.IdleTimeout, 2*g.cfg.MaxKeepAlive), // see watchSilence
 		MaxIncomingStreams:         maxStreams,
 		MaxIncomingUniStreams:      -1,
 		MaxStreamReceiveWindow:     2 << 20,
@@ -129,7 +130,7 @@ func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
 	state := conn.ConnectionState()
 	device.dialect, device.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
 	device.early = state.Used0RTT
-	c := &connection{device: device, log: log, received: func() uint64 { return conn.ConnectionStats().PacketsReceived }}
+	c := &connection{device: device, log: log, quic: conn}
 	if refusal := g.serve(ctx, c, &cs.caller, state.TLS); refusal != packet.Success {
 		_ = device.handshake(ctx) // a close code survives only a finished handshake
 		device.Close(refusal)

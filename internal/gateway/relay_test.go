@@ -10,6 +10,7 @@ import (
 	"github.com/quic-go/quic-go"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -291,7 +292,17 @@ func TestASilentDeviceLosesItsBrokerConnection(t *testing.T) {
 	r := newRig(t, gateway.Config{IdleTimeout: 2 * time.Second})
 	hello := connect(packet.V5, "d")
 	hello.Will = &packet.Will{Topic: "will"}
-	_, b := r.join(newDevice(t, r.Gateway, packet.ALPNGateway), hello, packet.Properties{})
+	link := testbed.NewRelay(t, r.Addr())
+	c := newDevice(t, r.Gateway, packet.ALPNGateway).dial(link.Addr())
+	c.send(hello)
+	b, _ := r.broker.accept()
+	b.send(&packet.Connack{})
+	next[*packet.Note](c.wire)
+	next[*packet.Connack](c.wire)
+	if note := next[*packet.Note](c.wire); note.Kind != packet.NoteHeartbeat {
+		t.Fatalf("got %+v, want a heartbeat before the gateway gives up", note)
+	}
+	link.Cut()
 	b.wantEnd()
 }
 

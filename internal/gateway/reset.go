@@ -3,10 +3,8 @@ package gateway
 import (
 	"bytes"
 	"crypto/rand"
-	"net"
 
 	"github.com/quic-go/quic-go"
-	"golang.org/x/net/ipv4"
 )
 
 // resetSize is the size of quic-go's stateless resets. It sends one only in
@@ -24,32 +22,20 @@ func (r runID) GenerateConnectionID() (quic.ConnectionID, error) {
 	return quic.ConnectionIDFromBytes(id), nil
 }
 
-// A resetConn lengthens small packets that were meant for another run, so that
-// even a ping draws a stateless reset. A reset is never lengthened, so two
-// servers cannot answer each other for ever, and it is at most twice the size of
-// what drew it (RFC 9000, 10.3.3).
-type resetConn struct {
-	*net.UDPConn
-	batches *ipv4.PacketConn // serves IPv6 too
-	run     runID
+func newRunID() (r runID) {
+	rand.Read(r[:])
+	return r
 }
 
-func newResetConn(udp *net.UDPConn) *resetConn {
-	c := &resetConn{UDPConn: udp, batches: ipv4.NewPacketConn(udp)}
-	rand.Read(c.run[:])
-	return c
-}
-
-// ReadBatch is what quic-go reads with, if a connection has it.
-func (c *resetConn) ReadBatch(messages []ipv4.Message, flags int) (int, error) {
+// invite lengthens a small packet, the first n bytes of buf, if it was meant for
+// another run, so that even a ping draws a stateless reset. A reset is never
+// lengthened, so two servers cannot answer each other for ever, and it is at most
+// twice the size of what drew it (RFC 9000, 10.3.3).
+func (r runID) invite(buf []byte, n int) int {
 	const longHeader = 0x80
-	n, err := c.batches.ReadBatch(messages, flags)
-	for i := range max(n, 0) {
-		m, data := &messages[i], messages[i].Buffers[0]
-		if m.N >= resetSize/2 && m.N < resetSize && data[0]&longHeader == 0 && !bytes.HasPrefix(data[1:], c.run[:]) {
-			clear(data[m.N : resetSize+1])
-			m.N = resetSize + 1
-		}
+	if n < resetSize/2 || n >= resetSize || buf[0]&longHeader != 0 || bytes.HasPrefix(buf[1:], r[:]) {
+		return n
 	}
-	return n, err
+	clear(buf[n : resetSize+1])
+	return resetSize + 1
 }

@@ -45,7 +45,7 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
 	var caller devices.Caller
 	conn := tls.Server(tcp, g.guarded(conf, &caller))
-	err := g.watchForSilence(tcp)
+	err := g.watchTCP(tcp, g.cfg.IdleTimeout)
 	if err == nil {
 		err = conn.HandshakeContext(handshakeCtx)
 	}
@@ -56,7 +56,7 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 	}
 	device := &tcpConn{conn: conn}
 	device.ctx, device.cancel = context.WithCancel(context.Background())
-	device.Close(g.serve(ctx, &connection{device: device, log: log}, &caller, conn.ConnectionState()))
+	device.Close(g.serve(ctx, &connection{device: device, log: log, tcp: tcp}, &caller, conn.ConnectionState()))
 }
 
 // guarded returns the settings for one caller.
@@ -69,13 +69,6 @@ func (g *Gateway) guarded(shared *tls.Config, caller *devices.Caller) *tls.Confi
 		g.gate.Guard(caller, conf, hello)
 		return conf, nil
 	}}
-}
-
-// watchForSilence has the kernel find a vanished device in about the time that QUIC would.
-func (g *Gateway) watchForSilence(tcp *net.TCPConn) error {
-	idle := g.cfg.IdleTimeout
-	probes := net.KeepAliveConfig{Enable: true, Idle: idle / 2, Interval: idle / 6, Count: 3}
-	return errors.Join(tcp.SetKeepAliveConfig(probes), limitUnacknowledged(tcp, idle))
 }
 
 // tcpConn is a [relay.DeviceConn] whose only stream is a TLS connection. It ends when

@@ -1,5 +1,7 @@
 package packet
 
+import "time"
+
 // The application protocols of MQTT over QUIC. docs/wire.md gives the rules of
 // the gateway's dialect.
 const (
@@ -24,9 +26,14 @@ type NoteKind uint8
 
 // The kinds of note.
 const (
-	NoteNumber NoteKind = iota + 1 // the connection number, which proves that early data is no replay
-	NoteRenew                      // the ticket is old: stay for the next one
-	NoteWindow                     // how many QoS 1 messages may be unacknowledged
-	NoteSent                       // how many PUBLISH packets precede this PINGRESP
-	NoteMark                       // echoed once all before it has reached the broker
+	NoteNumber    NoteKind = iota + 1 // the connection number, which proves that early data is no replay
+	NoteRenew                         // the ticket is old: stay for the next one
+	NoteWindow                        // how many QoS 1 messages may be unacknowledged
+	NoteSent                          // how many PUBLISH packets precede this PINGRESP
+	NoteMark                          // echoed once all before it has reached the broker
+	NoteHeartbeat                     // send one after this many seconds of silence; from the gateway, that one
+	NoteMoved                         // the client's address has changed
 )
+
+// DefaultKeepAlive is the client's. A longer one asks both ends for silence.
+const DefaultKeepAlive = time.Minute

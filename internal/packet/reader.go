@@ -85,6 +85,9 @@ func (r *Reader) Ready() bool {
 	return err != nil || h.size > 0 && len(r.in.unread()) >= h.total
 }
 
+// Buffered returns how many bytes it has read beyond the last packet.
+func (r *Reader) Buffered() int { return len(r.in.unread()) }
+
 // A header is a packet's fixed header.
 type header struct {
 	first byte

@@ -17,9 +17,47 @@ type brokerWriter struct {
 	version     packet.Version
 	deadlineSet sync.Once
 
-	mu     sync.Mutex
-	out    *buffer
-	closed bool
+	mu      sync.Mutex
+	out     *buffer
+	closed  bool
+	written time.Time
+
+	// A write that blocks holds mu, and the broker's reader must not wait for it.
+	pingsMu sync.Mutex
+	pings   []bool // for each unanswered PINGREQ, whether it is the gateway's own
+}
+
+// maxPings bounds that list against a device that pings a broker that never answers.
+const maxPings = 1024
+
+// pingIfSilent sends a PINGREQ of the gateway's own, if nothing has been written for d.
+func (w *brokerWriter) pingIfSilent(d time.Duration) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if time.Since(w.written) >= d && w.notePing(true) {
+		w.addLocked(&packet.Pingreq{})
+		w.flushLocked()
+	}
+}
+
+func (w *brokerWriter) notePing(own bool) bool {
+	w.pingsMu.Lock()
+	defer w.pingsMu.Unlock()
+	room := len(w.pings) < maxPings
+	if room {
+		w.pings = append(w.pings, own)
+	}
+	return room
+}
+
+// answersOwnPing reports whether a PINGRESP is for the gateway, and not the device.
+func (w *brokerWriter) answersOwnPing() (own bool) {
+	w.pingsMu.Lock()
+	defer w.pingsMu.Unlock()
+	if len(w.pings) > 0 {
+		own, w.pings = w.pings[0], w.pings[1:]
+	}
+	return own
 }
 
 // add gathers a packet. It cannot leave all writing to flush: with aliases, what
@@ -27,6 +65,9 @@ type brokerWriter struct {
 func (w *brokerWriter) add(p packet.Packet) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if p.Type() == packet.TypePingreq {
+		w.notePing(false)
+	}
 	w.addLocked(p)
 	if w.out != nil && len(w.out.bytes) >= maxGathered {
 		w.flushLocked()
@@ -76,7 +117,7 @@ func (w *brokerWriter) flushLocked() {
 		return
 	}
 	_, err := w.conn.Write(w.out.bytes)
-	w.closed = err != nil
+	w.closed, w.written = err != nil, time.Now()
 	w.out.release()
 	w.out = nil
 }

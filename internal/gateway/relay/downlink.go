@@ -37,7 +37,9 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 	if err != nil {
 		return err
 	}
-	s.queue(st, p)
+	if st != nil {
+		s.queue(st, p)
+	}
 
 	switch {
 	case more && s.queued <= maxQueued:
@@ -58,7 +60,8 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 	return nil
 }
 
-// route rewrites a packet for the device and picks its stream. The caller holds mu.
+// route rewrites a packet for the device and picks its stream, or nil if it goes
+// no further. The caller holds mu.
 func (s *session) route(p packet.Packet) (*stream, error) {
 	var st *stream
 	switch p := p.(type) {
@@ -85,6 +88,9 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 	case *packet.Unsuback:
 		st = s.reply(&p.ID, true)
 	case *packet.Pingresp:
+		if s.broker.answersOwnPing() {
+			return nil, nil
+		}
 		if len(s.routes.downlinks) > 0 {
 			s.queue(s.control, &packet.Note{Kind: packet.NoteSent, Value: s.routes.published})
 		}
@@ -106,6 +112,7 @@ func (s *session) reply(id *uint16, final bool) *stream {
 func (s *session) applyConnack(p *packet.Connack) {
 	s.timer.Stop()
 	s.accepted = true
+	s.presence.session.Store(s)
 	if s.version == packet.V5 {
 		s.requests.quota = int(cmp.Or(p.Properties.ReceiveMaximum, math.MaxUint16))
 		s.relay.receiveMaximum.Store(uint32(s.requests.quota))

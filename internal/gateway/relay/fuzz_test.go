@@ -121,7 +121,7 @@ func FuzzServe(f *testing.F) {
 
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
-			r.Serve(ctx, conn, "name", slog.New(slog.DiscardHandler))
+			r.Serve(ctx, conn, "name", new(Presence), slog.New(slog.DiscardHandler))
 
 			broker.check(t, 0, false)
 			for _, s := range streams {

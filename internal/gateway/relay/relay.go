@@ -32,7 +32,7 @@ const (
 	maxQueued        = 4 << 20   // bytes waiting for a device before the broker is left unread
 	maxGathered      = 64 << 10  // bytes gathered for the broker before they must be written
 
-	connectTimeout = 20 * time.Second // for the device's CONNECT and its admission
+	connectTimeout = time.Minute // for the device's CONNECT and its admission
 	dialTimeout    = 5 * time.Second
 	connackTimeout = 30 * time.Second
 	drainTimeout   = 2 * time.Second  // for the broker to read our last bytes and close
@@ -92,8 +92,8 @@ type Relay struct {
 // Serve relays for one device until either side leaves or ctx ends. It closes
 // the connection, and leaves no goroutine behind. The name is what the device's
 // certificate proved, or empty.
-func (r *Relay) Serve(ctx context.Context, device DeviceConn, name string, log *slog.Logger) {
-	s := &session{relay: r, device: device, name: name, log: log, dialect: device.Dialect()}
+func (r *Relay) Serve(ctx context.Context, device DeviceConn, name string, presence *Presence, log *slog.Logger) {
+	s := &session{relay: r, device: device, name: name, presence: presence, log: log, dialect: device.Dialect()}
 	s.changed.L = &s.mu
 	s.run(ctx)
 }

@@ -20,15 +20,17 @@ var (
 
 // A session is one device's connection, from CONNECT to close.
 type session struct {
-	relay   *Relay
-	device  DeviceConn
-	name    string
-	dialect bool
+	relay    *Relay
+	device   DeviceConn
+	name     string
+	presence *Presence
+	dialect  bool
 
 	// These are set before any other goroutine starts.
 	log        *slog.Logger
 	version    packet.Version
 	hasWill    bool
+	keepAlive  time.Duration
 	assignedID string // the client id, if the gateway chose it
 	admission  Admission
 	control    *stream
@@ -50,6 +52,7 @@ type session struct {
 	disconnect *packet.Disconnect // the device's, which hangUp passes on
 	requests   requests
 	routes     routes
+	arrivals   arrivals
 	unsent     []*stream     // those with packets queued since the last flush
 	queued     int           // bytes not yet written, over all streams
 	hold       time.Duration // the length of the flushWithin under way, if any
@@ -67,7 +70,8 @@ func (s *session) run(ctx context.Context) {
 		s.fail(err)
 		return
 	}
-	reader := packet.NewReader(control, 0, min(maxConnect, s.relay.MaxPacket))
+	slow := &slowReader{Reader: control, session: s}
+	reader := packet.NewReader(slow, 0, min(maxConnect, s.relay.MaxPacket))
 	reader.Notes = s.dialect
 	connect, err := s.greet(reader)
 	if errors.Is(err, packet.ErrVersion) {
@@ -99,7 +103,7 @@ func (s *session) run(ctx context.Context) {
 	s.broker.add(connect)
 
 	release := s.stopWith(ctx)
-	s.wg.Go(func() { s.readDevice(control, reader) })
+	s.wg.Go(func() { s.readDevice(slow, reader) })
 	if err := s.readBroker(packet.NewReader(conn, s.version, s.relay.MaxPacket)); err != nil {
 		s.log.Warn("dropping the broker's connection", "error", err)
 		s.device.Close(closeReason(err))
@@ -127,7 +131,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 			if s.admission, err = s.device.Admit(number); err != nil {
 				return nil, err
 			}
-			s.version, s.hasWill = p.Version, p.Will != nil
+			s.version, s.hasWill, s.keepAlive = p.Version, p.Will != nil, time.Duration(p.KeepAlive)*time.Second
 			s.log = s.log.With("client", fmt.Sprintf("%.128s", p.ClientID))
 			s.log.Debug("device admitted", "early", s.admission.Early)
 			// An alias from the broker would mean nothing on another stream.

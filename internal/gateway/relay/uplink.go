@@ -4,13 +4,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"sync"
+	"time"
 
 	"example.com/dormouse/internal/packet"
 )
 
 // readDevice reads all the device's streams until the connection ends.
-func (s *session) readDevice(control io.Reader, reader *packet.Reader) {
+func (s *session) readDevice(control *slowReader, reader *packet.Reader) {
 	var readers sync.WaitGroup
 	readers.Go(func() { s.readControl(control, reader) })
 	rw, err := s.device.Accept()
@@ -33,11 +35,11 @@ func (s *session) readDevice(control io.Reader, reader *packet.Reader) {
 	s.hangUp(err)
 }
 
-func (s *session) readControl(control io.Reader, reader *packet.Reader) {
-	switch err := s.pump(s.control, reader); {
+func (s *session) readControl(control *slowReader, reader *packet.Reader) {
+	switch err := s.pump(s.control, control, reader); {
 	case errors.Is(err, io.EOF), errors.Is(err, errOver):
 		s.hangUp(err)
-		discard(control)
+		discard(control.Reader)
 	default:
 		s.fail(err)
 	}
@@ -45,9 +47,10 @@ func (s *session) readControl(control io.Reader, reader *packet.Reader) {
 
 func (s *session) readData(rw io.ReadWriteCloser) {
 	st := &stream{w: rw}
-	reader := packet.NewReader(rw, s.version, s.relay.MaxPacket)
+	slow := &slowReader{Reader: rw, session: s}
+	reader := packet.NewReader(slow, s.version, s.relay.MaxPacket)
 	reader.Notes = s.dialect
-	if err := s.pump(st, reader); closeReason(err) != packet.UnspecifiedError {
+	if err := s.pump(st, slow, reader); closeReason(err) != packet.UnspecifiedError {
 		s.fail(err)
 		return
 	} else if errors.Is(err, errOver) {
@@ -70,12 +73,13 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 }
 
 // pump forwards a stream's packets, and returns what stopped it.
-func (s *session) pump(st *stream, reader *packet.Reader) error {
+func (s *session) pump(st *stream, slow *slowReader, reader *packet.Reader) error {
 	defer s.broker.flush()
 	for {
 		if !reader.Ready() {
 			s.broker.flush()
 		}
+		slow.partial = reader.Buffered() > 0
 		p, err := reader.Read()
 		if err == nil {
 			err = s.forward(st, p)
@@ -91,8 +95,11 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 		return fmt.Errorf("%w: %v out of place", errProtocol, t)
 	}
 	if note, ok := p.(*packet.Note); ok {
-		if note.Kind == packet.NoteMark {
+		switch note.Kind {
+		case packet.NoteMark:
 			return s.echo(st, note)
+		case packet.NoteHeartbeat:
+			s.presence.heartbeat.Store(int64(min(note.Value, math.MaxUint16)) * int64(time.Second))
 		}
 		return nil
 	}

@@ -31,7 +31,7 @@ type Packet struct {
 	From, To  netip.AddrPort // ports are 0 except for TCP and UDP
 	Lost      bool
 
-	flags byte // TCP's flags, or the first byte that UDP carries
+	Flags byte // TCP's flags, or the first byte that UDP carries
 }
 
 // A Trace is the packets of both directions, in the order they were sent.
@@ -98,16 +98,16 @@ func (p Packet) kind() string {
 	case TCP:
 		kind := "TCP"
 		for bit, name := range []string{" FIN", " SYN", " RST", " PSH", " ACK"} {
-			if p.flags>>bit&1 != 0 {
+			if p.Flags>>bit&1 != 0 {
 				kind += name
 			}
 		}
 		return kind
 	case UDP:
-		if p.flags&longHeader == 0 {
+		if p.Flags&longHeader == 0 {
 			return "QUIC 1-RTT"
 		}
-		return "QUIC " + [...]string{"Initial", "0-RTT", "Handshake", "Retry"}[p.flags>>4&3]
+		return "QUIC " + [...]string{"Initial", "0-RTT", "Handshake", "Retry"}[p.Flags>>4&3]
 	case ICMP, ICMPv6:
 		return "ICMP"
 	}
@@ -131,7 +131,7 @@ func parse(data []byte) Packet {
 	if flagsAt, ok := flagsOffset[p.Protocol]; ok && len(body) >= 4 {
 		fromPort, toPort = binary.BigEndian.Uint16(body), binary.BigEndian.Uint16(body[2:])
 		if flagsAt < len(body) {
-			p.flags = body[flagsAt]
+			p.Flags = body[flagsAt]
 		}
 	}
 	p.From, p.To = netip.AddrPortFrom(from, fromPort), netip.AddrPortFrom(to, toPort)

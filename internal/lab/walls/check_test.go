@@ -173,7 +173,7 @@ func TestEachKindOfFaultIsNoticed(t *testing.T) {
 	const (
 		protocol  = "session/internal/protocol/x.go"
 		transport = "session/internal/transport/x.go"
-		datagram  = "session/internal/transport/datagram/x.go"
+		datagram  = "internal/datagram/x.go"
 	)
 	ours := func(pkg string) string { return `import "` + module + "/" + pkg + `"` }
 	long := strings.Repeat("\n", maxLibraryLines)

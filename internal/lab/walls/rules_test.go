@@ -5,6 +5,7 @@ package walls
 
 import (
 	"os"
+	"strings"
 	"testing"
 )
 
@@ -13,7 +14,7 @@ import (
 const (
 	module = "example.com/dormouse"
 
-	foundations = "internal/packet internal/clock internal/textfile internal/statefile internal/clienttls internal/cmdline "
+	foundations = "internal/packet internal/clock internal/textfile internal/statefile internal/clienttls internal/cmdline internal/datagram "
 	library     = "sdk/... session/... persist/... sensors/... "
 	failure     = "session/internal/failure "
 
@@ -41,13 +42,13 @@ var rules = []rule{
 			"persist.Store persist.Open persist.Memory",
 		sequential: true,
 	},
-	{packages: "session/internal/transport/datagram/...", mayImport: quic, notStandard: "net", neverNames: "QoS"},
+	{packages: "internal/datagram", mayImport: quic, notStandard: "net", neverNames: "QoS"},
 	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... " + failure + foundations + quic + unix, neverNames: "QoS"},
 	{packages: failure, mayImport: "internal/packet"},
 	{packages: "persist", mayImport: "internal/clock internal/statefile " + msgp},
 	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgp + unix},
 
-	{packages: foundations, mayImport: foundations + unix},
+	{packages: strings.Replace(foundations, "internal/datagram ", "", 1), mayImport: foundations + unix},
 	{packages: "internal/gateway/...", mayImport: "internal/gateway/... " + foundations + otherModules},
 	{packages: "cmd/dormouse-gateway/...", mayImport: "internal/gateway/... " + foundations + otherModules},
 	{packages: "cmd/dormouse/...", mayImport: "cmd/dormouse/... " + library + foundations + otherModules},

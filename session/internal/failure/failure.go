@@ -83,6 +83,9 @@ func Denied(err error) error { return marked{err, ErrDenied} }
 // something that it was sent.
 var ErrHungUp = errors.New("the broker closed the connection")
 
+// ErrLinkDead marks a connection that was given up because no packet came back.
+var ErrLinkDead = errors.New("the link went dead")
+
 // ErrRedial marks a connection that ended only so that another can be made at once.
 var ErrRedial = errors.New("reconnecting")
 

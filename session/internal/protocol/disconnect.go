@@ -26,8 +26,8 @@ type disconnect struct {
 	cause            error // the failure that the client is leaving over, if any
 }
 
-// MaxDisconnect is the longest that leaving may take: a few retransmissions on a
-// satellite link.
+// MaxDisconnect is the longest that leaving may take, unless the link is
+// so slow that a few round trips take longer.
 const MaxDisconnect = 3 * time.Second
 
 // Leave starts a clean disconnect, or hurries it, to end by the given time.
@@ -42,7 +42,7 @@ func (m *Machine) Leave(by time.Time) {
 }
 
 // Reconnect leaves in good order, for the owner to dial again.
-func (m *Machine) Reconnect() { m.Leave(m.now.Add(MaxDisconnect)) }
+func (m *Machine) Reconnect() { m.Leave(m.now.Add(max(MaxDisconnect, m.conn.allowance))) }
 
 // quit is Lose for a connection that is still sound: it sends DISCONNECT first, so that
 // no will fires.

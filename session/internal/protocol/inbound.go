@@ -251,7 +251,7 @@ func (m *Machine) catchUp() time.Time {
 
 func (m *Machine) quietAt() time.Time {
 	if m.cfg.Linger == 0 && m.conn.version == packet.V311 {
-		return m.conn.lastMessage.Add(linger311)
+		return m.conn.lastMessage.Add(max(linger311, m.conn.allowance/8)) // time for one to cross
 	}
 	return m.conn.lastMessage.Add(m.cfg.Linger)
 }

@@ -52,7 +52,7 @@ func (m *Machine) blame(cause error) {
 		return
 	}
 	f := c.oldest()
-	if f == nil || c.bypassed != "" || m.hesitated() {
+	if f == nil || c.bypassed != "" || m.hesitated(f) {
 		return
 	}
 	m.changed = true
@@ -73,13 +73,14 @@ func (m *Machine) blame(cause error) {
 	}
 }
 
-// hesitated reports whether the broker was silent for a while before it hung
-// up. A refusal is prompt; this is a timeout inside the broker, such as a
-// cluster's that has lost its leader.
-func (m *Machine) hesitated() bool {
+// hesitated reports whether the broker hung up over something other than o. A
+// refusal is prompt. After a silence, it is a timeout inside the broker, such as
+// a cluster's that has lost its leader; and a message that took longer than the
+// keep-alive to cross is only slow.
+func (m *Machine) hesitated(o *outgoing) bool {
 	c := m.conn
 	roundTrip := c.accepted.Sub(c.began)
-	return !c.silence.IsZero() && m.now.Sub(c.silence) > promptly+4*roundTrip
+	return !c.silence.IsZero() && m.now.Sub(c.silence) > promptly+4*roundTrip || c.keepAlive > 0 && m.now.Sub(o.sent) > max(c.keepAlive/2, promptly)
 }
 
 func (m *Machine) setAside(f *outgoing, cause error) {

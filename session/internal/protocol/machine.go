@@ -29,6 +29,7 @@ type Machine struct {
 	needSession  bool // a QoS 2 message overrides CleanSession
 	oneStream    bool // a topic mixes QoS 0 and 2, which only one stream keeps in order
 	hangUps      int  // connections in a row that the broker closed before CONNACK
+	timeouts     int  // connections in a row that were given up for silence
 	missed       uint64
 	refusedTopic string // the broker hung up over it, yet took a message on another
 }
@@ -65,10 +66,11 @@ func (m *Machine) Actions() Actions {
 
 // Status returns a snapshot.
 func (m *Machine) Status() Status {
-	s := Status{Unsent: m.unsent(), Missed: m.missed, Handling: m.inbox.running != nil}
+	s := Status{Unsent: m.unsent(), Missed: m.missed, Handling: m.inbox.running != nil, Listening: m.listening()}
 	if c := m.conn; c != nil {
 		s.Version, s.Streams, s.Accepted, s.Acknowledged = c.version, len(c.streams), c.accepted, c.lastAck
 		s.Ready, s.Reading, s.Renew = c.ready(), c.end == nil && m.reading(), c.renew
+		s.Received = c.received
 		s.End, s.Cause, s.LeaveBy = c.end, c.cause, c.leaveBy
 	}
 	return s
@@ -93,6 +95,8 @@ type conn struct {
 	nextPing  time.Time
 	pings     []uint64  // for each unanswered PINGREQ, the count of the control stream's unanswered packets
 	silence   time.Time // when the wait for an answer began; zero if none is due
+	unheard   bool      // see Observe
+	allowance time.Duration
 
 	outbound
 	inbound
@@ -201,7 +205,7 @@ func (m *Machine) Receive(stream int, p packet.Packet) {
 	if c.end != nil {
 		return
 	}
-	m.Progressed()
+	c.silence, c.unheard = time.Time{}, false
 	switch p := p.(type) {
 	case *packet.Note:
 		m.onNote(stream, p)

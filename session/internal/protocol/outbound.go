@@ -3,6 +3,7 @@ package protocol
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
@@ -50,6 +51,7 @@ type outgoing struct {
 	persist.Record
 	binding  *binding // nil if only its PUBREL is owed
 	size     int
+	sent     time.Time
 	released bool
 	finished bool
 }
@@ -125,8 +127,9 @@ func (m *Machine) offer(r *persist.Record) bool {
 	// EMQX drops a QoS 2 duplicate whose first copy never reached it.
 	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback)
 	c.sendPublish(binding.stream, &p, size)
+	m.putOffPing(binding.stream)
 
-	o := &outgoing{Record: *r, binding: binding, size: size}
+	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now}
 	c.unacked[p.ID] = o
 	q := c.queueOf(r.ID)
 	q.sent = append(q.sent, o)
@@ -242,6 +245,7 @@ func (o *outgoing) awaits() packet.Type {
 func (m *Machine) complete(o *outgoing) {
 	c := m.conn
 	delete(c.unacked, packetID(o.ID))
+	m.timeouts = 0
 	if o.binding == nil {
 		c.owed--
 		return

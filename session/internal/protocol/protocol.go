@@ -6,7 +6,7 @@
 //
 //  1. SetTime.
 //  2. Report what happened: to the connection (Connect, Secured, Receive,
-//     StreamEnded, Buffered, Progressed, Lose, Disconnected), or in the program
+//     StreamEnded, Buffered, Observe, Lose, Disconnected), or in the program
 //     (Subscribe, Unsubscribe, Queue, Handled, Flush, Finish, Ping, Leave).
 //  3. Dispatch gives the next message for a handler, and Feed asks for the
 //     records of the outbox that can be sent.
@@ -79,16 +79,18 @@ type Write struct {
 	Fin    bool
 }
 
-// Status is a snapshot of a machine. Without a connection, only the first three
+// Status is a snapshot of a machine. Without a connection, only the first four
 // fields are set.
 type Status struct {
-	Unsent   int    // QoS 0 messages that no accepted connection has carried
-	Missed   uint64 // incoming messages thrown away
-	Handling bool   // a dispatched message awaits Handled
+	Unsent    int    // QoS 0 messages that no accepted connection has carried
+	Missed    uint64 // incoming messages thrown away
+	Handling  bool   // a dispatched message awaits Handled
+	Listening bool   // a subscription has a handler
 
 	Version                packet.Version
 	Streams                int
 	Accepted, Acknowledged time.Time // CONNACK, and the last acknowledgement of a message
+	Received               uint64    // messages
 	Ready                  bool      // it is accepted, and every change of subscription is answered
 	Reading                bool      // there is room for more packets
 	Renew                  bool      // the gateway asked the client to stay for a ticket

@@ -21,8 +21,7 @@ type carrier interface {
 	accept(context.Context) (io.Reader, error)
 	// hurry sends what the connection is holding back in hope of a short stay.
 	hurry()
-	// dead reports whether packets have gone unanswered for too long.
-	dead(now time.Time) bool
+	traffic() traffic
 	// close unblocks every stream. Unless it is clean, the will fires.
 	close(clean bool)
 }
@@ -52,10 +51,15 @@ type Conn struct {
 	source   netip.Addr // the local address that the kernel last chose
 	rerouted bool       // the routes have changed since the last check
 
+	answer answer
+	path   Path
+	watch  watch
+	quiet  quiet
+
 	writers []*writer
 	batches chan Batch
 	written chan struct{}
-	moved   atomic.Bool // bytes were read, or a long write advanced
+	moved   atomic.Bool // part of a packet was read, or a long write advanced
 
 	version  packet.Version // 0 until Listen
 	accepted chan struct{}  // closed by Accept
@@ -105,9 +109,10 @@ func (c *Conn) Streams() int { return len(c.writers) }
 func (c *Conn) Write(stream int, p []byte, fin bool) {
 	if len(p) > 0 && c.version != 0 {
 		c.hurry()
+		c.watch.onWrite(time.Now())
 	}
 	c.writers[stream].write(p, fin)
-	c.watch(c.writers[stream])
+	c.startReading(c.writers[stream])
 }
 
 // Buffered returns how many bytes a stream has yet to take.
@@ -121,9 +126,9 @@ func (c *Conn) Batches() <-chan Batch { return c.batches }
 
 // Listen starts reading the control stream, once the handshake is over.
 func (c *Conn) Listen(v packet.Version) {
-	c.version = v
+	c.version, c.watch = v, watch{last: c.traffic(), heard: time.Now()}
 	for _, w := range c.writers {
-		c.watch(w)
+		c.startReading(w)
 	}
 	if c.Gateway && len(c.writers) > 1 {
 		c.wg.Go(c.acceptStreams)
@@ -148,8 +153,8 @@ func (c *Conn) Accept(renew bool) {
 // Close unblocks every stream. Unless it is clean, the will fires.
 func (c *Conn) Close(clean bool) { c.close(clean) }
 
-// watch starts the reader of a stream that has been written to.
-func (c *Conn) watch(w *writer) {
+// startReading starts the reader of a stream that has been written to.
+func (c *Conn) startReading(w *writer) {
 	if c.version == 0 || !w.used || w.watched {
 		return
 	}
@@ -194,6 +199,9 @@ func (c *Conn) read(index int, s io.Reader, vital bool) {
 			if p, b.Err = r.Read(); b.Err == nil {
 				b.Packets = append(b.Packets, own(p))
 			}
+			if n, ok := p.(*packet.Note); ok && n.Kind == packet.NoteMoved {
+				c.quiet.rebound.Store(true)
+			}
 		}
 		last := b.Err != nil
 		if !vital && errors.Is(b.Err, io.EOF) {
@@ -207,6 +215,7 @@ func (c *Conn) read(index int, s io.Reader, vital bool) {
 
 func (c *Conn) deliver(b Batch) bool {
 	b.Err = describeClose(b.Err)
+	c.moved.Store(false) // whole packets speak for themselves
 	select {
 	case c.batches <- b:
 		return true

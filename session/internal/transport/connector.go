@@ -1,12 +1,13 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
-	"sync/atomic"
+	"syscall"
 	"time"
 
 	"example.com/dormouse/session/internal/failure"
@@ -40,6 +41,8 @@ type Connector struct {
 	probeAt    time.Time
 	restartEnd time.Time
 
+	costlyNAT bool // see keepReachable
+
 	routes     chan struct{}
 	stopRoutes func()
 	slept      time.Duration // how far uptime has run ahead of Go's clock
@@ -58,6 +61,11 @@ type Dialed struct {
 func NewConnector(cfg Config) *Connector {
 	endpoints, _ := parseBrokers(cfg.Brokers)
 	return &Connector{cfg: cfg, endpoints: endpoints, dialed: make(chan Dialed), routes: make(chan struct{}, 1)}
+}
+
+// Allowance returns what the path adds to any wait for the broker that is dialled first.
+func (c *Connector) Allowance() time.Duration {
+	return c.cfg.Store.Hints(cmp.Or(c.Preferred, c.endpoints[0].String())).Path.Allowance()
 }
 
 // Start begins to watch the network, with a clean record.
@@ -100,7 +108,7 @@ func (c *Connector) Dial(now time.Time) {
 
 func (c *Connector) startDialer(now time.Time, run func(context.Context, *dialer) Dialed) {
 	d := &dialer{
-		cfg: &c.cfg, started: now, floor: c.TimeFloor, failing: c.failures > 1, restarted: now.Before(c.restartEnd),
+		cfg: &c.cfg, started: now, floor: c.TimeFloor, failures: c.failures, restarted: now.Before(c.restartEnd),
 		offer: func(conn *Conn) { c.dialed <- Dialed{Conn: conn} },
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -129,15 +137,25 @@ func (c *Connector) OnDialed(now time.Time, d Dialed) {
 		hints.SkipQUIC, hints.SkipQUICUntil = 0, time.Time{}
 	case conn.fellBack:
 		c.cfg.Logger.Warn("QUIC does not get through: using TLS", "broker", conn.Broker)
-		hints.SkipQUIC, hints.SkipQUICUntil = skipQUICTimes, now.Add(skipQUICFor).Truncate(time.Second)
+		hints.SkipQUIC = skipQUICTimes
+		if hints.Path.Slowest > 0 && hints.SkipQUICUntil.IsZero() {
+			hints.SkipQUIC = 1 // QUIC worked last time, so this may have been a run of losses
+		}
+		hints.SkipQUICUntil = now.Add(skipQUICFor).Truncate(time.Second)
 	case hints.SkipQUIC > 0:
 		hints.SkipQUIC--
 	}
 	if _, err := netip.ParseAddr(conn.endpoint.host); err != nil {
 		hints.Address = conn.Address
 	}
+	if hints.Path.Timeouts = 0; !conn.Fallback { // a TCP handshake is too small to time QUIC's by
+		hints.Path.learn(conn.answer)
+	}
+	conn.path = hints.Path
+	conn.path.Slowest = max(conn.path.Slowest, conn.answer.took)
+	conn.startQuiet(now, *conn.forgotten(&hints.Path))
 	c.cfg.Store.SetHints(conn.Broker, hints)
-	if c.probeAt = now.Add(probeEvery); conn.tickets != nil {
+	if c.putOffProbe(now); conn.tickets != nil {
 		c.TimeFloor = conn.floor
 	}
 }
@@ -153,6 +171,11 @@ func (c *Connector) Closed(now time.Time, conn *Conn, err error) {
 	c.CancelDial() // a probe must not hold up the next dial
 	if conn.Kind == QUIC && isRestart(err) {
 		c.restartEnd = now.Add(restartTakes)
+	}
+	// A NAT that has forgotten a TCP connection drops its next packet, or resets it.
+	unanswered := errors.Is(err, failure.ErrLinkDead) || errors.Is(err, syscall.ECONNRESET)
+	if c.cfg.quiet() && conn.Kind != QUIC && conn.watch.wrote && now.Sub(conn.watch.heard) >= conn.watch.broken && unanswered {
+		c.onForgotten(now, conn, conn.watch.broken)
 	}
 }
 
@@ -185,18 +208,25 @@ func (c *Connector) RetryNow() { c.retryAt = time.Time{} }
 // Reset ends the backoff, and forgets the failures.
 func (c *Connector) Reset() { c.failures, c.denied, c.retryAt = 0, false, time.Time{} }
 
+// putOffProbe spaces the probes, and more so for a client that has asked for quiet.
+func (c *Connector) putOffProbe(now time.Time) {
+	if c.probeAt = now.Add(probeEvery); c.cfg.quiet() {
+		c.probeAt = now.Add(skipQUICFor)
+	}
+}
+
 // ProbeQUIC tests, now and then, whether a client that fell back can return. The
 // probe carries no MQTT: the session moves with a new CONNECT.
 func (c *Connector) ProbeQUIC(now time.Time, conn *Conn) {
 	if !conn.Fallback || c.Dialing() || now.Before(c.probeAt) {
 		return
 	}
-	c.probeAt = now.Add(probeEvery)
+	c.putOffProbe(now)
 	p := candidate{endpoint: conn.endpoint, over: QUIC, addr: conn.Address}
 	c.startDialer(now, func(ctx context.Context, d *dialer) Dialed {
-		ctx, cancel := context.WithTimeout(ctx, dialTimeout/2)
-		defer cancel()
-		probe, err := d.attempt(ctx, p, new(atomic.Bool))
+		r := d.newRace(ctx, p.endpoint, 2)
+		defer r.end()
+		probe, err := d.attempt(p, r)
 		if err == nil {
 			probe.Close(true)
 		}

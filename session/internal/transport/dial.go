@@ -6,7 +6,6 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"example.com/dormouse/session/internal/failure"
@@ -17,7 +16,7 @@ type dialer struct {
 	cfg       *Config
 	floor     time.Time
 	started   time.Time
-	failing   bool // connections keep failing, perhaps at an address that still shakes hands
+	failures  int  // in a row
 	restarted bool // the server just has, so silence means a queue and not a firewall
 	// offer hands the owner a connection to write early data on. Until dial
 	// returns that connection, it is the dialer's to close.
@@ -35,13 +34,9 @@ type candidate struct {
 
 // dial tries each broker in turn. The error is failure.ErrDenied only if all were.
 func (d *dialer) dial(ctx context.Context, endpoints []endpoint) (*Conn, error) {
-	timeout := dialTimeout
-	if len(endpoints) > 1 {
-		timeout /= 2
-	}
 	var errs []error
 	for _, e := range endpoints {
-		c, err := d.connect(ctx, e, timeout)
+		c, err := d.connect(d.newRace(ctx, e, len(endpoints)))
 		if err == nil {
 			return c, nil
 		}
@@ -56,65 +51,40 @@ func (d *dialer) dial(ctx context.Context, endpoints []endpoint) (*Conn, error) 
 	return nil, err
 }
 
-// A race is the state that the candidates to one broker share.
-type race struct {
-	failed  chan struct{} // a candidate has failed: start the next
-	running atomic.Int32  // candidates that have yet to finish
-	// heard is set by a datagram of the size that a handshake needs. A smaller
-	// one is a refusal, or all that fits through a narrow tunnel.
-	heard atomic.Bool
-
-	mu     sync.Mutex
-	winner *Conn
-	errs   []error
-}
-
 // connect races the candidates of one broker. It returns after the losers are
 // closed, so that early data is withdrawn before CONNECT goes another way.
-func (d *dialer) connect(ctx context.Context, e endpoint, timeout time.Duration) (*Conn, error) {
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	r := &race{failed: make(chan struct{}, 1)}
+func (d *dialer) connect(r *race) (*Conn, error) {
+	defer r.end()
 	var wg sync.WaitGroup
 	triedUDP := false
-	for p := range d.candidates(ctx, e, r) {
+	for p := range d.candidates(r) {
 		triedUDP = triedUDP || p.over == QUIC && p.early
-		r.running.Add(1)
+		r.start(p)
 		wg.Go(func() {
-			c, err := d.attempt(ctx, p, &r.heard)
-			if err == nil || p.over == e.transport && !p.stale && errors.Is(err, failure.ErrDenied) {
-				cancel() // first, so that no further candidate starts
+			c, err := d.attempt(p, r)
+			if err == nil || p.over == r.transport && !p.stale && errors.Is(err, failure.ErrDenied) {
+				r.end() // first, so that no further candidate starts
 			}
-			r.finish(c, err)
+			r.finish(p, c, err)
 		})
 	}
 	wg.Wait()
-	if r.winner == nil {
-		return nil, explain(e, r.errs)
+	if r.winner != nil {
+		r.winner.fellBack = triedUDP && r.lastQUIC().IsZero()
+		return r.winner, nil
 	}
-	r.winner.fellBack = triedUDP && !r.heard.Load()
-	return r.winner, nil
-}
-
-// finish records a candidate's result.
-func (r *race) finish(c *Conn, err error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.running.Add(-1)
-	switch {
-	case err != nil:
-		r.errs = append(r.errs, err)
-		Signal(r.failed)
-	case r.winner == nil:
-		r.winner = c
-	default:
-		c.Close(false)
+	if errors.Is(context.Cause(r.ctx), errSilent) {
+		hints := d.cfg.Store.Hints(r.String())
+		hints.Path.timedOut()
+		d.cfg.Store.SetHints(r.String(), hints)
 	}
+	return nil, explain(r.endpoint, r.errs)
 }
 
 // attempt connects over one candidate. It starts over if the clock is what failed
 // the certificate, and without the ticket if the server choked on that.
-func (d *dialer) attempt(ctx context.Context, p candidate, heard *atomic.Bool) (*Conn, error) {
+func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
+	ctx := r.ctx
 	clock := newTrust(d.cfg.TLS, d.floor)
 	useTicket := true
 	for {
@@ -127,9 +97,9 @@ func (d *dialer) attempt(ctx context.Context, p candidate, heard *atomic.Bool) (
 			t = d.loadTickets(p, useTicket)
 		}
 		if p.over == QUIC {
-			c, err = d.dialQUIC(ctx, p, t, clock, heard)
+			c, err = d.dialQUIC(ctx, p, t, clock, r)
 		} else {
-			c, err = d.dialTCP(ctx, p, t, clock)
+			c, err = d.dialTCP(ctx, p, t, clock, r)
 		}
 		switch {
 		case err == nil:

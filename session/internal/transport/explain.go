@@ -111,7 +111,7 @@ func describeClose(err error) error {
 	} else if cause := describeTLS("", err); cause != nil {
 		return failure.Denied(cause) // under TLS 1.3 the verdict on our certificate comes after the handshake
 	} else if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
-		return failure.ErrHungUp
+		return failure.Mark(failure.ErrHungUp, err)
 	} else {
 		return err
 	}

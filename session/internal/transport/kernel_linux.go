@@ -4,29 +4,41 @@ import (
 	"errors"
 	"net"
 	"os"
+	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// tuneTCP keeps the kernel's queue short, so that a finished write means
-// progress, and a ping or an urgent message has little to wait behind.
-//
-// The kernel sends no keep-alive probes while data is unacknowledged, and would
-// retransmit for a quarter of an hour, so that is bounded by patience.
-func tuneTCP(c *net.TCPConn, patience time.Duration) {
-	setTCP(c, unix.TCP_NOTSENT_LOWAT, 4*piece)
-	setTCP(c, unix.TCP_USER_TIMEOUT, int(min(patience, time.Hour).Milliseconds()))
-}
+// tuneTCP keeps the kernel's queue short, so that a ping or an urgent message has
+// little to wait behind.
+func tuneTCP(c net.Conn) { setTCP(c, unix.TCP_NOTSENT_LOWAT, 4*piece) }
 
 // quickAck acknowledges what was read at once. A broker with Nagle's algorithm
 // on, as Mosquitto is by default, holds its next answer until then.
-func quickAck(c *net.TCPConn) { setTCP(c, unix.TCP_QUICKACK, 1) }
+func quickAck(c net.Conn) { setTCP(c, unix.TCP_QUICKACK, 1) }
 
 // setTCP sets an option that the connection can do without.
-func setTCP(c *net.TCPConn, option, value int) {
-	if raw, err := c.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, option, value) })
+func setTCP(c net.Conn, option, value int) {
+	withDescriptor(c, func(fd int) { _ = unix.SetsockoptInt(fd, unix.IPPROTO_TCP, option, value) })
+}
+
+// tcpTraffic returns the kernel's counts, or nothing. A segment that waits for
+// an earlier one counts too.
+func tcpTraffic(c net.Conn) (t traffic) {
+	withDescriptor(c, func(fd int) {
+		if i, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+			t = traffic{uint64(i.Segs_in), i.Bytes_acked + i.Bytes_received + large*uint64(i.Rcv_ooopack), time.Duration(i.Rtt) * time.Microsecond}
+		}
+	})
+	return t
+}
+
+func withDescriptor(c net.Conn, f func(fd int)) {
+	if s, ok := c.(syscall.Conn); ok {
+		if raw, err := s.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { f(int(fd)) })
+		}
 	}
 }
 

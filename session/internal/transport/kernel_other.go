@@ -4,11 +4,11 @@ package transport
 
 import (
 	"net"
-	"time"
 )
 
-func tuneTCP(*net.TCPConn, time.Duration) {}
-func quickAck(*net.TCPConn)               {}
+func tuneTCP(net.Conn)            {}
+func quickAck(net.Conn)           {}
+func tcpTraffic(net.Conn) traffic { return traffic{} }
 
 // watchRoutes never signals: here the next packet or ping finds a new route.
 func watchRoutes(chan<- struct{}) (stop func(), err error) { return func() {}, nil }

@@ -5,23 +5,16 @@ import (
 	"errors"
 	"io"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
+	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/packet"
 )
 
 const (
 	dataStreams = 8 // each way, with the gateway
-	// datagramSize is QUIC's minimum. It fits any tunnel that carries IPv6,
-	// and probing for more would cost a short wake more than it saves.
-	datagramSize = 1200
-	// quicPing keeps NAT mappings open and finds a dead link.
-	quicPing = 10 * time.Second
-	// deadAfter is how long retransmissions may go unanswered, beyond a few round trips.
-	deadAfter = 4 * time.Second
 
 	codeAbandon = packet.CloseBase + quic.ApplicationErrorCode(packet.UnspecifiedError)
 )
@@ -31,8 +24,7 @@ type quicConn struct {
 	transport *quic.Transport
 	conn      *quic.Conn
 
-	sent, received uint64 // packets, when one was last received
-	unanswered     time.Time
+	packets, bulk uint64 // when a packet was last received
 }
 
 func (d *dialer) quicConfig() *quic.Config {
@@ -43,13 +35,19 @@ func (d *dialer) quicConfig() *quic.Config {
 	if down == 0 {
 		down = -1 // none
 	}
+	ping := defaultHeartbeat
+	if d.cfg.quiet() {
+		ping = 2 * d.cfg.KeepAlive // which quic-go cuts to half of the server's idle timeout
+	}
 	return &quic.Config{
-		Versions:                []quic.Version{quic.Version1},
-		InitialPacketSize:       datagramSize,
+		Versions: []quic.Version{quic.Version1},
+		// QUIC's minimum fits any tunnel that carries IPv6, and probing for more
+		// would cost a short wake more than it saves.
+		InitialPacketSize:       datagram.Size,
 		DisablePathMTUDiscovery: true,
-		HandshakeIdleTimeout:    dialTimeout,
-		MaxIdleTimeout:          2*d.cfg.KeepAlive + 3*quicPing,
-		KeepAlivePeriod:         quicPing,
+		HandshakeIdleTimeout:    time.Hour, // the race decides
+		MaxIdleTimeout:          2*d.cfg.KeepAlive + 3*defaultHeartbeat,
+		KeepAlivePeriod:         ping,
 		MaxIncomingStreams:      -1,
 		MaxIncomingUniStreams:   down,
 		// Roomy enough for two full streams, so that one cannot stall the rest.
@@ -59,15 +57,21 @@ func (d *dialer) quicConfig() *quic.Config {
 	}
 }
 
-func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *trust, heard *atomic.Bool) (_ *Conn, err error) {
+func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *trust, r *race) (_ *Conn, err error) {
 	early := p.early && t.early && (d.cfg.EarlyData == earlyAlways || d.cfg.EarlyData == earlyAuto && t.gateway)
-	s, err := d.openSocket(p.addr, heard)
+	network := "udp6"
+	if p.addr.Addr().Is4() {
+		network = "udp4"
+	}
+	udp, err := d.cfg.System.Listen(network)
 	if err != nil {
 		return nil, err
 	}
-	s.trim, s.holder.On = t.gateway, early && t.gateway && !d.cfg.Will
-	s.postponer.Patience, t.measure = patience(t.roundTrip), s.roundTrip
-	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s}}
+	s := newSocket(udp, r.path, r.onQUIC)
+	t.dialect.Store(t.gateway)
+	s.marking, s.trim, s.holder.On = t.gateway, &t.dialect, early && t.gateway && !d.cfg.Will
+	r.join(s)
+	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s, ConnectionIDGenerator: noIDs{}}}
 	defer func() {
 		if err != nil {
 			q.close(false)
@@ -113,6 +117,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *t
 		}
 	}
 	conn.secured(state.TLS, clock)
+	conn.answer = s.firstAnswer()
 	if offered && state.Used0RTT {
 		conn.Handshake = Early
 	} else if offered {
@@ -142,18 +147,14 @@ func (q *quicConn) accept(ctx context.Context) (io.Reader, error) {
 
 func (q *quicConn) hurry() { q.socket.release() }
 
-func (q *quicConn) dead(now time.Time) bool {
-	// An acknowledgement or two draws no reply. More are retransmissions.
-	const retransmitting = 3
-	switch stats := q.conn.ConnectionStats(); {
-	case stats.PacketsReceived != q.received:
-		q.sent, q.received, q.unanswered = stats.PacketsSent, stats.PacketsReceived, time.Time{}
-	case !q.unanswered.IsZero():
-		return now.Sub(q.unanswered) >= deadAfter+4*stats.SmoothedRTT
-	case stats.PacketsSent-q.sent >= retransmitting:
-		q.unanswered = now
+// traffic has no count of acknowledged bytes to go by. A sender that is behind
+// fills its datagrams, so those count once anything has come back.
+func (q *quicConn) traffic() traffic {
+	stats := q.conn.ConnectionStats()
+	if stats.PacketsReceived != q.packets {
+		q.packets, q.bulk = stats.PacketsReceived, q.socket.largeSent.Load()+q.socket.largeReceived.Load()
 	}
-	return false
+	return traffic{packets: q.packets, bulk: q.bulk * large, roundTrip: max(stats.SmoothedRTT, stats.LatestRTT)}
 }
 
 func (q *quicConn) close(clean bool) {
@@ -162,12 +163,20 @@ func (q *quicConn) close(clean bool) {
 		if clean {
 			code = 0
 		}
-		q.socket.discard()
+		q.socket.prepareClose()
 		_ = q.conn.CloseWithError(code, "") // always nil
 	}
 	q.transport.Close()
+	q.socket.prepareClose() // quic-go may have asked for a copy meanwhile
 	q.socket.Close()
 }
+
+// noIDs gives the client's end an empty connection id, since it has the socket to
+// itself. That saves bytes, and a server cannot run out of ids as the device moves.
+type noIDs struct{}
+
+func (noIDs) ConnectionIDLen() int                             { return 0 }
+func (noIDs) GenerateConnectionID() (quic.ConnectionID, error) { return quic.ConnectionID{}, nil }
 
 type quicStream struct{ *quic.Stream }
 
@@ -179,10 +188,4 @@ func (s quicStream) afterStop(f func(error)) {
 			f(e)
 		}
 	})
-}
-
-// patience is how long an Initial waits for its answer. The round trip is
-// remembered, so it may be that of another network.
-func patience(roundTrip time.Duration) time.Duration {
-	return min(roundTrip+roundTrip/4, fallbackAfter)
 }

@@ -12,10 +12,10 @@ import (
 
 // Advice is what the owner should do for a connection. The zero value is nothing.
 type Advice struct {
-	Progress  bool  // bytes have moved since the last check
-	Ping      bool  // send something, to show the server the way
-	Reconnect bool  // leave in good order, and dial again
-	Lost      error // give it up
+	Ping       bool          // send something, to show the server the way
+	PingWithin time.Duration // send the keep-alive now, if it is due that soon
+	Reconnect  bool          // leave in good order, and dial again
+	Lost       error         // give it up
 }
 
 // minSuspend is the shortest suspend that counts. Both clocks are read at
@@ -26,9 +26,10 @@ var origin = time.Now()
 
 func (c *Connector) timeSuspended() time.Duration { return c.cfg.System.Uptime() - time.Since(origin) }
 
-// Check looks for what raises no event: a suspend, and a link gone quiet. The
+// Check looks for what raises no event: a suspend, and a heartbeat that is due. The
 // owner calls it every second or so, with nil unless a handshake is over.
-func (c *Connector) Check(now time.Time, conn *Conn) (a Advice) {
+// Listening says that the client must stay reachable.
+func (c *Connector) Check(now time.Time, conn *Conn, listening bool) (a Advice) {
 	slept := c.timeSuspended()
 	suspended := slept-c.slept > minSuspend
 	if c.slept = slept; suspended {
@@ -39,12 +40,12 @@ func (c *Connector) Check(now time.Time, conn *Conn) (a Advice) {
 		return a
 	case suspended:
 		a.Lost = failure.Mark(errors.New("the system was suspended"), failure.ErrRedial)
-	case conn.dead(now):
-		a.Lost = errors.New("the link went dead: packets are no longer answered")
+	case c.cfg.quiet():
+		a = c.keepReachable(now, conn, listening)
 	}
 	// Another router means another NAT. Waiting for the check bounds what a
 	// busy kernel costs.
-	a.Progress, a.Ping, conn.rerouted = conn.moved.Swap(false), conn.rerouted, false
+	a.Ping, conn.rerouted = a.Ping || conn.rerouted, false
 	return a
 }
 
@@ -66,6 +67,8 @@ func (c *Connector) OnRoutes(now time.Time, conn *Conn) (a Advice) {
 	case conn.Kind == QUIC:
 		if conn.source, a.Ping = source, source.IsValid(); a.Ping {
 			c.cfg.Logger.Info("moving the connection", "from", source)
+			conn.startQuiet(now, 0) // another network has another NAT
+			conn.watch.heard, conn.watch.broken = now, 0
 		}
 	case !source.IsValid(): // the address may come back
 	case isLocal(old):

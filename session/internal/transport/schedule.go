@@ -10,16 +10,10 @@ import (
 	"time"
 )
 
-// The schedule of a dial. Each candidate starts at its time, or when the one
-// before it fails, and the first handshake to finish wins.
 const (
-	stagger         = 250 * time.Millisecond // between addresses
-	lookupAfter     = 500 * time.Millisecond // if the remembered address is silent
-	fallbackAfter   = time.Second
-	restartPatience = 8 * time.Second       // in its place, while a fleet returns to a restarted server
-	headStart       = 50 * time.Millisecond // for QUIC's second try, over TLS
-	dialTimeout     = 10 * time.Second      // for one broker; half if there are others
-	lookupTimeout   = 5 * time.Second
+	// restartPatience is the least wait before the fallback while a fleet returns
+	// to a restarted server.
+	restartPatience = 8 * time.Second
 	maxAddresses    = 4
 	// lookupEvery is how many connections trust a remembered address.
 	lookupEvery = 32
@@ -32,14 +26,14 @@ const (
 	skipQUICFor   = 6 * time.Hour
 )
 
-// A schedule starts the candidates of one race. Its methods that return a bool
-// report whether the race goes on.
+// A schedule starts the candidates of one race, each at its time or when the one
+// before it fails. Its methods that return a bool report whether the race goes on.
 type schedule struct {
 	*race
-	endpoint
 	yield    func(candidate) bool
 	start    time.Time
 	patience time.Duration // before the fallback
+	stagger  time.Duration // between addresses
 
 	primary, fallback Kind
 	recall            bool             // the first address is from memory
@@ -48,20 +42,22 @@ type schedule struct {
 }
 
 // candidates yields the ways to a broker, each when its turn comes.
-func (d *dialer) candidates(ctx context.Context, e endpoint, r *race) iter.Seq[candidate] {
+func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 	return func(yield func(candidate) bool) {
-		saved := d.cfg.Store.Hints(e.String())
+		// Connections may keep failing at an address that still shakes hands.
+		e, saved, failing := r.endpoint, r.hints, d.failures > 1
 		s := &schedule{
-			race: r, endpoint: e, yield: yield, start: time.Now(), primary: e.transport, fallback: TLS,
-			recall: saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !d.failing,
+			race: r, yield: yield, start: time.Now(), primary: e.transport, fallback: TLS,
+			recall:   saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !failing,
+			patience: r.path.fallback(), stagger: r.path.stagger(),
 		}
-		if s.patience = fallbackAfter; d.restarted {
-			s.patience = restartPatience
+		if d.restarted {
+			s.patience = max(s.patience, restartPatience)
 		}
 		if e.transport == QUIC && skipsQUIC(saved, s.start) {
 			s.primary, s.fallback = TLS, QUIC
 		}
-		if s.recall && (!s.tryEach(ctx, saved.Address) || !s.wait(ctx, lookupAfter)) {
+		if s.recall && (!s.tryEach(saved.Address) || !s.wait(2*s.stagger)) {
 			return
 		}
 
@@ -70,13 +66,13 @@ func (d *dialer) candidates(ctx context.Context, e endpoint, r *race) iter.Seq[c
 		resolved := make(chan struct{})
 		go func() {
 			defer close(resolved)
-			found, err = d.resolve(ctx, e)
+			found, err = d.resolve(r, failing)
 		}()
 		// What blocks UDP may block DNS too, so a remembered address does not wait for it.
 		select {
 		case <-resolved:
 		case <-time.After(s.patience - time.Since(s.start)):
-			s.fallBack(ctx)
+			s.fallBack()
 			<-resolved
 		}
 		if err != nil {
@@ -88,24 +84,25 @@ func (d *dialer) candidates(ctx context.Context, e endpoint, r *race) iter.Seq[c
 			}
 		}
 		if !s.recall {
-			s.start = time.Now()
+			// The lookup crossed the same link, and may be all that is known of it.
+			s.start, s.stagger = time.Now(), max(s.stagger, min(2*time.Since(s.start), s.patience))
 		}
-		if s.tryEach(ctx, found...) {
-			s.fallBack(ctx)
+		if s.tryEach(found...) {
+			s.fallBack()
 		}
 	}
 }
 
 // wait lasts until the given time from the start, or until a candidate fails.
-func (s *schedule) wait(ctx context.Context, until time.Duration) bool {
+func (s *schedule) wait(until time.Duration) bool {
 	if s.running.Load() > 0 {
 		select {
 		case <-time.After(until - time.Since(s.start)):
 		case <-s.failed:
-		case <-ctx.Done():
+		case <-s.ctx.Done():
 		}
 	}
-	return ctx.Err() == nil
+	return s.ctx.Err() == nil
 }
 
 func (s *schedule) try(over Kind, addr netip.AddrPort) bool {
@@ -121,34 +118,28 @@ func (s *schedule) try(over Kind, addr netip.AddrPort) bool {
 }
 
 // tryEach starts the primary transport to each address that is new.
-func (s *schedule) tryEach(ctx context.Context, addrs ...netip.AddrPort) bool {
+func (s *schedule) tryEach(addrs ...netip.AddrPort) bool {
 	next := time.Duration(0)
 	for _, addr := range addrs {
 		if slices.Contains(s.addrs, addr) {
 			continue
 		}
-		if !s.wait(ctx, next) || !s.try(s.primary, addr) {
+		if !s.wait(next) || !s.try(s.primary, addr) {
 			return false
 		}
-		s.addrs, next = append(s.addrs, addr), time.Since(s.start)+stagger
+		s.addrs, next = append(s.addrs, addr), time.Since(s.start)+s.stagger
 	}
 	return true
 }
 
 // fallBack starts the other transport to each address that has had only the primary.
-func (s *schedule) fallBack(ctx context.Context) {
-	if s.transport != QUIC || s.fallen == len(s.addrs) || !s.wait(ctx, s.patience) {
-		return
-	}
-	// QUIC's retransmissions are far apart by now. Without a fresh try, a
-	// server that has only just started would look like blocked UDP.
-	silent := s.primary == QUIC && s.running.Load() > 0 && !s.heard.Load()
-	if silent && (!s.try(QUIC, s.addrs[s.fallen]) || !s.wait(ctx, time.Since(s.start)+headStart)) {
+func (s *schedule) fallBack() {
+	if s.transport != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
 	}
 	for _, addr := range s.addrs[s.fallen:] {
 		s.fallen++
-		if !s.try(s.fallback, addr) || !s.wait(ctx, time.Since(s.start)+stagger) {
+		if !s.try(s.fallback, addr) || !s.wait(time.Since(s.start)+s.stagger) {
 			return
 		}
 	}
@@ -160,17 +151,25 @@ func skipsQUIC(b Hints, now time.Time) bool {
 }
 
 // resolve returns a few of a broker's addresses, the families taking turns.
-func (d *dialer) resolve(ctx context.Context, e endpoint) ([]netip.AddrPort, error) {
+func (d *dialer) resolve(r *race, shuffle bool) ([]netip.AddrPort, error) {
+	e := r.endpoint
 	if ip, err := netip.ParseAddr(e.host); err == nil {
 		return []netip.AddrPort{netip.AddrPortFrom(ip.Unmap(), e.port)}, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+	limit := r.timeout
+	if r.hints.Address.IsValid() {
+		limit /= 2 // which leaves time to try that
+	}
+	ctx, cancel := context.WithTimeout(r.ctx, limit)
 	defer cancel()
 	ips, err := d.cfg.System.Lookup(ctx, "ip", e.host)
 	if err != nil {
 		return nil, fmt.Errorf("%w: check the broker's name and the device's DNS", err)
 	}
-	if d.failing {
+	if !r.hints.Address.IsValid() {
+		r.onProgress()
+	}
+	if shuffle {
 		rand.Shuffle(len(ips), func(i, j int) { ips[i], ips[j] = ips[j], ips[i] })
 	}
 	var addrs []netip.AddrPort

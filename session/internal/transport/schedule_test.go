@@ -19,31 +19,32 @@ type hinted struct {
 
 func (h hinted) Hints(string) Hints { return h.hints }
 
-func TestTLSFollowsSilenceAfterASecondAndARefusalAtOnce(t *testing.T) {
-	for _, fault := range []string{"silence", "silence, from DNS too", "a refusal", "a restart"} {
-		refused := fault == "a refusal"
+func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) {
+	for fault, want := range map[string]time.Duration{
+		"silence": minFallback, "silence, from DNS too": minFallback, "silence on a slow path": 5 * time.Second,
+		"a refusal": 0, "a restart": restartPatience,
+	} {
 		synctest.Test(t, func(t *testing.T) {
 			e, addr := endpoint{QUIC, "gateway.example", 1}, netip.MustParseAddrPort("127.0.0.1:1")
-			d := &dialer{cfg: &Config{Store: hinted{hints: Hints{Connections: 1, Address: addr}}}, restarted: fault == "a restart"}
+			hints := Hints{Connections: 1, Address: addr}
+			if fault == "silence on a slow path" {
+				hints.Path.Slowest = 2 * time.Second
+			}
+			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}, restarted: fault == "a restart"}
 			d.cfg.System.Lookup = func(ctx context.Context, _, _ string) ([]netip.Addr, error) {
 				if fault == "silence, from DNS too" {
 					<-ctx.Done()
 				}
 				return []netip.Addr{addr.Addr()}, ctx.Err()
 			}
-			c, began, last := &race{failed: make(chan struct{}, 1)}, time.Now(), candidate{}
-			ctx, won := context.WithCancel(t.Context())
-			defer won()
-			for last = range d.candidates(ctx, e, c) {
-				if c.running.Add(1); last.over == TLS {
-					won()
-				} else if refused {
-					c.finish(nil, failure.ErrHungUp)
+			r, began, last := d.newRace(t.Context(), e, 1), time.Now(), candidate{}
+			defer r.end()
+			for last = range d.candidates(r) {
+				if r.start(last); last.over == TLS {
+					r.end()
+				} else if fault == "a refusal" {
+					r.finish(last, nil, failure.ErrHungUp)
 				}
-			}
-			want := map[bool]time.Duration{false: fallbackAfter + headStart}[refused]
-			if d.restarted {
-				want = restartPatience + headStart
 			}
 			if took := time.Since(began); last.over != TLS || last.addr != addr || last.early || took != want {
 				t.Errorf("%s: got %+v after %v, want TLS after %v", fault, last, took, want)

@@ -4,20 +4,19 @@ import (
 	"context"
 	"errors"
 	"net"
-	"net/netip"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/quic-go/quic-go"
 
-	"example.com/dormouse/session/internal/transport/datagram"
+	"example.com/dormouse/internal/datagram"
 )
 
 const (
-	// holdFor is how long the end of the handshake waits for a short wake to
+	// minHold is how long the end of the handshake waits for a short wake to
 	// finish. It covers the gateway's exchange with a nearby broker.
-	holdFor = 40 * time.Millisecond
+	minHold = 40 * time.Millisecond
 	// openWait is how long the server's first answer waits for early data.
 	// It is spent only if crypto/tls passes over the ticket without saying so.
 	openWait = 250 * time.Millisecond
@@ -32,33 +31,37 @@ const (
 // NAT rebinding.
 type socket struct {
 	net.PacketConn
-	heard *atomic.Bool // see race
-	trim  bool         // the server is known to manage without the last Initial
+	onHeard func()       // called for each datagram of the server's handshake
+	trim    *atomic.Bool // the server is known to manage without the last Initial
 	// The server's first answer waits for opened, so that even a server close by
 	// cannot finish the handshake before the early data has its streams.
 	opened <-chan struct{}
 	conn   atomic.Pointer[quic.Conn] // once its handshake has ended
 
-	mu        sync.Mutex
-	answered  bool
-	to        net.Addr
-	timer     *time.Timer        // for the postponer, and then for the holder
-	sendErr   error              // from the last send
-	postponer datagram.Postponer // until the server answers
-	holder    datagram.Holder    // from then on
-	repeater  datagram.Repeater
+	largeSent, largeReceived atomic.Uint64
+
+	mu      sync.Mutex
+	to      net.Addr
+	sendErr error       // from the last send
+	marking bool        // the server is the gateway: see datagram.Mark
+	hellos  []time.Time // when the first flight left, and each copy
+	answer  answer      // zero until the server's first
+
+	flight          datagram.Flight
+	seen            datagram.Seen
+	wait, waitAgain time.Duration // for the answer to the flight, and to a copy
+	copies          int           // of the flight
+	overdue         *time.Timer   // not nil while quic-go wants to retransmit
+
+	holder   datagram.Holder // from the answer on
+	holding  *time.Timer
+	repeater datagram.Repeater
 }
 
-func (d *dialer) openSocket(to netip.AddrPort, heard *atomic.Bool) (*socket, error) {
-	network := "udp6"
-	if to.Addr().Is4() {
-		network = "udp4"
-	}
-	c, err := d.cfg.System.Listen(network)
-	if err != nil {
-		return nil, err
-	}
-	return &socket{PacketConn: c, heard: heard}, nil
+func newSocket(c net.PacketConn, path Path, onHeard func()) *socket {
+	s := &socket{PacketConn: c, onHeard: onHeard, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
+	s.wait, s.waitAgain = path.resend()
+	return s
 }
 
 func listenUDP(network string) (net.PacketConn, error) {
@@ -74,19 +77,44 @@ func listenUDP(network string) (net.PacketConn, error) {
 func (*socket) SetReadBuffer(int) error  { return nil }
 func (*socket) SetWriteBuffer(int) error { return nil }
 
-func (s *socket) ReadFrom(p []byte) (int, net.Addr, error) {
-	n, addr, err := s.PacketConn.ReadFrom(p)
-	if n >= datagramSize {
-		s.heard.Store(true)
+func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
+	n, addr, err := s.PacketConn.ReadFrom(buf)
+	if err != nil {
+		return n, addr, err
 	}
-	if err == nil && !s.answered { // only this goroutine sets it
-		s.onAnswer()
+	p, mark, marked := buf[:n], byte(0), false
+	if s.marking {
+		p, mark, marked = datagram.CutMark(p)
 	}
-	return n, addr, err
+	if isBulk(p) {
+		s.largeReceived.Add(1)
+	}
+	if datagram.IsHandshake(p) && !s.seen.Again(p) {
+		s.onHandshake(n, int(mark), marked)
+	} else {
+		s.onOther()
+	}
+	return len(p), addr, nil
 }
 
-func (s *socket) onAnswer() {
-	if s.opened != nil {
+// onOther takes a datagram that is no news of the handshake.
+func (s *socket) onOther() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	wanted := s.overdue != nil
+	s.stopResending()            // if the handshake is not over, quic-go will try again
+	if !s.answered() && wanted { // it followed the answer, which must be lost
+		s.wait = minResend
+		s.resendWhenDue(time.Now())
+	}
+}
+
+func (s *socket) onHandshake(size, mark int, marked bool) {
+	if size >= datagram.Size { // a smaller one is a refusal, or all that fits through a narrow tunnel
+		s.onHeard()
+	}
+	now := time.Now()
+	if !s.answered() && s.opened != nil { // only this goroutine changes that
 		select {
 		case <-s.opened:
 		case <-time.After(openWait):
@@ -94,11 +122,27 @@ func (s *socket) onAnswer() {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.answered = true
-	s.postponer.Take()
-	if s.holder.On {
-		s.after(holdFor, func() { s.send(s.holder.Take()...) })
+	if last := len(s.hellos) - 1; !s.answered() && last >= 0 {
+		s.answer = answer{took: max(now.Sub(s.hellos[min(mark, last)]), 1), toCopy: mark > 0, doubtful: !marked && last > 0}
+		if s.waitAgain = overdue(s.answer.took); s.answer.doubtful {
+			s.waitAgain = min(s.waitAgain, max(s.wait, overdue(now.Sub(s.hellos[last]))))
+		}
+		if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
+			s.holding = time.AfterFunc(max(minHold, s.answer.took/6), s.release)
+		}
 	}
+	s.flight.Received()
+	s.wait, s.copies = s.waitAgain, 0
+	s.stopResending()
+}
+
+func (s *socket) answered() bool { return s.answer.took != 0 }
+
+// firstAnswer returns how long the server took, once it has answered.
+func (s *socket) firstAnswer() answer {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.answer
 }
 
 // beforeAnswer runs f, unless the server has answered, and keeps any answer
@@ -106,7 +150,7 @@ func (s *socket) onAnswer() {
 func (s *socket) beforeAnswer(f func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.answered {
+	if !s.answered() {
 		f()
 	}
 }
@@ -114,55 +158,100 @@ func (s *socket) beforeAnswer(f func()) {
 // WriteTo treats a failed send as a lost datagram, since a route that has gone
 // may be back before the connection would have timed out.
 func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
-	n := len(p)
-	if s.trim {
+	n, now := len(p), time.Now()
+	if s.trim.Load() {
 		p = datagram.Trim(p)
+	}
+	if isBulk(p) {
+		s.largeSent.Add(1)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.to = to; !s.answered {
-		if wait := s.postponer.Postpone(p, time.Now()); wait > 0 {
-			s.after(wait, func() { s.send(s.postponer.Take()...) })
+	if s.to = to; s.hellos == nil {
+		s.hellos = append(s.hellos, now)
+	}
+	if !s.answered() && now.Sub(s.hellos[0]) > minResend && s.holder.Defer(p) {
+		return n, nil
+	}
+	if !s.flight.Admit(p, now) {
+		s.resendWhenDue(now)
+		return n, nil
+	}
+	if s.answered() {
+		if s.holder.Hold(p) {
 			return n, nil
 		}
-	} else if s.holder.Hold(p) {
-		return n, nil
-	} else {
 		s.send(s.holder.Take()...)
 	}
 	s.send(p)
-	if c := s.conn.Load(); c != nil && s.repeater.Repeats(len(p), c.ConnectionStats(), time.Now()) {
+	if c := s.conn.Load(); c != nil && s.repeater.Repeats(len(p), c.ConnectionStats(), now) {
 		s.send(p)
 	}
 	return n, nil
 }
 
+func isBulk(p []byte) bool { return len(p) >= large && !datagram.IsHandshake(p) }
+
 func (s *socket) send(datagrams ...[]byte) {
 	for _, p := range datagrams {
+		if s.marking && !s.answered() {
+			p = datagram.Mark(p, byte(len(s.hellos)-1))
+		}
 		_, s.sendErr = s.PacketConn.WriteTo(p, s.to)
 	}
 }
 
-// after calls f, under the lock, in place of whatever was to be called. Nil only cancels that.
-func (s *socket) after(d time.Duration, f func()) {
-	if s.timer != nil {
-		s.timer.Stop()
+// resendWhenDue arranges for a copy of the flight. The first few come at the same
+// interval, since a radio loses packets without being congested; then it doubles.
+func (s *socket) resendWhenDue(now time.Time) {
+	const steadyCopies = 3
+	if s.overdue != nil {
+		return
 	}
-	if f != nil {
-		s.timer = time.AfterFunc(d, func() {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			f()
-		})
+	wait := s.wait << min(max(s.copies+1-steadyCopies, 0), 8)
+	var timer *time.Timer
+	timer = time.AfterFunc(s.flight.Sent().Add(wait).Sub(now), func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.overdue == timer {
+			s.sendCopy()
+		}
+	})
+	s.overdue = timer
+}
+
+func (s *socket) sendCopy() {
+	now := time.Now()
+	if s.answered() {
+		s.holder.Take() // the flight has those too
+	} else if len(s.hellos) <= datagram.MaxMark {
+		s.hellos = append(s.hellos, now)
+	}
+	s.wait = s.waitAgain
+	s.send(s.flight.Repeat(now)...)
+	if s.copies++; s.answered() && s.copies > 1 {
+		s.flight.Open()
+	}
+	s.stopResending()
+	s.resendWhenDue(now)
+}
+
+func (s *socket) stopResending() {
+	if s.overdue != nil {
+		s.overdue.Stop()
+		s.overdue = nil
 	}
 }
 
-// roundTrip returns the least that was measured, or 0 during the handshake.
-func (s *socket) roundTrip() time.Duration {
-	if c := s.conn.Load(); c != nil {
-		return c.ConnectionStats().MinRTT
+// nudge sends the first flight again now, since something else has crossed the
+// path and returned in the given time.
+func (s *socket) nudge(roundTrip time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.answered() && s.overdue != nil {
+		s.waitAgain, s.copies = min(s.waitAgain, overdue(roundTrip)), 0
+		s.sendCopy()
 	}
-	return 0
 }
 
 // release sends what is held, and holds no more.
@@ -172,19 +261,23 @@ func (s *socket) release() {
 	s.send(s.holder.Take()...)
 }
 
-// discard drops what is held, and holds no more.
-func (s *socket) discard() {
+// prepareClose drops what is held or overdue, and lets the close through.
+func (s *socket) prepareClose() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.holder.Take()
-	s.after(0, nil)
+	s.flight.Open()
+	s.stopResending()
+	if s.holding != nil {
+		s.holding.Stop()
+	}
 }
 
 // cause returns why nothing could be sent, if that is why err is a timeout.
 func (s *socket) cause(err error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sendErr != nil && !s.answered && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)) {
+	if s.sendErr != nil && !s.answered() && (errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)) {
 		return errors.Unwrap(s.sendErr) // without the local port, which differs every time
 	}
 	return err

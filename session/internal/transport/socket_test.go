@@ -3,14 +3,13 @@ package transport
 import (
 	"errors"
 	"net"
-	"net/netip"
 	"slices"
 	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	"example.com/dormouse/session/internal/transport/datagram"
+	"example.com/dormouse/internal/datagram"
 )
 
 // A timedConn notes when each datagram is sent, in ms.
@@ -25,37 +24,30 @@ func (c *timedConn) WriteTo(p []byte, _ net.Addr) (int, error) {
 	return len(p), nil
 }
 
-func TestAnInitialIsSentAgainOnlyWhenTheAnswerIsOverdue(t *testing.T) {
+func TestAFirstFlightIsSentAgainOnlyWhenTheAnswerIsOverdue(t *testing.T) {
 	const ms = time.Millisecond
 	for name, c := range map[string]struct {
-		roundTrip time.Duration
-		answered  bool
-		want      []int64
+		slowest, answer time.Duration
+		want            []int64
 	}{
-		"an unknown link":         {0, false, []int64{0, 0, 200, 1400}},
-		"a short link":            {100 * ms, false, []int64{0, 0, 200, 1400}},
-		"a long link":             {600 * ms, true, []int64{0, 0, 1400}},
-		"a long link with a loss": {600 * ms, false, []int64{0, 0, 750, 1400}},
-		"an absurd memory":        {time.Hour, false, []int64{0, 0, 1000, 1400}},
+		"an unknown link":         {0, time.Hour, []int64{0, 3000}},
+		"a short link":            {100 * ms, time.Hour, []int64{0, 200, 400, 600, 1000, 1800, 3400}},
+		"a long link":             {2000 * ms, 2400 * ms, []int64{0}},
+		"a long link with a loss": {2000 * ms, time.Hour, []int64{0, 2500}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				conn := &timedConn{start: time.Now()}
-				s := &socket{PacketConn: conn, postponer: datagram.Postponer{Patience: patience(c.roundTrip)}}
-				sendAfter := func(d time.Duration) {
-					time.Sleep(d)
+				s := newSocket(conn, Path{Fastest: c.slowest, Slowest: c.slowest}, func() {})
+				defer time.AfterFunc(c.answer, func() { s.onHandshake(datagram.Size, 0, false) }).Stop()
+				for _, gap := range []time.Duration{0, 200 * ms, 0, 400 * ms, 0, 800 * ms, 0} { // as quic-go sends them
+					time.Sleep(gap)
 					if _, err := s.WriteTo([]byte{0xC0}, nil); err != nil {
 						t.Fatal(err)
 					}
 				}
-				sendAfter(0)
-				sendAfter(0)
-				sendAfter(200 * ms)
-				if time.Sleep(400 * ms); c.answered {
-					s.onAnswer()
-				}
-				sendAfter(800 * ms)
-				if !slices.Equal(conn.sent, c.want) {
+				time.Sleep(3 * time.Second)
+				if s.prepareClose(); !slices.Equal(conn.sent, c.want) {
 					t.Errorf("Initials went at %v ms, want %v", conn.sent, c.want)
 				}
 			})
@@ -66,10 +58,11 @@ func TestAnInitialIsSentAgainOnlyWhenTheAnswerIsOverdue(t *testing.T) {
 // What makes quic-go use segmentation and ECN, or warn of buffers, is a socket
 // that offers its descriptor.
 func TestQUICSeesOnlyABareSocket(t *testing.T) {
-	s, err := (&dialer{cfg: &Config{System: OS()}}).openSocket(netip.MustParseAddrPort("127.0.0.1:1"), nil)
+	udp, err := listenUDP("udp4")
 	if err != nil {
 		t.Fatal(err)
 	}
+	s := newSocket(udp, Path{}, nil)
 	defer s.Close()
 	if _, ok := net.PacketConn(s).(syscall.Conn); ok {
 		t.Error("the socket offers its descriptor")

@@ -6,37 +6,49 @@ import (
 	"errors"
 	"io"
 	"net"
+	"net/netip"
+	"syscall"
 	"time"
-)
-
-// An idle connection is probed after quicPing, and is dead if these go unanswered.
-const (
-	tcpProbe  = 2 * time.Second
-	tcpProbes = 3
-	tcpDead   = quicPing + tcpProbes*tcpProbe
 )
 
 // A tcpConn is a TCP or TLS connection, and its one stream.
 type tcpConn struct {
 	net.Conn
-	raw *net.TCPConn
+	raw net.Conn
 }
 
-func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *trust) (*Conn, error) {
-	dialer := net.Dialer{KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: quicPing, Interval: tcpProbe, Count: tcpProbes}}
-	c, err := dialer.DialContext(ctx, "tcp", p.addr.String())
+func dialTCP(ctx context.Context, to netip.AddrPort) (net.Conn, error) {
+	return (&net.Dialer{KeepAlive: -1}).DialContext(ctx, "tcp", to.String())
+}
+
+func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *trust, r *race) (*Conn, error) {
+	began := time.Now()
+	c, err := d.cfg.System.Dial(ctx, p.addr)
+	took := time.Since(began)
+	if p.over != p.transport && (err == nil || errors.Is(err, syscall.ECONNREFUSED)) {
+		r.giveWay(ctx, took)
+	}
 	if err != nil {
 		return nil, err
 	}
-	via := &tcpConn{c, c.(*net.TCPConn)}
-	tuneTCP(via.raw, max(tcpDead, d.cfg.AckTimeout))
+	r.onProgress()
+	tuneTCP(c)
+	if tcp, ok := c.(*net.TCPConn); ok && !d.cfg.quiet() {
+		// Where the kernel gives no counts, only its own verdict finds an idle link dead.
+		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: defaultHeartbeat, Interval: defaultHeartbeat / 4, Count: 16})
+	}
+	via := &tcpConn{c, c}
 	conn, err := d.newConn(via, p, t, false)
 	if err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
+	conn.Secured, conn.answer = time.Now(), answer{took: took}
 	if p.over == TCP {
-		conn.Secured = time.Now()
 		return conn, nil
+	}
+	if err := ctx.Err(); err != nil { // the race is over, and a hello would be wasted
+		c.Close()
+		return nil, err
 	}
 	secure := tls.Client(c, d.tlsConfig(p, t, clock))
 	if err := secure.HandshakeContext(ctx); err != nil {
@@ -52,7 +64,7 @@ func (t *tcpConn) streams(int) ([]stream, error) { return []stream{t}, nil }
 
 func (*tcpConn) accept(context.Context) (io.Reader, error) { return nil, errors.ErrUnsupported }
 func (*tcpConn) hurry()                                    {}
-func (*tcpConn) dead(time.Time) bool                       { return false } // the kernel's keep-alive decides
+func (t *tcpConn) traffic() traffic                        { return tcpTraffic(t.raw) }
 func (*tcpConn) tryWrite([]byte) bool                      { return false }
 func (*tcpConn) afterStop(func(error))                     {}
 func (t *tcpConn) close(bool)                              { t.raw.Close() }

@@ -23,11 +23,8 @@ type tickets struct {
 	early     bool   // saved allows early data
 	onExpired func() // if set, it is called when crypto/tls finds saved out of date
 
-	roundTrip time.Duration        // of the connection that saved came from, if known
-	measure   func() time.Duration // if set, it gives this connection's
-
 	wanted  bool          // the next ticket is to be saved
-	dialect atomic.Bool   // this handshake chose that dialect
+	dialect atomic.Bool   // the server speaks that dialect, as far as is known
 	fresh   chan ticket   // holds the first new ticket
 	arrived chan struct{} // closed once that is on disk
 }
@@ -36,10 +33,6 @@ type ticket struct{ identity, state []byte }
 
 // gatewayMark tags a ticket, since early data must be in its issuer's dialect.
 var gatewayMark = []byte("dormouse alpn " + packet.ALPNGateway)
-
-// roundTripMark is followed by a duration. It is kept with the ticket, and so
-// is refreshed without a write of its own.
-const roundTripMark = "dormouse rtt "
 
 func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
 	t := &tickets{
@@ -56,11 +49,6 @@ func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
 		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
 		t.saved, _ = tls.NewResumptionState(identity, state) // a bad ticket means a full handshake
 		t.early = t.saved != nil && state.EarlyData
-		for _, e := range state.Extra {
-			if text, ok := bytes.CutPrefix(e, []byte(roundTripMark)); ok {
-				t.roundTrip, _ = time.ParseDuration(string(text)) // or 0
-			}
-		}
 	}
 	return t
 }
@@ -94,9 +82,6 @@ func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
 	}
 	if t.dialect.Load() {
 		state.Extra = append(state.Extra, gatewayMark)
-	}
-	if t.measure != nil {
-		state.Extra = append(state.Extra, []byte(roundTripMark+t.measure().String()))
 	}
 	if b, err := state.Bytes(); err == nil {
 		select {

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/clock"
+	"example.com/dormouse/internal/packet"
 )
 
 // Config is what a connector needs. Most fields are those of sdk.Config.
@@ -30,7 +31,7 @@ type Config struct {
 	Streams       int
 	MaxPacketSize int
 
-	KeepAlive, AckTimeout time.Duration
+	KeepAlive time.Duration
 
 	Logger *slog.Logger
 	Store  Store
@@ -61,11 +62,13 @@ type Hints struct {
 	Address       netip.AddrPort // where it last did
 	SkipQUIC      uint8          // connections still to make without trying QUIC
 	SkipQUICUntil time.Time      // when to try QUIC regardless
+	Path          Path
 }
 
 // A System is the operating system, or a test's stand-in.
 type System struct {
 	Listen func(network string) (net.PacketConn, error)
+	Dial   func(ctx context.Context, to netip.AddrPort) (net.Conn, error) // TCP
 	Lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
 	Source func(to netip.AddrPort) netip.Addr
 	Watch  func(changed chan<- struct{}) (stop func(), err error)
@@ -74,7 +77,7 @@ type System struct {
 
 // OS returns the real system.
 func OS() System {
-	return System{listenUDP, net.DefaultResolver.LookupNetIP, sourceFor, watchRoutes, clock.Uptime}
+	return System{listenUDP, dialTCP, net.DefaultResolver.LookupNetIP, sourceFor, watchRoutes, clock.Uptime}
 }
 
 // Info describes a connection. Its words are those of session.Connection.
@@ -107,3 +110,6 @@ const (
 	Early        Handshake = "early"
 	EarlyRefused Handshake = "early refused"
 )
+
+// quiet reports whether the client has asked for silence between its pings.
+func (c *Config) quiet() bool { return c.KeepAlive > packet.DefaultKeepAlive }

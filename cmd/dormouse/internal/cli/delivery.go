@@ -14,10 +14,10 @@ import (
 type delivery struct {
 	client   *sdk.Client
 	std      Streams
-	timeout  time.Duration // 0 stores without connecting
-	dir      string        // empty if there is no state folder
-	volatile bool          // this run's messages are QoS 0
-	backlog  bool          // the messages of earlier runs count as this run's
+	timeout  *timeout // 0 stores without connecting
+	dir      string   // empty if there is no state folder
+	volatile bool     // this run's messages are QoS 0
+	backlog  bool     // the messages of earlier runs count as this run's
 
 	began   time.Time
 	before  sdk.Status
@@ -25,7 +25,7 @@ type delivery struct {
 	unwatch func()
 }
 
-func newDelivery(c *sdk.Client, cfg sdk.Config, timeout time.Duration, std Streams) *delivery {
+func newDelivery(c *sdk.Client, cfg sdk.Config, timeout *timeout, std Streams) *delivery {
 	now := c.Status()
 	return &delivery{client: c, std: std, timeout: timeout, dir: cfg.StateDir, began: time.Now(), before: now, told: now}
 }
@@ -33,7 +33,7 @@ func newDelivery(c *sdk.Client, cfg sdk.Config, timeout time.Duration, std Strea
 // send delivers one message. It is queued before the client wakes, and so
 // leaves as early data.
 func (d *delivery) send(ctx context.Context, m sdk.Message) error {
-	ctx, cancel := context.WithTimeout(ctx, d.timeout)
+	ctx, cancel := d.timeout.limit(ctx, d.client)
 	defer cancel()
 	err := d.client.Deliver(ctx, m)
 	if errors.Is(err, sdk.ErrFull) {
@@ -59,10 +59,10 @@ func (d *delivery) send(ctx context.Context, m sdk.Message) error {
 
 // makeRoom empties an outbox that refused a message with the error full.
 func (d *delivery) makeRoom(ctx context.Context, full error) error {
-	if d.timeout == 0 {
+	if d.timeout.Duration == 0 {
 		return full
 	}
-	ctx, cancel := context.WithTimeout(ctx, d.timeout)
+	ctx, cancel := d.timeout.limit(ctx, d.client)
 	defer cancel()
 	queued := d.client.Status().Queued
 	if err := d.client.Flush(ctx); err != nil && d.client.Status().Queued >= queued {
@@ -104,7 +104,7 @@ func (d *delivery) undelivered(left int64, cause error) error {
 // explain says why the wait for the broker ended.
 func (d *delivery) explain(err error) string {
 	switch failure := d.client.Status().Err; {
-	case d.timeout == 0:
+	case d.timeout.Duration == 0:
 		return "--timeout is 0"
 	case failure != nil:
 		return failure.Error()

@@ -22,21 +22,21 @@ connect. The broker keeps the session, with its subscriptions and their messages
 
 Exit codes: 0 delivered, 75 some still stored, 2 wrong usage, 1 any other failure.`,
 	define: func(f *pflag.FlagSet) action {
-		timeout := f.Duration("timeout", 30*time.Second, "give up after `DURATION`")
+		timeout := addTimeout(f, 30*time.Second, "give up after `DURATION`")
 		client := addClientFlags(f)
 		f.Lookup("memory-only").Hidden = true
 		f.Lookup("disable-clean-session").Hidden = true
-		return func(ctx context.Context, std Streams) error { return flush(ctx, client, *timeout, std) }
+		return func(ctx context.Context, std Streams) error { return flush(ctx, client, timeout, std) }
 	},
 }
 
-func flush(ctx context.Context, flags *clientFlags, timeout time.Duration, std Streams) error {
+func flush(ctx context.Context, flags *clientFlags, timeout *timeout, std Streams) error {
 	flags.persist, flags.borrowsFolder = true, true
 	cfg, err := flags.config(std)
 	switch {
 	case err != nil:
 		return err
-	case timeout <= 0:
+	case timeout.Duration <= 0:
 		return usagef("--timeout must be more than 0")
 	case cfg.MemoryOnly:
 		return usagef("--memory-only stores nothing to flush")
@@ -44,13 +44,18 @@ func flush(ctx context.Context, flags *clientFlags, timeout time.Duration, std S
 	if _, err := flags.existingDir(); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
+	if timeout.set.Changed("timeout") { // the wait for the folder counts too
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, timeout.Duration)
+		defer cancel()
+	}
 	return flags.use(ctx, cfg, std, func(c *sdk.Client) error {
 		d := newDelivery(c, cfg, timeout, std)
 		if d.before.Queued == 0 {
 			return nil
 		}
+		ctx, cancel := timeout.limit(ctx, c)
+		defer cancel()
 		d.backlog = true
 		defer d.watch(cfg.Logger == nil)()
 		return d.finish(ctx, c.Flush(ctx), "")

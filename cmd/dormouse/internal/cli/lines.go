@@ -32,7 +32,7 @@ func (d *delivery) sendLines(ctx context.Context, m sdk.Message, maxPacket int) 
 	var waking sync.WaitGroup
 	defer waking.Wait()
 	defer stop()
-	if d.timeout > 0 { // the handshake runs while the input is awaited
+	if d.timeout.Duration > 0 { // the handshake runs while the input is awaited
 		waking.Go(func() { _ = d.client.Wake(ctx) }) // Flush reports any failure
 	}
 
@@ -42,7 +42,7 @@ func (d *delivery) sendLines(ctx context.Context, m sdk.Message, maxPacket int) 
 		inputErr = errors.Join(inputErr, fmt.Errorf("%s skipped", count(s.skipped, "line")))
 	}
 
-	wait, cancel := context.WithTimeout(ctx, d.timeout)
+	wait, cancel := d.timeout.limit(ctx, d.client)
 	defer cancel()
 	if errors.Is(inputErr, sdk.ErrFull) {
 		cancel() // makeRoom has waited already

@@ -34,7 +34,7 @@ Exit codes: 0 delivered, 75 stored for later, 2 wrong usage, 1 any other failure
 type pubFlags struct {
 	set     *pflag.FlagSet
 	client  *clientFlags
-	timeout time.Duration
+	timeout *timeout
 
 	message                 sdk.Message // all but its payload
 	text, file, correlation string
@@ -53,7 +53,7 @@ func addPubFlags(f *pflag.FlagSet) *pubFlags {
 	f.Uint8VarP(&p.message.QoS, "qos", "q", 0, "`QOS`: 0 at most once and not stored (default), 1 at least once, 2 exactly once")
 	f.BoolVarP(&p.message.Retain, "retain", "r", false, "have the broker keep the message for future subscribers")
 	f.BoolVar(&p.message.Urgent, "urgent", false, "overtake the backlog of other topics")
-	f.DurationVar(&p.timeout, "timeout", 10*time.Second, "wait `DURATION` for delivery after the input ends; 0 only stores")
+	p.timeout = addTimeout(f, 10*time.Second, "wait `DURATION` for delivery after the input ends; 0 only stores")
 	f.DurationVar(&p.message.Expiry, "expiry", 0, "drop the message if it is not delivered in `DURATION`")
 	f.StringVar(&p.message.ContentType, "content-type", "", "MQTT 5: the payload's `TYPE`")
 	f.StringArrayVar(&p.properties, "property", nil, "MQTT 5: add the user property `NAME=VALUE`; may be repeated")
@@ -111,7 +111,7 @@ func (p *pubFlags) completeMessage() error {
 		return errors.New("give a topic with -t")
 	case m.QoS > 2:
 		return fmt.Errorf("-q %d: use 0, 1 or 2", m.QoS)
-	case m.Expiry < 0 || p.timeout < 0:
+	case m.Expiry < 0 || p.timeout.Duration < 0:
 		return errors.New("--expiry and --timeout cannot be negative")
 	case len(p.correlation) > 65535:
 		return errors.New("--correlation-data is over 65535 bytes")
@@ -147,7 +147,7 @@ func (p *pubFlags) checkAgainst(cfg sdk.Config) error {
 			return fmt.Errorf("--%s needs MQTT 5: leave out -V", name)
 		}
 	}
-	if p.timeout == 0 && (p.message.QoS == 0 || cfg.MemoryOnly) {
+	if p.timeout.Duration == 0 && (p.message.QoS == 0 || cfg.MemoryOnly) {
 		return errors.New("--timeout 0 only stores, which needs -q 1 or 2 and a state folder")
 	}
 	return nil

@@ -35,7 +35,7 @@ type subFlags struct {
 	filters, unsubscribe []string
 	qos                  uint8
 	seconds              uint32
-	timeout              time.Duration
+	timeout              *timeout
 	subscribeOnly        bool
 }
 
@@ -54,7 +54,7 @@ func addSubFlags(f *pflag.FlagSet) *subFlags {
 	f.Uint64VarP(&p.limit, "count", "C", 0, "leave after `N` messages")
 	f.Uint32VarP(&s.seconds, "wait", "W", 0, "leave after `SECONDS`, which is a failure if -C is not yet met")
 	f.BoolVarP(&s.subscribeOnly, "subscribe-only", "E", false, "leave once the broker has accepted the subscriptions")
-	f.DurationVar(&s.timeout, "timeout", 5*time.Second, "wait `DURATION` for the first connection")
+	s.timeout = addTimeout(f, 5*time.Second, "wait `DURATION` for the first connection")
 	s.client = addClientFlags(f)
 	return s
 }
@@ -65,7 +65,7 @@ func (s *subFlags) check() error {
 		return errors.New("give a topic filter with -t")
 	case s.qos > 2:
 		return fmt.Errorf("-q %d: use 0, 1 or 2", s.qos)
-	case s.timeout <= 0:
+	case s.timeout.Duration <= 0:
 		return errors.New("--timeout must be more than 0")
 	case s.printer.noRetained && s.printer.retainedOnly:
 		return errors.New("give -R or --retained-only, not both")
@@ -166,7 +166,7 @@ func (s *subFlags) subscribe(ctx context.Context, c *sdk.Client, cfg sdk.Config)
 
 // connect makes the first connection.
 func (s *subFlags) connect(ctx context.Context, c *sdk.Client) error {
-	ctx, cancel := context.WithTimeout(ctx, s.timeout)
+	ctx, cancel := s.timeout.limit(ctx, c)
 	defer cancel()
 	err := c.Wake(ctx)
 	switch {

@@ -35,7 +35,7 @@ func TestOnlyChangesAndHeartbeatsAreReportedAcrossRuns(t *testing.T) {
 	}
 	r.gateway.Stop() // with nothing to say, it does not connect
 	r.mustOnce(onChange)
-	r.adjust = func(c *config.Node) { c.Timeout = time.Millisecond }
+	r.adjust = func(c *config.Node) { c.Timeout, c.Patient = time.Millisecond, false }
 	r.pass(8*time.Minute - time.Second) // a timer is never exact
 	if err := r.once(onChange); !errors.Is(err, sdk.ErrPending) {
 		t.Fatalf("the heartbeat gave %v, want it stored", err)

@@ -22,7 +22,11 @@ func (n *node) send(ctx context.Context) error {
 	if n.client.Status().Queued == 0 && len(n.Outputs) == 0 {
 		return nil
 	}
-	wake, cancel := context.WithTimeout(ctx, n.Timeout)
+	limit := context.WithTimeout
+	if n.Patient {
+		limit = n.client.WithPatience
+	}
+	wake, cancel := limit(ctx, n.Timeout)
 	defer cancel()
 	woken := n.client.Wake(wake)
 	left, err := n.client.Sleep(wake)

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"math"
 	"strconv"
 	"strings"
 	"time"
@@ -19,6 +20,8 @@ func (l *loader) broker(t *table) {
 	c.Username, c.ClientID = t.string("username", ""), t.string("client_id", "")
 	c.EarlyData = choose(t, "early_data", sdk.EarlyAuto, sdk.EarlyAuto, sdk.EarlyAlways, sdk.EarlyNever)
 	l.Timeout = t.duration("timeout", 15*time.Second, 100*time.Millisecond, time.Hour)
+	l.Patient = !t.has("timeout")
+	c.KeepAlive = t.duration("keep_alive", 0, time.Second, math.MaxUint16*time.Second)
 
 	passwordFile := l.path(t, "password_file")
 	// People paste the secret itself where its file's name belongs.

@@ -33,6 +33,8 @@ type Node struct {
 	Client sdk.Config
 	// Timeout bounds one wake.
 	Timeout time.Duration
+	// Patient has Timeout count only time without headway, as it does by default.
+	Patient bool
 	// Discovery is Home Assistant's prefix, or empty.
 	Discovery string
 

@@ -1,0 +1,58 @@
+package relay
+
+import (
+	"io"
+	"time"
+)
+
+// minStall is how long a packet may make no headway and still count as arriving.
+const minStall = 30 * time.Second
+
+// A slowReader is a device's stream. The broker hears nothing of a packet until
+// all of it has arrived, which on a slow link can take longer than the keep-alive.
+// So while one is arriving, the gateway pings the broker in the device's place.
+type slowReader struct {
+	io.Reader
+	session *session
+	partial bool // bytes have come since the last whole packet
+}
+
+func (r *slowReader) Read(p []byte) (int, error) {
+	if s := r.session; r.partial && s.broker != nil && s.keepAlive > 0 {
+		s.arriving(+1)
+		defer s.arriving(-1)
+	}
+	n, err := r.Reader.Read(p)
+	r.partial = true
+	return n, err
+}
+
+// arrivals are the packets that a session has only part of.
+type arrivals struct {
+	count int
+	last  time.Time // when any made headway
+	armed bool
+}
+
+func (s *session) arriving(delta int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	a := &s.arrivals
+	if a.count, a.last = a.count+delta, time.Now(); !a.armed {
+		a.armed = true
+		time.AfterFunc(s.keepAlive/4, s.pingForDevice)
+	}
+}
+
+func (s *session) pingForDevice() {
+	s.mu.Lock()
+	a := &s.arrivals
+	if a.armed = a.count > 0 && !s.leaving && time.Since(a.last) < max(minStall, s.keepAlive); a.armed {
+		time.AfterFunc(s.keepAlive/4, s.pingForDevice)
+	}
+	due := a.armed
+	s.mu.Unlock()
+	if due {
+		s.broker.pingIfSilent(s.keepAlive / 2)
+	}
+}

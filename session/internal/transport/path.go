@@ -1,0 +1,90 @@
+package transport
+
+import (
+	"cmp"
+	"time"
+)
+
+const (
+	// minResend allows for a server that is briefly busy.
+	minResend = 200 * time.Millisecond
+	// cautiousResend is for a path that is not known. It is long because a copy
+	// would delay the answer on a thin link, and it can be since a TCP handshake
+	// finds a fast one sooner: see race.giveWay.
+	cautiousResend = 3 * time.Second
+	minFallback    = time.Second
+	minDial        = 10 * time.Second
+	// maxAnswer bounds what is remembered.
+	maxAnswer = 30 * time.Second
+	// maxDoublings bounds how far failures stretch a wait.
+	maxDoublings = 3
+)
+
+// A Path is the model of the network between the device and one broker, from
+// which every wait is derived. The zero value knows nothing.
+//
+// What it measures is the wait for a handshake's first answer. Unlike a round
+// trip, that includes the time for a dormant radio to come up and for a whole
+// datagram to cross each way.
+type Path struct {
+	Fastest, Slowest time.Duration
+	Doubtful         time.Duration // the last wait, if loss may have lengthened it
+	Timeouts         uint8         // dials in a row that ran out of time
+
+	UDPForgotten, TCPForgotten time.Duration // see heartbeat
+}
+
+// An answer is how long a handshake waited to hear from the server.
+type answer struct {
+	took     time.Duration
+	toCopy   bool // took counts from a copy, which found the radio up
+	doubtful bool // took counts from the original, but the answer may be to a copy
+}
+
+// learn takes in a handshake. A doubtful one only lengthens the waits of the next,
+// which can then settle the matter (Karn's algorithm).
+func (p *Path) learn(a answer) {
+	took := min(a.took, maxAnswer)
+	if p.Doubtful = 0; a.doubtful {
+		p.Doubtful = took
+		return
+	}
+	// Each extreme fades slowly, for a radio that is only sometimes dormant. But
+	// no radio accounts for an answer eight times as fast: that is another network.
+	if !a.toCopy {
+		p.Slowest = min(p.Slowest-p.Slowest/32, 8*took+minResend)
+	}
+	p.Slowest = max(p.Slowest, took)
+	p.Fastest = min(took, cmp.Or(p.Fastest, took)+(took-p.Fastest)/8)
+}
+
+// timedOut notes a dial that got no answer.
+func (p *Path) timedOut() { p.Timeouts = min(p.Timeouts+1, maxDoublings) }
+
+// longest is the most that an answer is expected to take, or 0 if that is not known.
+func (p Path) longest() time.Duration { return max(p.Slowest, p.Doubtful) }
+
+// resend is how long a flight waits for its answer before it is sent again, and
+// then how long a copy does, which has no radio to wake.
+func (p Path) resend() (first, later time.Duration) {
+	if p.longest() == 0 {
+		return cautiousResend, cautiousResend
+	}
+	first = overdue(p.longest())
+	return first, min(first, overdue(max(p.Fastest+p.Fastest/4, p.Doubtful)))
+}
+
+// overdue is when an answer that is expected after d is late.
+func overdue(d time.Duration) time.Duration { return max(d+d/4, minResend) }
+
+// stagger is how long one address is tried alone.
+func (p Path) stagger() time.Duration { return max(overdue(p.longest()), 250*time.Millisecond) }
+
+// fallback is how long QUIC may be silent before TLS is tried beside it.
+func (p Path) fallback() time.Duration { return max(2*p.stagger(), minFallback) }
+
+// Allowance is what the path adds to any wait for the broker.
+func (p Path) Allowance() time.Duration { return 4 * p.longest() }
+
+// dial is how long a dial may hear nothing.
+func (p Path) dial() time.Duration { return (minDial + 2*p.Allowance()) << p.Timeouts }

@@ -1,0 +1,62 @@
+package transport
+
+import "time"
+
+// large tells part of a message from a ping or an acknowledgement, in bytes.
+const large = 1000
+
+// traffic is a carrier's running counts. They are all zero if it has none.
+type traffic struct {
+	packets   uint64 // received, of any kind
+	bulk      uint64 // bytes acknowledged or received, roughly
+	roundTrip time.Duration
+}
+
+// Progress is the one measure of whether a connection is alive: bytes
+// acknowledged or received, at any layer and in either direction. Slow is not dead.
+type Progress struct {
+	// Moved says that a message has made headway since the last look.
+	Moved bool
+	// Bulk says that it was more than a few small packets.
+	Bulk bool
+	// Unheard says that the server has yet to acknowledge something, even at the
+	// level of packets.
+	Unheard bool
+	// Allowance is what the path, and its queues just now, add to any wait.
+	Allowance time.Duration
+}
+
+// A watch is what a connection has seen of its server.
+type watch struct {
+	last   traffic
+	heard  time.Time     // when a packet last came, as of the last look
+	wrote  bool          // since then
+	broken time.Duration // the last silence of any length that the client ended
+	called time.Duration // one that the server ended, until the heartbeat is told
+}
+
+// Progress looks at the connection. Its handshake must be over.
+func (c *Conn) Progress(now time.Time) Progress {
+	t, w := c.traffic(), &c.watch
+	p := Progress{Moved: c.moved.Swap(false), Allowance: max(c.path.Allowance(), 4*t.roundTrip)}
+	if t.bulk-w.last.bulk >= large {
+		p.Moved, p.Bulk, w.last.bulk = true, true, t.bulk
+	}
+	if t.packets != w.last.packets || t.packets == 0 && w.wrote { // with no counts, assume the best
+		if !w.wrote {
+			w.called = max(w.called, now.Sub(w.heard))
+		}
+		w.last.packets, w.heard, w.wrote = t.packets, now, false
+	} else {
+		p.Unheard = w.wrote || !c.cfg.quiet() && t.packets > 0 && now.Sub(w.heard) > defaultHeartbeat
+	}
+	return p
+}
+
+// onWrite notes something that the server must acknowledge.
+func (w *watch) onWrite(now time.Time) {
+	if silence := now.Sub(w.heard); !w.wrote && silence > lookSlack {
+		w.broken = silence
+	}
+	w.wrote = true
+}

@@ -1,0 +1,112 @@
+package transport
+
+import (
+	"sync/atomic"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+)
+
+// quiet is the state of a connection that is silent between its keep-alives,
+// apart from the heartbeats that keep it reachable.
+//
+// A packet that the device sends says little of a NAT, which just makes a new
+// mapping, often with the same port. So with the gateway the heartbeat comes from
+// the other side: the client names a silence, and the gateway breaks it. A TCP
+// connection does not outlive its mapping, so there a ping that is answered will do.
+type quiet struct {
+	heartbeat
+	asked   time.Duration // of the gateway
+	missed  bool          // its heartbeat did not come, and a NAT or an outage is to blame
+	pinged  bool          // over TCP
+	learned time.Time     // when forgotten was, or when the connection began
+	rebound atomic.Bool   // the gateway has seen the address change
+}
+
+// startQuiet begins the search for the heartbeat anew.
+func (c *Conn) startQuiet(now time.Time, forgotten time.Duration) {
+	q := &c.quiet
+	q.heartbeat = heartbeat{first: firstUDP, most: c.cfg.KeepAlive - 2*lookSlack, forgotten: forgotten}
+	if c.Kind != QUIC {
+		q.first = firstTCP
+	}
+	q.limit(q.first)
+	q.learned = now
+}
+
+// forgotten returns where a path keeps what is known of this connection's NAT.
+func (c *Conn) forgotten(p *Path) *time.Duration {
+	if c.Kind == QUIC {
+		return &p.UDPForgotten
+	}
+	return &p.TCPForgotten
+}
+
+// keepReachable sends the heartbeats of a quiet client. One that only publishes
+// has none, unless being forgotten has proved to cost more.
+func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a Advice) {
+	q, w := &conn.quiet, &conn.watch
+	called, silent := w.called, now.Sub(w.heard)
+	w.called = 0
+	if q.rebound.Swap(false) {
+		c.onForgotten(now, conn, w.broken)
+	}
+	if called > lookSlack {
+		w.broken = 0
+	}
+	if q.forgotten > 0 && now.Sub(q.learned) > retestAfter {
+		c.rememberNAT(conn, 0)
+		q.forgotten, q.learned = 0, now
+	}
+	if w.wrote || !listening && !c.costlyNAT {
+		return a
+	}
+
+	switch {
+	case conn.Kind != QUIC:
+		if q.pinged {
+			q.survived(w.broken)
+		}
+		q.pinged = silent >= q.interval
+		a.Ping = q.pinged
+		return a
+	case !conn.Gateway: // another server has no way to tell
+		a.Ping = silent >= q.interval
+		return a
+	case q.missed: // the link answered at once, so it was no outage
+		q.missed = false
+		c.onForgotten(now, conn, q.asked)
+	case called > lookSlack && q.asked > 0:
+		q.survived(called)
+		a.PingWithin = q.interval + lookSlack // while the radio is up
+	case q.asked > 0 && silent > q.asked+lookSlack+conn.path.Allowance()/2:
+		q.missed = true
+		conn.tell(packet.NoteHeartbeat, q.asked) // which opens the NAT again
+	}
+	if q.asked != q.interval {
+		q.asked = q.interval
+		conn.tell(packet.NoteHeartbeat, q.asked)
+	}
+	return a
+}
+
+// onForgotten notes that conn could not be reached after a silence.
+func (c *Connector) onForgotten(now time.Time, conn *Conn, silence time.Duration) {
+	if silence < silences[1]*time.Second || conn.Kind != QUIC && silence < firstUDP {
+		return // too short for a NAT to be the cause
+	}
+	c.cfg.Logger.Info("the network forgets a silent connection", "after", silence.Round(time.Second), "transport", conn.Kind)
+	conn.quiet.forgot(silence)
+	conn.quiet.learned, c.costlyNAT = now, c.costlyNAT || silence <= worthKeeping
+	c.rememberNAT(conn, conn.quiet.forgotten)
+}
+
+func (c *Connector) rememberNAT(conn *Conn, silence time.Duration) {
+	hints := c.cfg.Store.Hints(conn.Broker)
+	*conn.forgotten(&hints.Path) = silence
+	c.cfg.Store.SetHints(conn.Broker, hints)
+}
+
+func (c *Conn) tell(kind packet.NoteKind, d time.Duration) {
+	c.Write(control, (&packet.Note{Kind: kind, Value: uint64(d / time.Second)}).Append(nil, c.version), false)
+}
