@@ -158,9 +158,15 @@ func (e *entry) encode() []byte {
 	return append(encode(e), encode(&e.More)...)
 }
 
+// decode reuses e's lists, but not its session, which the caller may keep.
 func (e *entry) decode(body []byte) bool {
+	clear(e.More.Brokers) // a map leaves alone what it does not name
+	e.Session, e.More.Brokers = nil, e.More.Brokers[:0]
 	if !decode(body, e) {
 		return false
+	}
+	if len(e.Brokers) == 0 {
+		return true
 	}
 	if rest, _ := msgp.Skip(body); !decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
 		e.More.Brokers = make([]moreBroker, len(e.Brokers))
@@ -226,12 +232,11 @@ func (s *Store) loadJournal() error {
 		return err
 	}
 	j := &s.journal
-	var last entry
+	var last, e entry // they take turns, since a wake replays hundreds of entries
 	var applied, at int
 	for f, ok := findFrame(data, 0, 0); ok; f, ok = findFrame(data, at, 0) {
 		j.rewrite = j.rewrite || f.start != at
 		at = f.end
-		var e entry
 		if f.kind != kindEntry || f.seq <= j.seq || !e.decode(f.body) {
 			j.rewrite = true
 			continue
@@ -248,7 +253,7 @@ func (s *Store) loadJournal() error {
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
 		}
-		last, j.seq = e, f.seq
+		last, e, j.seq = e, last, f.seq
 		if applied++; applied <= 2 {
 			j.floor = int64(at)
 		}

@@ -1,0 +1,28 @@
+package persist
+
+import (
+	"slices"
+	"testing"
+)
+
+func TestReusedEntryKeepsNothingOld(t *testing.T) {
+	first := entry{
+		Session: &storedSession{Unsubscribed: []string{"a"}},
+		Brokers: make([]storedBroker, 1),
+		More:    more{Brokers: []moreBroker{{Path: storedPath{Timeouts: 3}}}},
+	}
+	second := entry{Session: &storedSession{Unsubscribed: []string{"b"}}, Brokers: make([]storedBroker, 1)}
+	for name, rest := range map[string]string{"no more": "", "an empty map": "\x80", "no path": "\x81\xa1b\x91\x80"} {
+		var e entry
+		if !e.decode(first.encode()) {
+			t.Fatal("cannot decode the first entry")
+		}
+		kept := e.Session.unpack()
+		if !e.decode(append(encode(&second), rest...)) || !slices.Equal(e.More.Brokers, []moreBroker{{}}) {
+			t.Errorf("with %s, the brokers have %v", name, e.More.Brokers)
+		}
+		if !slices.Equal(kept.Unsubscribed, []string{"a"}) {
+			t.Errorf("with %s, the earlier session became %v", name, kept)
+		}
+	}
+}
