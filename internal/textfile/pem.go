@@ -108,12 +108,12 @@ func readPEM(path string) ([]*pem.Block, error) {
 	if err != nil {
 		return nil, err
 	}
-	var text []byte
+	text := make([]byte, 0, len(b))
 	begun := 0
 	for line := range bytes.Lines(decode(b)) {
 		// Files joined with cat leave marks in the middle, and two blocks on one line.
-		line = bytes.TrimSpace(bytes.ReplaceAll(line, []byte(bom), nil))
-		line = bytes.ReplaceAll(line, []byte("----------BEGIN "), []byte("-----\n-----BEGIN "))
+		line = bytes.TrimSpace(replace(line, bom, ""))
+		line = replace(line, "----------BEGIN ", "-----\n-----BEGIN ")
 		if len(line) > 0 {
 			text = append(append(text, line...), '\n')
 		}

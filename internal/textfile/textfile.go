@@ -79,8 +79,15 @@ func decode(b []byte) []byte {
 		b = fromUTF16(b, order)
 	}
 	b = bytes.TrimLeft(b, bom)
-	b = bytes.ReplaceAll(b, []byte("\r\n"), []byte("\n"))
-	return bytes.ReplaceAll(b, []byte("\r"), []byte("\n"))
+	return replace(replace(b, "\r\n", "\n"), "\r", "\n")
+}
+
+// replace is bytes.ReplaceAll, without the copy when nothing changes.
+func replace(b []byte, from, to string) []byte {
+	if !bytes.Contains(b, []byte(from)) {
+		return b
+	}
+	return bytes.ReplaceAll(b, []byte(from), []byte(to))
 }
 
 // utf16Order returns nil unless b is UTF-16. Without a mark, it shows in the zero
