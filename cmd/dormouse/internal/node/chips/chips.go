@@ -8,7 +8,6 @@ import (
 	"io"
 	"maps"
 	"math"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -133,19 +132,24 @@ func (c Chip) Values() []string {
 	return drivers[c.Driver].values
 }
 
-var (
-	i2cName = regexp.MustCompile(`^(\d*|/.+)$`)
-	spiName = regexp.MustCompile(`^(|\d+\.\d+|/.+)$`)
-)
+func isI2CName(s string) bool { return s == "" || isNumber(s) || isPath(s) }
+
+func isSPIName(s string) bool {
+	bus, chip, _ := strings.Cut(s, ".")
+	return s == "" || isNumber(bus) && isNumber(chip) || isPath(s)
+}
+
+func isNumber(s string) bool { return s != "" && strings.Trim(s, "0123456789") == "" }
+func isPath(s string) bool   { return len(s) > 1 && s[0] == '/' && !strings.Contains(s, "\n") }
 
 // Check has the driver judge the settings, on a bus that leads nowhere.
 func (c Chip) Check() (err error) {
 	switch d := drivers[c.Driver]; {
 	case !(0 <= c.Range && c.Range <= 1e6 && 0 <= c.Shunt && c.Shunt <= 1e6):
 		err = errors.New("give range in volts and shunt in ohms, from 0 to a million")
-	case d.onI2C != nil && !i2cName.MatchString(c.Bus):
+	case d.onI2C != nil && !isI2CName(c.Bus):
 		err = errors.New(`name an I2C bus as 1 or "/dev/i2c-1"`)
-	case d.onSPI != nil && !spiName.MatchString(c.Bus):
+	case d.onSPI != nil && !isSPIName(c.Bus):
 		err = errors.New(`name an SPI bus as "0.0" or "/dev/spidev0.0"`)
 	case d.onI2C != nil:
 		_, err = d.onI2C(new(i2ctest.Record), c)

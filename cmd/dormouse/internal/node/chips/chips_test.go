@@ -36,3 +36,14 @@ func TestAChipIsNamedByTheAddressThatItsDriverCalls(t *testing.T) {
 		}
 	}
 }
+
+func TestBusNames(t *testing.T) {
+	for name, want := range map[string][2]bool{ // I2C, SPI
+		"": {true, true}, "/dev/x": {true, true}, "10": {true, false}, "0.12": {false, true},
+		"/": {}, "/a\n": {}, "0.": {}, ".0": {}, "0.0.0": {}, "1x1": {}, "-1": {},
+	} {
+		if got := [2]bool{isI2CName(name), isSPIName(name)}; got != want {
+			t.Errorf("%q suits I2C and SPI: %v, want %v", name, got, want)
+		}
+	}
+}

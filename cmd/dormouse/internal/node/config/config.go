@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -162,7 +161,7 @@ func each[T any](t *table, key string, read func(*table) T) (all []T) {
 	return all
 }
 
-var rtcPattern = regexp.MustCompile(`^rtc\d+$`)
+func isRTCName(s string) bool { return s != "rtc" && strings.TrimRight(s, "0123456789") == "rtc" }
 
 func (l *loader) power(t *table) {
 	l.Power = choose(t, "power", Sleep, Sleep, Awake, Suspend, Halt)
@@ -172,7 +171,7 @@ func (l *loader) power(t *table) {
 		t.failf("power", "power = %q cannot go with --once, which leaves after one sample: remove one of them", l.Power)
 	case l.Power == Awake && l.SendEvery > 1:
 		t.failf("send_every", `power = "awake" sends each reading at once: remove it or send_every`)
-	case !rtcPattern.MatchString(l.RTC):
+	case !isRTCName(l.RTC):
 		t.failf("rtc", `rtc must be a name in /sys/class/rtc, such as "rtc0"`)
 	}
 }
@@ -211,12 +210,14 @@ func (l *loader) claim(t *table, key, kind, name string) (ok bool) {
 	return true
 }
 
-// A name must suit a topic level, a file and a Home Assistant id.
-var notInName = regexp.MustCompile(`[^A-Za-z0-9_-]`)
+// notInName keeps a name fit for a topic level, a file and a Home Assistant id.
+func notInName(r rune) bool {
+	return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && r != '-' && r != '_'
+}
 
 func name(t *table, fallback string) string {
 	s := t.string("name", fallback)
-	if len(s) > 64 || notInName.MatchString(s) {
+	if len(s) > 64 || strings.ContainsFunc(s, notInName) {
 		t.failf("name", "name %.70q: use up to 64 of a-z, A-Z, 0-9, - and _", s)
 		return fallback
 	}
@@ -226,7 +227,7 @@ func name(t *table, fallback string) string {
 func hostName() string {
 	host, _ := os.Hostname() // the fallback below serves
 	host, _, _ = strings.Cut(host, ".")
-	return cmp.Or(notInName.ReplaceAllString(host, ""), "node")
+	return cmp.Or(strings.Join(strings.FieldsFunc(host, notInName), ""), "node")
 }
 
 func topic(t *table, key, fallback string) string {
