@@ -96,7 +96,7 @@ func salvage(d disk, name string) ([]byte, error) {
 // readAround reads size bytes. After a failure it tries each page by itself,
 // leaves zeros for those that fail again, and returns their error.
 func readAround(r io.ReaderAt, size int64) (b []byte, damage error) {
-	b = make([]byte, size)
+	b = make([]byte, size, size+min(size/8, pageSize)) // room for a cursor to take a message without a copy
 	n, err := r.ReadAt(b, 0)
 	if err == nil || errors.Is(err, io.EOF) {
 		return b[:n], nil

@@ -149,7 +149,7 @@ func (s *Store) loadTail(q *queue) error {
 		s.writer.topics = known
 	}
 	if len(data) <= maxSegment {
-		q.cursor = cursor{name: tail.name, data: data}
+		q.cursor = cursor{name: tail.name, data: data, at: at, seq: next}
 	}
 	return nil
 }
