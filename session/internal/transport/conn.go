@@ -60,6 +60,7 @@ type Conn struct {
 	batches chan Batch
 	written chan struct{}
 	moved   atomic.Bool // part of a packet was read, or a long write advanced
+	whole   atomic.Bool // a whole packet was
 
 	version  packet.Version // 0 until Listen
 	accepted chan struct{}  // closed by Accept
@@ -216,6 +217,7 @@ func (c *Conn) read(index int, s io.Reader, vital bool) {
 func (c *Conn) deliver(b Batch) bool {
 	b.Err = describeClose(b.Err)
 	c.moved.Store(false) // whole packets speak for themselves
+	c.whole.Store(true)
 	select {
 	case c.batches <- b:
 		return true

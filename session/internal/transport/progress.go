@@ -1,9 +1,15 @@
 package transport
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // large tells part of a message from a ping or an acknowledgement, in bytes.
 const large = 1000
+
+// maxStall is the most that a wait grows for a large packet.
+const maxStall = 2 * time.Minute
 
 // traffic is a carrier's running counts. They are all zero if it has none.
 type traffic struct {
@@ -30,6 +36,8 @@ type Progress struct {
 type watch struct {
 	last   traffic
 	heard  time.Time     // when a packet last came, as of the last look
+	began  time.Time     // when a large packet was first seen crossing
+	spent  time.Duration // until it last was
 	wrote  bool          // since then
 	broken time.Duration // the last silence of any length that the client ended
 	called time.Duration // one that the server ended, until the heartbeat is told
@@ -42,6 +50,15 @@ func (c *Conn) Progress(now time.Time) Progress {
 	if t.bulk-w.last.bulk >= large {
 		p.Moved, p.Bulk, w.last.bulk = true, true, t.bulk
 	}
+	// A sender on a full queue can stall for many round trips, and to give up would
+	// waste all that has crossed. So the longer a packet has taken, the longer it gets.
+	if c.whole.Swap(false) {
+		w.began, w.spent = time.Time{}, 0
+	} else if p.Bulk {
+		w.began = cmp.Or(w.began, now)
+		w.spent = now.Sub(w.began)
+	}
+	p.Allowance += min(2*w.spent, maxStall)
 	if t.packets != w.last.packets || t.packets == 0 && w.wrote { // with no counts, assume the best
 		if !w.wrote {
 			w.called = max(w.called, now.Sub(w.heard))
