@@ -33,3 +33,10 @@ func TestOnlySmallDatagramsOnALossyLinkWithNoQueueGoTwice(t *testing.T) {
 		}
 	}
 }
+
+func TestNothingGoesTwiceOnALongLink(t *testing.T) {
+	var r Repeater
+	if r.Repeats(80, quic.ConnectionStats{MinRTT: 2 * maxRoundTrip, SmoothedRTT: 2 * maxRoundTrip, PacketsLost: 1}, time.Now()) {
+		t.Error("a copy was sent")
+	}
+}

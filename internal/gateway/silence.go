@@ -16,7 +16,7 @@ const lastCall = 5 * time.Second
 
 // silence is what the gateway has seen of a device being quiet.
 type silence struct {
-	limit   time.Duration
+	limit   time.Duration // that the kernel's probes are set for
 	packets uint64
 	heard   time.Time
 	probed  bool // since it was heard
@@ -40,16 +40,15 @@ func (g *Gateway) silenceLimit(keepAlive time.Duration) time.Duration {
 // again when we send, so a message for a vanished device would nearly double it.
 func (g *Gateway) watchSilence(c *connection, now time.Time) packet.Reason {
 	limit := g.silenceLimit(c.presence.KeepAlive())
-	if c.tcp != nil {
-		if limit != cmp.Or(c.limit, g.cfg.IdleTimeout) && g.watchTCP(c.tcp, limit) == nil {
-			c.limit = limit
-		}
-		return packet.Success
+	if c.tcp != nil && limit != cmp.Or(c.limit, g.cfg.IdleTimeout) && g.probeTCP(c.tcp, limit) == nil {
+		c.limit = limit
 	}
-	if packets := c.quic.ConnectionStats().PacketsReceived; packets != c.packets || c.heard.IsZero() {
+	if packets := c.received(); packets != c.packets || packets == 0 {
 		c.packets, c.heard, c.probed = packets, now, false
+	}
+	if c.quic != nil && limit > g.cfg.IdleTimeout {
 		addr := c.quic.RemoteAddr().(*net.UDPAddr).AddrPort()
-		if addr != c.addr && c.addr.IsValid() && limit > g.cfg.IdleTimeout {
+		if addr != c.addr && c.addr.IsValid() {
 			c.presence.Moved()
 		}
 		c.addr = addr
@@ -59,23 +58,31 @@ func (g *Gateway) watchSilence(c *connection, now time.Time) packet.Reason {
 	switch silent := now.Sub(c.heard).Round(maintenanceInterval); {
 	case silent >= limit:
 		return packet.KeepAliveTimeout
-	case silent >= probeAfter && !c.probed:
+	case silent >= probeAfter && !c.probed && c.quic != nil:
 		c.probed = true
 		c.presence.Probe()
 	}
 	return packet.Success
 }
 
-// watchTCP has the kernel find a vanished device in about the time that QUIC would.
-func (g *Gateway) watchTCP(tcp *net.TCPConn, limit time.Duration) error {
-	idle := g.cfg.IdleTimeout
-	probes := net.KeepAliveConfig{Enable: true, Idle: idle / 2, Interval: idle / 6, Count: 3}
-	if limit > idle {
-		// Past the idle timeout, Linux gives up at the first probe that goes unanswered.
-		probes.Idle, probes.Interval = min(limit-idle/2, maxTCPIdle), idle/2
+// received counts the device's packets, or returns 0 where the kernel does not tell.
+func (c *connection) received() uint64 {
+	if c.tcp != nil {
+		return segmentsReceived(c.tcp)
 	}
-	return errors.Join(tcp.SetKeepAliveConfig(probes), limitUnacknowledged(tcp, idle))
+	return c.quic.ConnectionStats().PacketsReceived
 }
+
+// probeTCP has the kernel ask after a silent device before its time is up.
+func (g *Gateway) probeTCP(tcp *net.TCPConn, limit time.Duration) error {
+	idle := g.cfg.IdleTimeout
+	probes := net.KeepAliveConfig{Enable: true, Idle: min(limit-idle/2, maxTCPIdle), Interval: idle / 6, Count: 3}
+	return errors.Join(tcp.SetKeepAliveConfig(probes), limitUnacknowledged(tcp, maxStall*idle))
+}
+
+// maxStall is for how many idle timeouts a device may answer and yet take nothing.
+// One is too few: on a thin link, a single segment can need that long.
+const maxStall = 8
 
 // maxTCPIdle is the longest that Linux will wait before it probes.
 const maxTCPIdle = 9 * time.Hour

@@ -37,8 +37,6 @@ func (c quickAckConn) Read(p []byte) (int, error) {
 }
 
 // limitUnacknowledged ends a connection whose peer has taken nothing for d.
-// Keep-alive probes pause while data is waiting, which would leave a vanished
-// device connected for a quarter of an hour.
 func limitUnacknowledged(conn *net.TCPConn, d time.Duration) error {
 	raw, err := conn.SyscallConn()
 	if err != nil {
@@ -46,7 +44,18 @@ func limitUnacknowledged(conn *net.TCPConn, d time.Duration) error {
 	}
 	var setErr error
 	err = raw.Control(func(fd uintptr) {
-		setErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(d.Milliseconds()))
+		setErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(min(d, 24*time.Hour).Milliseconds()))
 	})
 	return cmp.Or(err, setErr)
+}
+
+func segmentsReceived(conn *net.TCPConn) (n uint64) {
+	if raw, err := conn.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // it fails only once the connection is closed
+			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+				n = uint64(info.Segs_in)
+			}
+		})
+	}
+	return n
 }

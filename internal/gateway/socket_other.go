@@ -14,3 +14,5 @@ func ackPromptly(conn *net.TCPConn) relay.BrokerConn { return conn }
 
 // limitUnacknowledged does nothing: only Linux has TCP_USER_TIMEOUT.
 func limitUnacknowledged(*net.TCPConn, time.Duration) error { return nil }
+
+func segmentsReceived(*net.TCPConn) uint64 { return 0 }

@@ -45,7 +45,7 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
 	var caller devices.Caller
 	conn := tls.Server(tcp, g.guarded(conf, &caller))
-	err := g.watchTCP(tcp, g.cfg.IdleTimeout)
+	err := g.probeTCP(tcp, g.cfg.IdleTimeout)
 	if err == nil {
 		err = conn.HandshakeContext(handshakeCtx)
 	}

@@ -54,7 +54,7 @@ func addSubFlags(f *pflag.FlagSet) *subFlags {
 	f.Uint64VarP(&p.limit, "count", "C", 0, "leave after `N` messages")
 	f.Uint32VarP(&s.seconds, "wait", "W", 0, "leave after `SECONDS`, which is a failure if -C is not yet met")
 	f.BoolVarP(&s.subscribeOnly, "subscribe-only", "E", false, "leave once the broker has accepted the subscriptions")
-	s.timeout = addTimeout(f, 5*time.Second, "wait `DURATION` for the first connection")
+	s.timeout = addTimeout(f, 10*time.Second, "wait `DURATION` for the first connection")
 	s.client = addClientFlags(f)
 	return s
 }
