@@ -92,7 +92,7 @@ func TestANATThatBecomesForgetfulIsNoticed(t *testing.T) {
 
 func TestAQuietPublisherHasHeartbeatsOnlyIfTheyAreCheaper(t *testing.T) {
 	for nat, most := range map[fakenet.NAT]int{{}: 250, {Lifetime: 30 * time.Second}: 600} {
-		inField(t, sixty, gateway.Config{}, func(f *field) {
+		inField(t, testlink.LTE, gateway.Config{}, func(f *field) {
 			f.SetNAT(nat)
 			f.cfg.KeepAlive = longKeepAlive
 			s := f.open()

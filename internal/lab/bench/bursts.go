@@ -39,7 +39,7 @@ func bursts(r *run) {
 		base = append(base, runs, outages)
 	}
 	conditions := r.conditions(base...)
-	programs, perCell := []program{dormousePub, pahoProgram}, r.samples(5, 1)
+	programs, perCell := []program{dormousePub, pahoProgram}, r.samples(2, 1)
 	var devices []burstDevice
 	for _, p := range programs {
 		for i := range perCell {
@@ -83,9 +83,9 @@ func (g *setup) measureBursts(c condition, d burstDevice) burstWakes {
 	}
 	g.pause()
 
-	rounds := g.samples(20, 2)
+	rounds := g.samples(30, 2)
 	if shape.RTT > time.Second/2 {
-		rounds = g.samples(8, 2)
+		rounds = g.samples(20, 2)
 	}
 	var each []burstWakes
 	for i := range rounds {

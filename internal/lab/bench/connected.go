@@ -45,7 +45,7 @@ func connected(r *run) {
 	}
 	r.together(len(parts), func(r *run, i int) { parts[i](r) })
 
-	r.paragraph("Each client runs `pub -l` with a keep-alive of %v and no NAT. Once connected, it sends %d readings, %v apart. "+
+	r.paragraph("Each client runs `pub -l` with a keep-alive of %v and no NAT. Once it has met the dormant radio a few times, it sends %d readings, %v apart. "+
 		"The cost of a ping is measured on another connection, with a keep-alive of %v.",
 		longKeepAlive, n, every, shortKeepAlive)
 	var rows [][]string
@@ -92,9 +92,16 @@ func (g *setup) startReadings(t route, keepAlive time.Duration) (send func()) {
 	return send
 }
 
+// settlingReadings is how many it takes QUIC to learn how long the radio needs to wake.
+const settlingReadings = 3
+
 // measureReadings counts n whole intervals, which start shortly after a reading.
 func (g *setup) measureReadings(t route, n int, every time.Duration) connectedCell {
 	send := g.startReadings(t, longKeepAlive)
+	for range g.samples(settlingReadings, 0) {
+		time.Sleep(every / 4)
+		send()
+	}
 	start, tail := time.Now(), min(every/2, 5*time.Second)
 	time.Sleep(tail)
 	g.link.Take()

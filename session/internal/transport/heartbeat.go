@@ -54,6 +54,9 @@ func (h *heartbeat) limit(d time.Duration) {
 	}
 }
 
+// settled reports whether a longer silence is known to be too long.
+func (h *heartbeat) settled() bool { return h.forgotten > 0 && h.interval == below(h.forgotten) }
+
 // survived notes that the server got through after a silence.
 func (h *heartbeat) survived(silence time.Duration) {
 	if silence+lookSlack < h.interval {

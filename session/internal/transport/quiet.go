@@ -12,16 +12,23 @@ import (
 //
 // A packet that the device sends says little of a NAT, which just makes a new
 // mapping, often with the same port. So with the gateway the heartbeat comes from
-// the other side: the client names a silence, and the gateway breaks it. A TCP
-// connection does not outlive its mapping, so there a ping that is answered will do.
+// the other side: the client names a silence, and the gateway breaks it. Once
+// the limit is known, the client sends most heartbeats itself, as only it knows how
+// long its radio takes to wake.
+//
+// A TCP connection does not outlive its mapping, so there a ping that is answered will do.
 type quiet struct {
 	heartbeat
 	asked   time.Duration // of the gateway
 	missed  bool          // its heartbeat did not come, and a NAT or an outage is to blame
+	own     int           // heartbeats that the client has yet to send before the gateway's next
 	pinged  bool          // over TCP
 	learned time.Time     // when forgotten was, or when the connection began
 	rebound atomic.Bool   // the gateway has seen the address change
 }
+
+// ownHeartbeats is how many the client sends between two that test the NAT.
+const ownHeartbeats = 31
 
 // startQuiet begins the search for the heartbeat anew.
 func (c *Conn) startQuiet(now time.Time, forgotten time.Duration) {
@@ -31,7 +38,7 @@ func (c *Conn) startQuiet(now time.Time, forgotten time.Duration) {
 		q.first = firstTCP
 	}
 	q.limit(q.first)
-	q.learned = now
+	q.learned, q.own = now, 0
 }
 
 // forgotten returns where a path keeps what is known of this connection's NAT.
@@ -79,12 +86,22 @@ func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a 
 	case called > lookSlack && q.asked > 0:
 		q.survived(called)
 		a.PingWithin = q.interval + lookSlack // while the radio is up
+		if q.settled() && called+lookSlack >= q.asked {
+			q.own = ownHeartbeats
+		}
+	case q.own > 0 && silent >= q.interval-time.Second/2:
+		q.own--
+		q.asked = -1 // so that a note goes
 	case q.asked > 0 && silent > q.asked+lookSlack+conn.path.Allowance()/2:
 		q.missed = true
 		conn.tell(packet.NoteHeartbeat, q.asked) // which opens the NAT again
 	}
-	if q.asked != q.interval {
-		q.asked = q.interval
+	want := q.interval
+	if q.own > 0 {
+		want = 0
+	}
+	if q.asked != want {
+		q.asked = want
 		conn.tell(packet.NoteHeartbeat, q.asked)
 	}
 	return a
@@ -97,6 +114,7 @@ func (c *Connector) onForgotten(now time.Time, conn *Conn, silence time.Duration
 	}
 	c.cfg.Logger.Info("the network forgets a silent connection", "after", silence.Round(time.Second), "transport", conn.Kind)
 	conn.quiet.forgot(silence)
+	conn.quiet.own = 0
 	conn.quiet.learned, c.costlyNAT = now, c.costlyNAT || silence <= worthKeeping
 	c.rememberNAT(conn, conn.quiet.forgotten)
 }

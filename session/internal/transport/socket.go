@@ -53,14 +53,17 @@ type socket struct {
 	copies          int           // of the flight
 	overdue         *time.Timer   // not nil while quic-go wants to retransmit
 
-	holder   datagram.Holder // from the answer on
-	holding  *time.Timer
-	repeater datagram.Repeater
+	holder  datagram.Holder // from the answer on
+	holding *time.Timer
+
+	postponer datagram.Postponer // after the handshake
+	repeater  datagram.Repeater
 }
 
 func newSocket(c net.PacketConn, path Path, onHeard func()) *socket {
 	s := &socket{PacketConn: c, onHeard: onHeard, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
 	s.wait, s.waitAgain = path.resend()
+	s.postponer.Patience = overdue(path.Slowest)
 	return s
 }
 
@@ -101,6 +104,7 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 func (s *socket) onOther() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.postponer.Received(time.Now())
 	wanted := s.overdue != nil
 	s.stopResending()            // if the handshake is not over, quic-go will try again
 	if !s.answered() && wanted { // it followed the answer, which must be lost
@@ -130,8 +134,10 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 		if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
 			s.holding = time.AfterFunc(max(minHold, s.answer.took/6), s.release)
 		}
+		s.postponer.Patience = max(s.postponer.Patience, s.waitAgain)
 	}
 	s.flight.Received()
+	s.postponer.Received(now)
 	s.wait, s.copies = s.waitAgain, 0
 	s.stopResending()
 }
@@ -183,11 +189,20 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 		}
 		s.send(s.holder.Take()...)
 	}
-	s.send(p)
-	if c := s.conn.Load(); c != nil && s.repeater.Repeats(len(p), c.ConnectionStats(), now) {
+	if c := s.conn.Load(); c == nil || datagram.IsHandshake(p) {
+		s.send(p)
+	} else if wait := s.postponer.Postpone(p, now); wait > 0 {
+		time.AfterFunc(wait, s.sendPostponed)
+	} else if s.send(p); s.repeater.Repeats(len(p), c.ConnectionStats(), now) {
 		s.send(p)
 	}
 	return n, nil
+}
+
+func (s *socket) sendPostponed() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.send(s.postponer.Take(time.Now())...)
 }
 
 func isBulk(p []byte) bool { return len(p) >= large && !datagram.IsHandshake(p) }
@@ -254,10 +269,11 @@ func (s *socket) nudge(roundTrip time.Duration) {
 	}
 }
 
-// release sends what is held, and holds no more.
+// release sends what is held, and holds no more. It comes before each write.
 func (s *socket) release() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.postponer.Wrote(time.Now())
 	s.send(s.holder.Take()...)
 }
 
@@ -267,6 +283,7 @@ func (s *socket) prepareClose() {
 	defer s.mu.Unlock()
 	s.holder.Take()
 	s.flight.Open()
+	s.postponer = datagram.Postponer{}
 	s.stopResending()
 	if s.holding != nil {
 		s.holding.Stop()
