@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/tinylib/msgp/msgp"
@@ -134,8 +135,9 @@ func (s *Store) takeEntry(whole bool) *entry {
 		Received: s.session.Received,
 	}
 	if whole || s.pending.session {
-		e.Session = s.session.pack()
+		e.Session, e.More.Session = s.session.pack(), new(s.session.packMore())
 	}
+	e.More.Digests = convert(s.session.Digests, func(d Digest) storedDigest { return storedDigest(d) })
 	brokers := s.brokers
 	if !whole {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
@@ -152,7 +154,7 @@ func (j *journal) frame(e *entry) []byte {
 }
 
 func (e *entry) encode() []byte {
-	if len(e.Brokers) == 0 {
+	if len(e.Brokers)+len(e.More.Digests) == 0 && e.Session == nil {
 		return encode(e)
 	}
 	return append(encode(e), encode(&e.More)...)
@@ -161,15 +163,12 @@ func (e *entry) encode() []byte {
 // decode reuses e's lists, but not its session, which the caller may keep.
 func (e *entry) decode(body []byte) bool {
 	clear(e.More.Brokers) // a map leaves alone what it does not name
-	e.Session, e.More.Brokers = nil, e.More.Brokers[:0]
+	e.Session, e.More = nil, more{Brokers: e.More.Brokers[:0]}
 	if !decode(body, e) {
 		return false
 	}
-	if len(e.Brokers) == 0 {
-		return true
-	}
-	if rest, _ := msgp.Skip(body); !decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
-		e.More.Brokers = make([]moreBroker, len(e.Brokers))
+	if rest, _ := msgp.Skip(body); len(rest) > 0 && !decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
+		e.More = more{Brokers: make([]moreBroker, len(e.Brokers))}
 	}
 	return true
 }
@@ -248,7 +247,7 @@ func (s *Store) loadJournal() error {
 			continue
 		}
 		if e.Session != nil {
-			s.session, j.base = e.Session.unpack(), e.Base
+			s.session, j.base = e.Session.unpack(*cmp.Or(e.More.Session, new(moreSession))), e.Base
 		}
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
@@ -262,6 +261,7 @@ func (s *Store) loadJournal() error {
 	j.rewrite = j.rewrite || at != len(data) || applied < 2
 
 	s.lost, s.session.Received = last.Lost, orNil(last.Received)
+	s.session.Digests = convert(last.More.Digests, func(d storedDigest) Digest { return Digest(d) })
 	j.inherited = len(last.Received) > 0
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)

@@ -17,7 +17,7 @@ func TestReusedEntryKeepsNothingOld(t *testing.T) {
 		if !e.decode(first.encode()) {
 			t.Fatal("cannot decode the first entry")
 		}
-		kept := e.Session.unpack()
+		kept := e.Session.unpack(moreSession{})
 		if !e.decode(append(encode(&second), rest...)) || !slices.Equal(e.More.Brokers, []moreBroker{{}}) {
 			t.Errorf("with %s, the brokers have %v", name, e.More.Brokers)
 		}

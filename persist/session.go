@@ -17,6 +17,24 @@ type SessionState struct {
 	Strikes       uint8     // how often the broker has hung up over it
 	TimeFloor     time.Time // a time known to have passed
 	LastBroker    string
+
+	Digests  []Digest // of the messages behind Received
+	Refusals Refusals
+	Stall    string // why the client was last unable to go on; empty if it is not
+	Board    string // a digest of the hardware on which ClientID was made up
+}
+
+// A Digest tells a repeated message from a new one that has the same packet id.
+type Digest struct {
+	PacketID uint16
+	Sum      uint32
+}
+
+// Refusals count from the last message that a broker accepted.
+type Refusals struct {
+	SetAside uint8 // messages
+	Rounds   uint8 // times that the client tried what it could, and stopped
+	Passed   ID    // records up to this one may have been passed over, though marked as sent
 }
 
 // A Subscription asks the broker for the messages on some topics. The options
@@ -44,6 +62,8 @@ type Broker struct {
 	SkipQUIC      uint8     // connections still to make without trying QUIC
 	SkipQUICUntil time.Time // when to try QUIC regardless
 	Path          Path
+	// Wary counts how often it has hung up on packets sent ahead of CONNACK.
+	Wary uint8
 }
 
 // Path is what connections to a broker have shown of the network between.
@@ -80,8 +100,9 @@ func (s *Store) SetSession(v SessionState) {
 	same := v.ClientID == old.ClientID && v.Subscribed == old.Subscribed &&
 		v.Suspect == old.Suspect && v.Strikes == old.Strikes &&
 		v.TimeFloor.Round(0).Equal(old.TimeFloor) && v.LastBroker == old.LastBroker &&
+		v.Refusals == old.Refusals && v.Stall == old.Stall && v.Board == old.Board &&
 		slices.Equal(v.Subscriptions, old.Subscriptions) && slices.Equal(v.Unsubscribed, old.Unsubscribed)
-	if same && slices.Equal(v.Received, old.Received) {
+	if same && slices.Equal(v.Received, old.Received) && slices.Equal(v.Digests, old.Digests) {
 		return
 	}
 	s.session = v.clone() // never changed in place: an entry may share its slices
@@ -91,7 +112,7 @@ func (s *Store) SetSession(v SessionState) {
 func (v SessionState) clone() SessionState {
 	v.Subscriptions = slices.Clone(v.Subscriptions)
 	v.Unsubscribed = slices.Clone(v.Unsubscribed)
-	v.Received = slices.Clone(v.Received)
+	v.Received, v.Digests = slices.Clone(v.Received), slices.Clone(v.Digests)
 	return v
 }
 
@@ -108,7 +129,11 @@ func (v SessionState) pack() *storedSession {
 	}
 }
 
-func (p *storedSession) unpack() SessionState {
+func (v SessionState) packMore() moreSession {
+	return moreSession{v.Refusals.SetAside, v.Refusals.Rounds, uint64(v.Refusals.Passed), v.Stall, v.Board}
+}
+
+func (p *storedSession) unpack(more moreSession) SessionState {
 	return SessionState{
 		ClientID:      p.ClientID,
 		Subscriptions: convert(p.Subscriptions, func(s storedSubscription) Subscription { return Subscription(s) }),
@@ -118,6 +143,9 @@ func (p *storedSession) unpack() SessionState {
 		Strikes:       p.Strikes,
 		TimeFloor:     canonical(p.TimeFloor),
 		LastBroker:    p.LastBroker,
+		Refusals:      Refusals{more.SetAside, more.Rounds, ID(more.Passed)},
+		Stall:         more.Stall,
+		Board:         more.Board,
 	}
 }
 
@@ -191,7 +219,7 @@ func (b knownBroker) pack() storedBroker {
 	}
 }
 
-func (b knownBroker) packMore() moreBroker { return moreBroker{Path: storedPath(b.Path)} }
+func (b knownBroker) packMore() moreBroker { return moreBroker{Path: storedPath(b.Path), Wary: b.Wary} }
 
 func (p storedBroker) unpack(more moreBroker) knownBroker {
 	b := Broker{
@@ -201,6 +229,7 @@ func (p storedBroker) unpack(more moreBroker) knownBroker {
 		SkipQUIC:      p.SkipQUIC,
 		SkipQUICUntil: canonical(p.SkipQUICUntil),
 		Path:          Path(more.Path),
+		Wary:          more.Wary,
 	}
 	_ = b.Address.UnmarshalBinary(p.Address) // an unreadable address is looked up afresh
 	return knownBroker{p.URL, b}

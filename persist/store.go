@@ -67,6 +67,8 @@ type Summary struct {
 	// expiry, and to damaged files.
 	Dropped, Expired, Damaged uint64
 
+	Stall string // why the client was last unable to go on; empty if it is not
+
 	Subscriptions []Subscription
 	Tickets       []TicketInfo // from Inspect only
 }
@@ -265,6 +267,7 @@ func (s *Store) Summary() Summary {
 		Dropped:       s.lost.Dropped,
 		Expired:       s.lost.Expired,
 		Damaged:       s.lost.Damaged,
+		Stall:         s.session.Stall,
 		Subscriptions: slices.Clone(s.session.Subscriptions),
 	}
 }

@@ -10,7 +10,7 @@ import "time"
 
 //msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark
 //msgp:tuple entry progress losses storedSession storedSubscription storedBroker storedLimits
-//msgp:tuple storedAside storedTicket storedPath
+//msgp:tuple storedAside storedTicket storedPath storedDigest
 
 type storedMessage struct {
 	Topic           string // first, so that it can be read alone
@@ -64,11 +64,27 @@ type entry struct {
 // skips what it does not know, so it can grow within a format version. It must
 // hold nothing whose loss would lose a message.
 type more struct {
-	Brokers []moreBroker `msg:"b,omitempty"` // one for each of the entry's
+	Brokers []moreBroker   `msg:"b,omitempty"` // one for each of the entry's
+	Session *moreSession   `msg:"s,omitempty"` // if the entry has one
+	Digests []storedDigest `msg:"d,omitempty"`
+}
+
+type moreSession struct {
+	SetAside uint8  `msg:"a,omitempty"`
+	Rounds   uint8  `msg:"r,omitempty"`
+	Passed   uint64 `msg:"p,omitempty"`
+	Stall    string `msg:"s,omitempty"`
+	Board    string `msg:"b,omitempty"`
+}
+
+type storedDigest struct {
+	PacketID uint16
+	Sum      uint32
 }
 
 type moreBroker struct {
 	Path storedPath `msg:"p"`
+	Wary uint8      `msg:"w,omitempty"`
 }
 
 type storedPath struct {

@@ -349,27 +349,81 @@ func (z losses) Msgsize() (s int) {
 func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(1)
-	var zb0001Mask uint8 /* 1 bits */
+	zb0001Len := uint32(3)
+	var zb0001Mask uint8 /* 3 bits */
 	_ = zb0001Mask
 	if z.Brokers == nil {
 		zb0001Len--
 		zb0001Mask |= 0x1
 	}
+	if z.Session == nil {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Digests == nil {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
-	if (zb0001Mask & 0x1) == 0 { // if not omitted
-		// string "b"
-		o = append(o, 0xa1, 0x62)
-		o = msgp.AppendArrayHeader(o, uint32(len(z.Brokers)))
-		for za0001 := range z.Brokers {
-			// map header, size 1
-			// string "p"
-			o = append(o, 0x81, 0xa1, 0x70)
-			o, err = z.Brokers[za0001].Path.MarshalMsg(o)
-			if err != nil {
-				err = msgp.WrapError(err, "Brokers", za0001, "Path")
-				return
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		if (zb0001Mask & 0x1) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Brokers)))
+			for za0001 := range z.Brokers {
+				// check for omitted fields
+				zb0002Len := uint32(2)
+				var zb0002Mask uint8 /* 2 bits */
+				_ = zb0002Mask
+				if z.Brokers[za0001].Wary == 0 {
+					zb0002Len--
+					zb0002Mask |= 0x2
+				}
+				// variable map header, size zb0002Len
+				o = append(o, 0x80|uint8(zb0002Len))
+
+				// skip if no fields are to be emitted
+				if zb0002Len != 0 {
+					// string "p"
+					o = append(o, 0xa1, 0x70)
+					o, err = z.Brokers[za0001].Path.MarshalMsg(o)
+					if err != nil {
+						err = msgp.WrapError(err, "Brokers", za0001, "Path")
+						return
+					}
+					if (zb0002Mask & 0x2) == 0 { // if not omitted
+						// string "w"
+						o = append(o, 0xa1, 0x77)
+						o = msgp.AppendUint8(o, z.Brokers[za0001].Wary)
+					}
+				}
+			}
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			if z.Session == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Session.MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Session")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "d"
+			o = append(o, 0xa1, 0x64)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Digests)))
+			for za0002 := range z.Digests {
+				// array header, size 2
+				o = append(o, 0x92)
+				o = msgp.AppendUint16(o, z.Digests[za0002].PacketID)
+				o = msgp.AppendUint32(o, z.Digests[za0002].Sum)
 			}
 		}
 	}
@@ -427,6 +481,12 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 							err = msgp.WrapError(err, "Brokers", za0001, "Path")
 							return
 						}
+					case "w":
+						z.Brokers[za0001].Wary, bts, err = msgp.ReadUint8Bytes(bts)
+						if err != nil {
+							err = msgp.WrapError(err, "Brokers", za0001, "Wary")
+							return
+						}
 					default:
 						bts, err = msgp.Skip(bts)
 						if err != nil {
@@ -434,6 +494,57 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 							return
 						}
 					}
+				}
+			}
+		case "s":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Session = nil
+			} else {
+				if z.Session == nil {
+					z.Session = new(moreSession)
+				}
+				bts, err = z.Session.UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Session")
+					return
+				}
+			}
+		case "d":
+			var zb0004 uint32
+			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Digests")
+				return
+			}
+			if cap(z.Digests) >= int(zb0004) {
+				z.Digests = (z.Digests)[:zb0004]
+			} else {
+				z.Digests = make([]storedDigest, zb0004)
+			}
+			for za0002 := range z.Digests {
+				var zb0005 uint32
+				zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Digests", za0002)
+					return
+				}
+				if zb0005 != 2 {
+					err = msgp.ArrayError{Wanted: 2, Got: zb0005}
+					return
+				}
+				z.Digests[za0002].PacketID, bts, err = msgp.ReadUint16Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Digests", za0002, "PacketID")
+					return
+				}
+				z.Digests[za0002].Sum, bts, err = msgp.ReadUint32Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Digests", za0002, "Sum")
+					return
 				}
 			}
 		default:
@@ -452,21 +563,46 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *more) Msgsize() (s int) {
 	s = 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Brokers {
-		s += 1 + 2 + z.Brokers[za0001].Path.Msgsize()
+		s += 1 + 2 + z.Brokers[za0001].Path.Msgsize() + 2 + msgp.Uint8Size
 	}
+	s += 2
+	if z.Session == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Session.Msgsize()
+	}
+	s += 2 + msgp.ArrayHeaderSize + (len(z.Digests) * (14 + msgp.Uint16Size + msgp.Uint32Size))
 	return
 }
 
 // MarshalMsg implements msgp.Marshaler
 func (z *moreBroker) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
-	// map header, size 1
-	// string "p"
-	o = append(o, 0x81, 0xa1, 0x70)
-	o, err = z.Path.MarshalMsg(o)
-	if err != nil {
-		err = msgp.WrapError(err, "Path")
-		return
+	// check for omitted fields
+	zb0001Len := uint32(2)
+	var zb0001Mask uint8 /* 2 bits */
+	_ = zb0001Mask
+	if z.Wary == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		// string "p"
+		o = append(o, 0xa1, 0x70)
+		o, err = z.Path.MarshalMsg(o)
+		if err != nil {
+			err = msgp.WrapError(err, "Path")
+			return
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "w"
+			o = append(o, 0xa1, 0x77)
+			o = msgp.AppendUint8(o, z.Wary)
+		}
 	}
 	return
 }
@@ -495,6 +631,12 @@ func (z *moreBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Path")
 				return
 			}
+		case "w":
+			z.Wary, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Wary")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -509,7 +651,134 @@ func (z *moreBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *moreBroker) Msgsize() (s int) {
-	s = 1 + 2 + z.Path.Msgsize()
+	s = 1 + 2 + z.Path.Msgsize() + 2 + msgp.Uint8Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *moreSession) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
+	_ = zb0001Mask
+	if z.SetAside == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x1
+	}
+	if z.Rounds == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Passed == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.Stall == "" {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	if z.Board == "" {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		if (zb0001Mask & 0x1) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendUint8(o, z.SetAside)
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "r"
+			o = append(o, 0xa1, 0x72)
+			o = msgp.AppendUint8(o, z.Rounds)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "p"
+			o = append(o, 0xa1, 0x70)
+			o = msgp.AppendUint64(o, z.Passed)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendString(o, z.Stall)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "b"
+			o = append(o, 0xa1, 0x62)
+			o = msgp.AppendString(o, z.Board)
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *moreSession) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "a":
+			z.SetAside, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "SetAside")
+				return
+			}
+		case "r":
+			z.Rounds, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Rounds")
+				return
+			}
+		case "p":
+			z.Passed, bts, err = msgp.ReadUint64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Passed")
+				return
+			}
+		case "s":
+			z.Stall, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Stall")
+				return
+			}
+		case "b":
+			z.Board, bts, err = msgp.ReadStringBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Board")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *moreSession) Msgsize() (s int) {
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Stall) + 2 + msgp.StringPrefixSize + len(z.Board)
 	return
 }
 
@@ -724,6 +993,48 @@ func (z *storedBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *storedBroker) Msgsize() (s int) {
 	s = 1 + msgp.StringPrefixSize + len(z.URL) + msgp.Uint64Size + msgp.BytesPrefixSize + len(z.Address) + msgp.Uint8Size + z.Limits.Msgsize() + msgp.Uint8Size + msgp.TimeSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z storedDigest) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// array header, size 2
+	o = append(o, 0x92)
+	o = msgp.AppendUint16(o, z.PacketID)
+	o = msgp.AppendUint32(o, z.Sum)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *storedDigest) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 2 {
+		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
+		return
+	}
+	z.PacketID, bts, err = msgp.ReadUint16Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "PacketID")
+		return
+	}
+	z.Sum, bts, err = msgp.ReadUint32Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Sum")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z storedDigest) Msgsize() (s int) {
+	s = 1 + msgp.Uint16Size + msgp.Uint32Size
 	return
 }
 

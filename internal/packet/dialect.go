@@ -33,6 +33,9 @@ const (
 	NoteMark                          // echoed once all before it has reached the broker
 	NoteHeartbeat                     // send one after this many seconds of silence; from the gateway, that one
 	NoteMoved                         // the client's address has changed
+	NoteHeld                          // the early data had to wait for the handshake
+	NoteExactly                       // how many QoS 2 messages a 3.1.1 broker is known to take at once
+	NoteMissed                        // a message for the client could not be passed on
 )
 
 // DefaultKeepAlive is the client's. A longer one asks both ends for silence.

@@ -128,7 +128,7 @@ func (m *Machine) bind(msg *persist.Message, size int) *binding {
 		return b
 	case b.unacked == 0 && c.isAccepted():
 		// QoS 0 went ahead on a data stream, and only the end of that stream can
-		// prove its incoming. Once is enough to pay for that.
+		// prove its arrival. Once is enough to pay for that.
 		m.oneStream = true
 		m.Reconnect()
 	}
