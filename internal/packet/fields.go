@@ -63,10 +63,9 @@ func (d *decoder) uint32() uint32 {
 }
 
 func (d *decoder) varint() int {
-	n, size := parseVarint(d.rest)
-	d.require(size > 0, "a variable integer is cut short or over four bytes (section 1.5.5)")
-	d.require(size == varintSize(n), "a variable integer is longer than it need be [MQTT-1.5.5-1]")
-	d.take(max(size, 0))
+	before := len(d.rest)
+	n := d.paddedVarint()
+	d.require(before-len(d.rest) == varintSize(n), "a variable integer is longer than it need be [MQTT-1.5.5-1]")
 	return n
 }
 

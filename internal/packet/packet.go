@@ -137,8 +137,8 @@ type Publish struct {
 	Dup        bool
 	Properties Properties
 
-	// Skipped marks a packet over the limit, of which a [Reader] with
-	// SkipLarge kept only the flags, topic and id.
+	// Skipped marks a packet of which a [Reader] with SkipLarge or Lenient kept
+	// only the flags, the id and, if it is usable, the topic.
 	Skipped bool
 }
 

@@ -25,6 +25,11 @@ type Reader struct {
 	Notes bool
 	// SkipLarge turns a PUBLISH over Limit from an error into one marked Skipped.
 	SkipLarge bool
+	// Lenient is for reading a broker, which forwards what others wrote. A PUBLISH
+	// then loses its bad properties, and is marked Skipped if its topic is unusable
+	// or its payload cannot be found. It is an error only if it cannot be
+	// acknowledged: its QoS is 3, or its id is 0 or missing.
+	Lenient bool
 
 	in       buffer
 	skipping int // bytes of a skipped PUBLISH that are still to come
@@ -157,6 +162,10 @@ func (r *Reader) decode(h header) (Packet, error) {
 	}
 	d.require(len(d.rest) == 0, "bytes are left over (section 2.1.4)")
 	d.require(d.version != V5 || h.size == 1+varintSize(h.total-h.size), "the length is longer than it need be [MQTT-1.5.5-1]")
+	if d.fault != "" && r.Lenient && h.kind() == TypePublish {
+		d.rest, d.fault = r.in.unread()[h.size:h.total], ""
+		d.salvage(&r.publish, h.first)
+	}
 	if d.fault != "" {
 		return nil, h.malformed(d.fault)
 	}
@@ -176,7 +185,11 @@ func (r *Reader) skip(h header) (Packet, error) {
 		return nil, err
 	}
 	d := decoder{rest: r.in.unread()[h.size:head], recent: &r.recent, borrow: true}
-	d.publishHead(&r.publish, h.first)
+	if r.Lenient {
+		d.salvageHead(&r.publish, h.first)
+	} else {
+		d.publishHead(&r.publish, h.first)
+	}
 	if d.fault != "" {
 		return nil, h.malformed(d.fault)
 	}
