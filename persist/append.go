@@ -118,7 +118,7 @@ func (s *Store) commit(group []*request) error {
 func (s *Store) prepare() error {
 	s.mu.Lock()
 	closed := s.closed
-	due := s.writer.repaired || s.queues[0].drained()+s.queues[1].drained() > 0
+	due := s.writer.repaired || len(s.drained()) > 0
 	s.pending.any = s.pending.any || s.writer.repaired
 	s.mu.Unlock()
 	if closed {

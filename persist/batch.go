@@ -32,7 +32,7 @@ func (s *Store) newBatch() batch {
 	b := batch{topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
 	for i := range s.queues {
 		q := &s.queues[i]
-		b.plans[i] = plan{queue: q, head: q.head(), next: q.next}
+		b.plans[i] = plan{queue: q, head: q.needed(0), next: q.next}
 		if n := len(q.segments); n > 0 && !q.sealed {
 			tail := q.segments[n-1]
 			b.plans[i].chunks = []chunk{{segment: tail, first: tail.first == q.next}}

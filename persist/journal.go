@@ -62,7 +62,7 @@ func (s *Store) save(durable bool) error {
 	}
 
 	s.mu.Lock()
-	drained := [2]int{s.queues[0].drained(), s.queues[1].drained()}
+	drained := s.drained()
 	if s.fleeting {
 		s.mu.Unlock()
 		s.reclaim(drained)
@@ -70,7 +70,7 @@ func (s *Store) save(durable bool) error {
 	}
 	whole := j.rewrite || j.size > j.floor+slack
 	var e *entry
-	if s.pending.any || durable && drained != [2]int{} { // the journal lets go of a segment first
+	if s.pending.any || durable && len(drained) > 0 { // the journal lets go of a segment first
 		e = s.takeEntry(whole)
 	}
 	s.mu.Unlock()
@@ -108,17 +108,18 @@ func (s *Store) save(durable bool) error {
 	return nil
 }
 
-// reclaim removes the first segments of each queue, and reports if there were any.
-func (s *Store) reclaim(count [2]int) bool {
-	var gone []segment
+func (s *Store) drained() []segment { return append(s.queues[0].drained(), s.queues[1].drained()...) }
+
+// reclaim removes drained segments, and reports if there were any.
+func (s *Store) reclaim(gone []segment) bool {
 	s.mu.Lock()
-	for i, n := range count {
-		q := &s.queues[i]
-		for _, seg := range q.segments[:n] {
-			gone = append(gone, seg)
-			q.size -= seg.size
+	for _, seg := range gone {
+		for i := range s.queues {
+			q := &s.queues[i]
+			if at := slices.Index(q.segments, seg); at >= 0 {
+				q.segments, q.size = slices.Delete(q.segments, at, at+1), q.size-seg.size
+			}
 		}
-		q.segments = slices.Delete(q.segments, 0, n)
 	}
 	s.mu.Unlock()
 	for _, seg := range gone {
@@ -138,6 +139,11 @@ func (s *Store) takeEntry(whole bool) *entry {
 		e.Session, e.More.Session = s.session.pack(), new(s.session.packMore())
 	}
 	e.More.Digests = convert(s.session.Digests, func(d Digest) storedDigest { return storedDigest(d) })
+	for i := range s.queues {
+		for _, seq := range s.queues[i].abandoned {
+			e.More.Abandoned = append(e.More.Abandoned, uint64(s.queues[i].id(seq)))
+		}
+	}
 	brokers := s.brokers
 	if !whole {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
@@ -154,7 +160,7 @@ func (j *journal) frame(e *entry) []byte {
 }
 
 func (e *entry) encode() []byte {
-	if len(e.Brokers)+len(e.More.Digests) == 0 && e.Session == nil {
+	if len(e.Brokers)+len(e.More.Digests)+len(e.More.Abandoned) == 0 && e.Session == nil {
 		return encode(e)
 	}
 	return append(encode(e), encode(&e.More)...)
@@ -266,6 +272,11 @@ func (s *Store) loadJournal() error {
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)
 		j.inherited = j.inherited || len(p.Released) > 0
+	}
+	for _, id := range last.More.Abandoned {
+		if q, seq := &s.queues[id&1], ID(id).Seq(); slices.Contains(q.released, seq) {
+			q.abandoned = append(q.abandoned, seq)
+		}
 	}
 	return nil
 }

@@ -15,6 +15,7 @@ type queue struct {
 	given     uint64   // the newest that Next has returned
 	done      spans    // records never to be sent again; holds every number before the oldest
 	released  []uint64 // in order: those of done that await PUBCOMP
+	abandoned []uint64 // those of released that were dropped, and are never requeued
 	maybeSent []uint64 // QoS 2 records dropped between Next and MarkSent
 }
 
@@ -33,13 +34,14 @@ func (q *queue) end(i int) uint64 {
 	return q.next
 }
 
-// drained counts the leading segments that can be removed.
-func (q *queue) drained() int {
-	n, head := 0, q.head()
-	for n+1 < len(q.segments) && q.end(n) <= head {
-		n++
+// drained returns the segments that can be removed.
+func (q *queue) drained() (spent []segment) {
+	for i, head := 0, q.head(); i+1 < len(q.segments) && q.end(i) <= head; i++ {
+		if q.needed(q.segments[i].first) >= q.end(i) {
+			spent = append(spent, q.segments[i])
+		}
 	}
-	return n
+	return spent
 }
 
 // bytes is the size of the records from head on. Taking a share of the oldest
@@ -59,14 +61,6 @@ func (q *queue) bytes() int64 {
 		size -= seg.size
 	}
 	return size
-}
-
-func (q *queue) release(seq uint64) bool {
-	i, found := slices.BinarySearch(q.released, seq)
-	if !found {
-		q.released = slices.Insert(q.released, i, seq)
-	}
-	return !found
 }
 
 // Next returns the oldest record of a queue that comes after the given ID and is
@@ -123,7 +117,7 @@ func (s *Store) drop(q *queue, lost span, qos2 bool, count *uint64) {
 	s.pending.any = true
 	for seq := lost.start; seq < min(lost.end, lost.start+maxNotices); seq++ {
 		if qos2 && seq <= q.sent {
-			q.release(seq)
+			q.abandon(seq)
 		} else if qos2 && seq <= q.given {
 			q.maybeSent = append(q.maybeSent, seq)
 		}
@@ -162,7 +156,7 @@ func (q *queue) markSent(seq uint64) bool {
 	q.sent = seq
 	q.maybeSent = slices.DeleteFunc(q.maybeSent, func(dropped uint64) bool {
 		if dropped == seq {
-			q.release(seq)
+			q.abandon(seq)
 		}
 		return dropped <= seq
 	})
@@ -177,27 +171,7 @@ func (q *queue) finish(seq uint64) bool {
 	i, released := slices.BinarySearch(q.released, seq)
 	if released {
 		q.released = slices.Delete(q.released, i, i+1)
+		q.abandoned = slices.DeleteFunc(q.abandoned, func(n uint64) bool { return n == seq })
 	}
 	return q.done.add(seq, seq+1) || released
-}
-
-// Release notes the broker's PUBREC. Next never returns the record again, but
-// its ID stays in [Store.Released], and counts as queued, until [Store.Done].
-func (s *Store) Release(id ID) {
-	s.update(id, func(q *queue, seq uint64) bool {
-		q.done.add(seq, seq+1)
-		return q.release(seq)
-	})
-}
-
-// Released returns, in order, the IDs that need a PUBREL. Among them are QoS 2
-// records, and damaged ones, that were dropped after being sent: the broker may
-// still hold their packet identifiers.
-func (s *Store) Released() []ID {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	normal, urgent := &s.queues[0], &s.queues[1]
-	ids := append(convert(normal.released, normal.id), convert(urgent.released, urgent.id)...)
-	slices.Sort(ids)
-	return ids
 }

@@ -105,7 +105,7 @@ func (s *Store) loadTail(q *queue) error {
 		return err
 	}
 	var (
-		head   = q.head()
+		head   = q.needed(0)
 		synced = max(q.next, tail.first) // all records before this one were
 		next   = tail.first
 		known  = topics{any: tail.first - 1}

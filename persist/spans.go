@@ -36,6 +36,19 @@ func (s *spans) add(start, end uint64) bool {
 	return s.count != before
 }
 
+// remove takes n out of the set.
+func (s *spans) remove(n uint64) {
+	i := s.search(n + 1)
+	if i == len(s.list) || s.list[i].start > n {
+		return
+	}
+	old := s.list[i]
+	s.list = slices.Delete(s.list, i, i+1)
+	s.count -= old.end - old.start
+	s.add(old.start, n)
+	s.add(n+1, old.end)
+}
+
 // gap returns the first run of numbers, from n on, that are not in the set.
 func (s *spans) gap(n uint64) span {
 	i := s.search(n)

@@ -67,6 +67,8 @@ type more struct {
 	Brokers []moreBroker   `msg:"b,omitempty"` // one for each of the entry's
 	Session *moreSession   `msg:"s,omitempty"` // if the entry has one
 	Digests []storedDigest `msg:"d,omitempty"`
+
+	Abandoned []uint64 `msg:"x,omitempty"` // the released IDs whose records were dropped
 }
 
 type moreSession struct {

@@ -349,8 +349,8 @@ func (z losses) Msgsize() (s int) {
 func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(3)
-	var zb0001Mask uint8 /* 3 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Brokers == nil {
 		zb0001Len--
@@ -363,6 +363,10 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Digests == nil {
 		zb0001Len--
 		zb0001Mask |= 0x4
+	}
+	if z.Abandoned == nil {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -424,6 +428,14 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 				o = append(o, 0x92)
 				o = msgp.AppendUint16(o, z.Digests[za0002].PacketID)
 				o = msgp.AppendUint32(o, z.Digests[za0002].Sum)
+			}
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "x"
+			o = append(o, 0xa1, 0x78)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Abandoned)))
+			for za0003 := range z.Abandoned {
+				o = msgp.AppendUint64(o, z.Abandoned[za0003])
 			}
 		}
 	}
@@ -547,6 +559,25 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "x":
+			var zb0006 uint32
+			zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Abandoned")
+				return
+			}
+			if cap(z.Abandoned) >= int(zb0006) {
+				z.Abandoned = (z.Abandoned)[:zb0006]
+			} else {
+				z.Abandoned = make([]uint64, zb0006)
+			}
+			for za0003 := range z.Abandoned {
+				z.Abandoned[za0003], bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Abandoned", za0003)
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -571,7 +602,7 @@ func (z *more) Msgsize() (s int) {
 	} else {
 		s += z.Session.Msgsize()
 	}
-	s += 2 + msgp.ArrayHeaderSize + (len(z.Digests) * (14 + msgp.Uint16Size + msgp.Uint32Size))
+	s += 2 + msgp.ArrayHeaderSize + (len(z.Digests) * (14 + msgp.Uint16Size + msgp.Uint32Size)) + 2 + msgp.ArrayHeaderSize + (len(z.Abandoned) * (msgp.Uint64Size))
 	return
 }
 
