@@ -5,6 +5,7 @@ import "slices"
 // A batch lays out the records of one commit, leaving the queues alone until
 // they are durable.
 type batch struct {
+	disk        disk
 	plans       [2]plan
 	topics      *topics
 	segmentSize int64
@@ -29,7 +30,7 @@ type chunk struct {
 func (c *chunk) end() int64 { return c.size + int64(len(c.data)) }
 
 func (s *Store) newBatch() batch {
-	b := batch{topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
+	b := batch{disk: s.disk, topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
 	for i := range s.queues {
 		q := &s.queues[i]
 		b.plans[i] = plan{queue: q, head: q.needed(0), next: q.next}
@@ -74,7 +75,7 @@ func (b *batch) add(r encoded) ID {
 // roll starts a new segment. One of the normal queue opens with the topics of
 // those before it.
 func (b *batch) roll(p *plan) *chunk {
-	c := chunk{segment: p.queue.newSegment(p.next), create: true, first: true}
+	c := chunk{segment: p.queue.newSegment(p.next, b.disk), create: true, first: true}
 	if !p.queue.urgent {
 		table := b.topics.pack(p.head, int(b.segmentSize/64)) // a small part of the segment
 		c.data = appendFrame(nil, c.salt, kindTopics, p.next, encode(table))
@@ -133,7 +134,7 @@ func (w *writer) write(d disk, b *batch) error {
 func (w *writer) writeChunk(d disk, queue int, c chunk) error {
 	tail := &w.tails[queue]
 	if tail.name != c.name {
-		f, err := d.open(c.name)
+		f, err := d.Open(c.name)
 		if err != nil {
 			return err
 		}
@@ -149,7 +150,7 @@ func (w *writer) writeChunk(d disk, queue int, c chunk) error {
 	// The name goes first, so that a later process which finds a record in a
 	// segment can rely on its name even if this one is killed.
 	if c.first {
-		if err := d.sync(); err != nil {
+		if err := d.Sync(); err != nil {
 			return err
 		}
 	}
@@ -170,12 +171,12 @@ func (w *writer) undo(d disk) error {
 
 func undoChunk(d disk, c chunk) error {
 	if c.create {
-		if err := unlessMissing(d.remove(c.name)); err != nil {
+		if err := unlessMissing(d.Remove(c.name)); err != nil {
 			return err
 		}
-		return d.sync()
+		return d.Sync()
 	}
-	f, err := d.open(c.name)
+	f, err := d.Open(c.name)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"sync"
 	"testing"
+
+	"example.com/dormouse/internal/lab/fakedisk"
 )
 
 // wake is what a node's process does to deliver one reading.
@@ -21,33 +23,33 @@ func wake(t testing.TB, s *Store, n int) {
 }
 
 func TestDayOfWakesStaysWithinItsBudget(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	wake(t, openDisk(t, d, Options{}), 0)
-	d.spent()
-	var day cost
+	d.Spent()
+	var day fakedisk.Cost
 	dearer := 0
 	for n := range 24 * 60 {
 		wake(t, openDisk(t, d, Options{}), n+1)
-		c := d.spent()
-		day.syncs += c.syncs
-		day.written += c.written
-		if c.syncs != 2 {
+		c := d.Spent()
+		day.Syncs += c.Syncs
+		day.Written += c.Written
+		if c.Syncs != 2 {
 			dearer++
 		}
 	}
-	t.Logf("%d syncs, %d bytes, %d wakes of more than 2 syncs", day.syncs, day.written, dearer)
-	if dearer > 6 || day.syncs > 2890 || day.written > 420_000 {
+	t.Logf("%d syncs, %d bytes, %d wakes of more than 2 syncs", day.Syncs, day.Written, dearer)
+	if dearer > 6 || day.Syncs > 2890 || day.Written > 420_000 {
 		t.Fatal("over budget")
 	}
 }
 
 func TestNothingIsWrittenWhenNothingChanges(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	check(t, openDisk(t, d, Options{}).Close())
-	equal(t, "cost of a new folder", d.spent(), cost{})
+	equal(t, "cost of a new folder", d.Spent(), fakedisk.Cost{})
 	wake(t, openDisk(t, d, Options{}), 1)
 
-	d.before = func(op string) error { return fmt.Errorf("needless %s", op) }
+	d.Before = func(op string) error { return fmt.Errorf("needless %s", op) }
 	s := openDisk(t, d, Options{})
 	s.SetSession(s.Session())
 	s.SetBroker("quic://gateway.example:14567", s.Broker("quic://gateway.example:14567"))
@@ -61,31 +63,31 @@ func TestNothingIsWrittenWhenNothingChanges(t *testing.T) {
 }
 
 func TestFlushIsOneSmallWrite(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	wake(t, openDisk(t, d, Options{}), 1)
 	s := openDisk(t, d, Options{})
 	add(t, s, readings(0, 100)...)
-	d.spent()
+	d.Spent()
 	for _, r := range records(t, s) {
 		s.MarkSent(r.ID)
 		s.Done(r.ID)
 	}
 	check(t, s.Save())
-	if c := d.spent(); c.syncs != 0 || c.writes != 1 || c.written > 80 {
+	if c := d.Spent(); c.Syncs != 0 || c.Writes != 1 || c.Written > 80 {
 		t.Fatalf("%+v", c)
 	}
 }
 
 func TestOpenReadsOneSegmentWhateverTheBacklog(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	add(t, s, readings(0, 20_000)...)
 	if million := s.Summary().Bytes * 50; million > defaultMaxBytes {
 		t.Fatalf("a million readings take %d bytes", million)
 	}
 	add(t, restart(t, s), reading(0))
-	if c := d.spent(); c.read > maxSegment+1000 {
-		t.Fatalf("read %d bytes", c.read)
+	if c := d.Spent(); c.Read > maxSegment+1000 {
+		t.Fatalf("read %d bytes", c.Read)
 	}
 }
 

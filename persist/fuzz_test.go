@@ -5,16 +5,19 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/internal/statefile"
 )
 
 // fuzzFile replaces one file of the sample folder, and checks that the Store
 // still opens, adds up and takes a message. Checksums would stop nearly every
 // input, so it is also tried as the body of a sound frame.
 func fuzzFile(f *testing.F, prefix string) {
-	sample := &folder{path: "testdata/v1"}
+	sample := &statefile.Folder{Path: "testdata/v1"}
 	contents := map[string][]byte{}
 	for _, name := range files(sample, "") {
-		data, err := sample.read(name)
+		data, err := sample.Read(name)
 		check(f, err)
 		contents[name] = data
 	}
@@ -37,11 +40,11 @@ func fuzzFile(f *testing.F, prefix string) {
 			fr := frames[i-1]
 			data = slices.Concat(sound[:fr.start], appendFrame(nil, salt, fr.kind, fr.seq, data), sound[fr.end:])
 		}
-		d := newFlakyDisk()
+		d := fakedisk.New(1)
 		for name, content := range contents {
-			d.put(name, slices.Clone(content))
+			d.Put(name, slices.Clone(content))
 		}
-		d.put(target, slices.Clone(data))
+		d.Put(target, slices.Clone(data))
 
 		s := openDisk(t, d, Options{})
 		s.now = sampleClock

@@ -93,6 +93,6 @@ func messages(t testing.TB, s *Store) []Message {
 }
 
 func files(d disk, prefix string) []string {
-	names, _ := d.list()
+	names, _ := d.List()
 	return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) })
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"example.com/dormouse/internal/statefile"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -97,7 +98,7 @@ func (s *Store) save(durable bool) error {
 		s.mu.Unlock()
 		// A full disk must be able to drain, at the price of its delivered
 		// messages being counted as damaged should power fail just now.
-		if noSpace(err) && s.reclaim(drained) {
+		if statefile.NoSpace(err) && s.reclaim(drained) {
 			return s.save(durable)
 		}
 		return err
@@ -123,7 +124,7 @@ func (s *Store) reclaim(gone []segment) bool {
 	}
 	s.mu.Unlock()
 	for _, seg := range gone {
-		_ = s.disk.remove(seg.name) // the next process finds it drained, and tries again
+		_ = s.disk.Remove(seg.name) // the next process finds it drained, and tries again
 	}
 	return len(gone) > 0
 }
@@ -198,7 +199,7 @@ func (j *journal) replace(d disk, e *entry) error {
 	if err := replace(d, journalName+tempSuffix, journalName, data); err != nil {
 		return err
 	}
-	if err := d.sync(); err != nil {
+	if err := d.Sync(); err != nil {
 		return err
 	}
 	j.size = int64(len(data))
@@ -217,7 +218,7 @@ func (j *journal) sync(d disk) error {
 
 func (j *journal) open(d disk) (err error) {
 	if j.file == nil {
-		j.file, err = d.open(journalName)
+		j.file, err = d.Open(journalName)
 	}
 	return err
 }

@@ -61,10 +61,6 @@ type Record struct {
 	Sent bool // the broker may have it already
 }
 
-func now() instant {
-	return instant{Boot: clock.Boot(), Uptime: clock.Uptime(), Wall: time.Now()}
-}
-
 // since is the time known to have passed since then: 0 if that is unknown.
 func (i instant) since(then instant) time.Duration {
 	switch {

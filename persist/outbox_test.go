@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/clock"
+	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/internal/statefile"
 )
 
 func TestSeventyThousandKeepTheirOrderAcrossARestart(t *testing.T) {
@@ -39,7 +41,7 @@ func TestSeventyThousandKeepTheirOrderAcrossARestart(t *testing.T) {
 
 func TestProgressInAnyOrderMatchesAModel(t *testing.T) {
 	chance := rand.New(rand.NewPCG(3, 4))
-	s := openDisk(t, newFlakyDisk(), Options{MaxBytes: 64 << 10})
+	s := openDisk(t, fakedisk.New(1), Options{MaxBytes: 64 << 10})
 	var queued, released, all []ID
 	for n := range 2000 {
 		switch choice := chance.IntN(10); {
@@ -69,7 +71,7 @@ func TestProgressInAnyOrderMatchesAModel(t *testing.T) {
 }
 
 func TestLargestMessageIsKeptAndReclaimed(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{})
+	s := openDisk(t, statefile.Memory(), Options{})
 	_, err := s.Append(reading(0), Message{Payload: make([]byte, 18<<20)})
 	mentions(t, err, "16 MiB")
 	payload := bytes.Repeat([]byte{frameMagic}, 16<<20)
@@ -87,7 +89,7 @@ func TestLargestMessageIsKeptAndReclaimed(t *testing.T) {
 }
 
 func TestFullOutboxRefusesUntilItDrains(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{MaxBytes: 10_000})
+	s := openDisk(t, statefile.Memory(), Options{MaxBytes: 10_000})
 	add(t, s, readings(0, 100)...)
 	_, err := s.Append(readings(100, 150)...)
 	equal(t, "full", errors.Is(err, ErrFull), true)
@@ -101,7 +103,7 @@ func TestFullOutboxRefusesUntilItDrains(t *testing.T) {
 
 func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 	var told uint64
-	s := openDisk(t, newMemory(), Options{MaxBytes: 10_000, DropOldest: true, Dropped: func(ID) { told++ }})
+	s := openDisk(t, statefile.Memory(), Options{MaxBytes: 10_000, DropOldest: true, Dropped: func(ID) { told++ }})
 	alarm := Message{Topic: "alarm", Urgent: true}
 	add(t, s, alarm)
 	for n := range 1000 {
@@ -121,7 +123,7 @@ func TestDropOldestKeepsTheNewestAndTheUrgent(t *testing.T) {
 }
 
 func TestDroppedQoS2RecordIsReleasedIfItWasSent(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{MaxBytes: 4000, DropOldest: true})
+	s := openDisk(t, statefile.Memory(), Options{MaxBytes: 4000, DropOldest: true})
 	add(t, s, Message{QoS: 2}, Message{QoS: 1}, Message{QoS: 2}, Message{QoS: 2})
 	all := records(t, s)
 	s.MarkSent(all[1].ID)
@@ -148,7 +150,7 @@ func TestExpiryTrustsOnlyClocksThatCanBeRight(t *testing.T) {
 		"boots unknown":          {instant{0, 0, set}, instant{0, 2 * time.Hour, set}, time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := openDisk(t, newMemory(), Options{})
+			s := openDisk(t, statefile.Memory(), Options{})
 			s.now = func() instant { return c.then }
 			id := add(t, s, Message{QoS: 2, Expiry: time.Hour})
 			s.MarkSent(id)
@@ -164,7 +166,7 @@ func TestExpiryTrustsOnlyClocksThatCanBeRight(t *testing.T) {
 }
 
 func TestExpiredMessagesMakeRoom(t *testing.T) {
-	s, at := openDisk(t, newMemory(), Options{MaxBytes: 1000}), instant{Boot: 1}
+	s, at := openDisk(t, statefile.Memory(), Options{MaxBytes: 1000}), instant{Boot: 1}
 	s.now = func() instant { return at }
 	m := Message{Payload: make([]byte, 600), Expiry: time.Second}
 	add(t, s, m)
@@ -175,7 +177,7 @@ func TestExpiredMessagesMakeRoom(t *testing.T) {
 
 func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
 	for _, topicCount := range []int{10, 3 * maxTopics} {
-		s := openDisk(t, newMemory(), Options{MaxBytes: 128 << 10})
+		s := openDisk(t, statefile.Memory(), Options{MaxBytes: 128 << 10})
 		urgent := func(topic string) bool { return add(t, s, Message{Topic: topic, Urgent: true}).Urgent() }
 		for n := range topicCount {
 			add(t, s, Message{Topic: strconv.Itoa(n)})
@@ -198,12 +200,12 @@ func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
 
 func TestWaitingAppendsShareOneSyncAndBlockNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := newFlakyDisk()
+		d := fakedisk.New(1)
 		s := openDisk(t, d, Options{MaxBytes: 1 << 20})
 		first := add(t, s, reading(0))
-		d.spent()
+		d.Spent()
 		proceed := make(chan struct{})
-		d.before = func(op string) error {
+		d.Before = func(op string) error {
 			if op == "sync" {
 				<-proceed
 			}
@@ -225,7 +227,7 @@ func TestWaitingAppendsShareOneSyncAndBlockNobody(t *testing.T) {
 
 		close(proceed)
 		wg.Wait()
-		equal(t, "syncs", d.spent().syncs, 2)
+		equal(t, "syncs", d.Spent().Syncs, 2)
 		equal(t, "queued", messages(t, s), readings(1, 17))
 	})
 }

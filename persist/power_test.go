@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+
+	"example.com/dormouse/internal/lab/fakedisk"
 )
 
 // A ledger is what a Store has promised so far. Messages go by their payloads.
@@ -86,13 +88,13 @@ func live(t *testing.T, d disk, l *ledger) {
 			_ = s.Retry(aside[1].ID)
 		}
 		_ = s.SaveTicket("quic://broker", [32]byte{}, Ticket{Identity: []byte{byte(round)}, State: []byte{byte(round)}})
-		l.ticket = l.ticket || len(files(d.(*flakyDisk).afterCut(nil), ticketPrefix)) > 0
+		l.ticket = l.ticket || len(files(d.(*fakedisk.Disk).AfterCut(nil), ticketPrefix)) > 0
 		_ = s.Close()
 	}
 }
 
 // audit checks a disk against the ledger, and that it still takes a message.
-func (l *ledger) audit(t *testing.T, d *flakyDisk) {
+func (l *ledger) audit(t *testing.T, d *fakedisk.Disk) {
 	t.Helper()
 	s := openDisk(t, d, smallSegments)
 	found := map[string]bool{}
@@ -132,7 +134,7 @@ func (l *ledger) audit(t *testing.T, d *flakyDisk) {
 			t.Fatalf("ID %d was used twice", id)
 		}
 	}
-	again := openDisk(t, d.afterCut(nil), smallSegments)
+	again := openDisk(t, d.AfterCut(nil), smallSegments)
 	if !slices.ContainsFunc(messages(t, again), func(m Message) bool { return m.Topic == reading(1).Topic }) {
 		t.Fatal("a message accepted after recovery was lost")
 	}
@@ -141,22 +143,22 @@ func (l *ledger) audit(t *testing.T, d *flakyDisk) {
 
 func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
 	var l ledger
-	d, chance, cuts := newFlakyDisk(), rand.New(rand.NewPCG(1, 2)), 0
-	d.before = func(string) error {
+	d, chance, cuts := fakedisk.New(1), rand.New(rand.NewPCG(1, 2)), 0
+	d.Before = func(string) error {
 		cuts++
-		l.audit(t, d.afterCut(nil))
-		l.audit(t, d.afterKill())
+		l.audit(t, d.AfterCut(nil))
+		l.audit(t, d.AfterKill())
 		for range 6 {
-			after := d.afterCut(chance)
+			after := d.AfterCut(chance)
 			l.audit(t, after)
-			again := openDisk(t, after.afterCut(nil), smallSegments)
+			again := openDisk(t, after.AfterCut(nil), smallSegments)
 			records(t, again)
 			equal(t, "damaged, after a second cut", again.Summary().Damaged, 0)
 		}
 		return nil
 	}
 	live(t, d, &l)
-	l.audit(t, d.afterCut(nil))
+	l.audit(t, d.AfterCut(nil))
 	equal(t, "rounds", l.round, 8)
 	t.Logf("cut at %d operations", cuts)
 }
@@ -164,16 +166,16 @@ func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
 func TestFailureOfAnyOperationKeepsEveryPromise(t *testing.T) {
 	for failing := 1; ; failing++ {
 		var l ledger
-		d, ops := newFlakyDisk(), 0
-		d.before = func(string) error {
+		d, ops := fakedisk.New(1), 0
+		d.Before = func(string) error {
 			if ops++; ops == failing {
 				return syscall.EIO
 			}
 			return nil
 		}
 		live(t, d, &l)
-		l.audit(t, d.afterKill())
-		l.audit(t, d.afterCut(nil))
+		l.audit(t, d.AfterKill())
+		l.audit(t, d.AfterCut(nil))
 		if ops < failing {
 			return
 		}
@@ -186,20 +188,20 @@ func TestFailedAppendNamesThePathAndLeavesNoTrace(t *testing.T) {
 		syscall.ENOSPC: "free some space",
 		syscall.EACCES: "chown",
 	} {
-		d := newFlakyDisk()
+		d := fakedisk.New(1)
 		s := openDisk(t, d, Options{})
 		first := add(t, s, reading(0))
-		d.before = func(string) error { return cause }
+		d.Before = func(string) error { return cause }
 		for range 2 {
 			_, err := s.Append(readings(10, 20)...)
-			mentions(t, err, "/flaky", fix)
+			mentions(t, err, "/fake", fix)
 			equal(t, "cause", errors.Is(err, cause), true)
 		}
 		s.MarkSent(first)
-		mentions(t, s.Sync(), "/flaky", fix)
+		mentions(t, s.Sync(), "/fake", fix)
 		equal(t, "during the fault", messages(t, s), readings(0, 1))
 
-		d.before = nil
+		d.Before = nil
 		equal(t, "next number", add(t, s, reading(1)).Seq(), first.Seq()+1)
 		s = restart(t, s)
 		equal(t, "after the fault", messages(t, s), readings(0, 2))
@@ -208,11 +210,11 @@ func TestFailedAppendNamesThePathAndLeavesNoTrace(t *testing.T) {
 }
 
 func TestFullDiskRecoversByDraining(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, smallSegments)
 	add(t, s, readings(0, 200)...)
 	full := len(files(d, "normal-"))
-	d.before = func(op string) error {
+	d.Before = func(op string) error {
 		if op == "write" && len(files(d, "normal-")) >= full {
 			return syscall.ENOSPC
 		}
@@ -227,15 +229,15 @@ func TestFullDiskRecoversByDraining(t *testing.T) {
 }
 
 func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, smallSegments)
 	add(t, s, readings(0, 60)...)
 	last := add(t, s, readings(60, 70)...)
 	check(t, s.Close())
 	for _, name := range files(d, "normal-") {
-		for at := 0; at < len(d.names[name].data); at += 7 {
-			damaged := d.afterKill()
-			damaged.names[name].data[at] ^= 0x10
+		for at := 0; at < len(d.Bytes(name)); at += 7 {
+			damaged := d.AfterKill()
+			damaged.Bytes(name)[at] ^= 0x10
 			var lost []ID
 			s := openDisk(t, damaged, Options{Dropped: func(id ID) { lost = append(lost, id) }})
 			got, want := messages(t, s), readings(0, 70)
@@ -250,9 +252,9 @@ func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
 }
 
 func TestNumberOfADamagedLastRecordIsNotUsedAgain(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	last := add(t, openDisk(t, d, Options{}), Message{}, Message{}, Message{})
-	data := d.names[files(d, "normal-")[0]].data
+	data := d.Bytes(files(d, "normal-")[0])
 	clear(data[len(data)-3*minRecord:])
 	if id := add(t, openDisk(t, d, Options{}), reading(0)); id <= last {
 		t.Fatalf("ID %d follows %d", id, last)
@@ -261,12 +263,12 @@ func TestNumberOfADamagedLastRecordIsNotUsedAgain(t *testing.T) {
 
 func TestMissingSegmentIsCountedAndPassed(t *testing.T) {
 	for i := range 3 {
-		d := newFlakyDisk()
+		d := fakedisk.New(1)
 		s := openDisk(t, d, smallSegments)
 		last := add(t, s, readings(0, 120)...)
 		check(t, s.Close())
 		equal(t, "segments", len(files(d, "normal-")), 3)
-		check(t, d.remove(files(d, "normal-")[i]))
+		check(t, d.Remove(files(d, "normal-")[i]))
 		s = openDisk(t, d, smallSegments)
 		equal(t, "next number", add(t, s, reading(120)).Seq(), last.Seq()+1)
 		left := len(records(t, s))
@@ -277,20 +279,20 @@ func TestMissingSegmentIsCountedAndPassed(t *testing.T) {
 }
 
 func TestRecordInsideAPayloadIsNotDelivered(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	first := add(t, s, reading(0))
 	name := files(d, "normal-")[0]
-	at := len(d.names[name].data)
+	at := len(d.Bytes(name))
 	forged := encode(&storedMessage{Topic: "door/open"})
 	add(t, s, Message{Topic: "t", Payload: appendFrame(nil, 0, kindFirst, first.Seq()+1, forged)}, reading(1))
 	check(t, s.Close())
-	d.names[name].data[at] = 0
+	d.Bytes(name)[at] = 0
 	equal(t, "survivors", messages(t, openDisk(t, d, Options{})), readings(0, 2))
 }
 
 func TestDamagedJournalAtWorstRepeatsMessages(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	s.SetSession(SessionState{ClientID: "node"})
 	add(t, s, readings(0, 8)...)
@@ -298,40 +300,40 @@ func TestDamagedJournalAtWorstRepeatsMessages(t *testing.T) {
 		s.Done(r.ID)
 		check(t, s.Sync())
 	}
-	for at := range d.names[journalName].data {
-		damaged := d.afterKill()
-		damaged.names[journalName].data[at] ^= 1
+	for at := range d.Bytes(journalName) {
+		damaged := d.AfterKill()
+		damaged.Bytes(journalName)[at] ^= 1
 		s := openDisk(t, damaged, Options{})
 		equal(t, "client", s.Session().ClientID, "node")
 		if got := messages(t, s); len(got) != 3 {
 			equal(t, "queued", got, readings(4, 8))
 		}
 	}
-	check(t, d.remove(journalName))
+	check(t, d.Remove(journalName))
 	equal(t, "with no journal", messages(t, openDisk(t, d, Options{})), readings(0, 8))
 }
 
 func TestEntriesThatFollowALostSessionAreLeftOut(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
 	s.SetSession(SessionState{ClientID: "old", Received: []uint16{1, 2}})
 	check(t, s.Sync())
-	lost := len(d.names[journalName].data)
+	lost := len(d.Bytes(journalName))
 	s.SetSession(SessionState{ClientID: "new"})
 	s.Done(id)
 	check(t, s.Save())
 	s.SetSession(SessionState{ClientID: "new", Received: []uint16{2, 3}})
 	check(t, s.Save())
 
-	d.names[journalName].data[lost] = 0
+	d.Bytes(journalName)[lost] = 0
 	s = openDisk(t, d, Options{})
 	equal(t, "session", s.Session(), SessionState{ClientID: "old", Received: []uint16{2}})
 	equal(t, "queued", messages(t, s), readings(0, 1))
 }
 
 func TestSyncCoversReleasesLeftByAKilledProcess(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
 	s.MarkSent(id)
@@ -339,7 +341,7 @@ func TestSyncCoversReleasesLeftByAKilledProcess(t *testing.T) {
 	s.Release(id)
 	check(t, s.Save())
 
-	d = d.afterKill()
+	d = d.AfterKill()
 	check(t, openDisk(t, d, Options{}).Sync())
-	equal(t, "released", openDisk(t, d.afterCut(nil), Options{}).Released(), []ID{id})
+	equal(t, "released", openDisk(t, d.AfterCut(nil), Options{}).Released(), []ID{id})
 }

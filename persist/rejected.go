@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"example.com/dormouse/internal/statefile"
 )
 
 const (
@@ -41,7 +43,7 @@ func (s *Store) loadAside(names []string) error {
 		if !ok {
 			continue
 		}
-		size, err := s.disk.size(name)
+		size, err := s.disk.Size(name)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue // discarded under Inspect
 		} else if err != nil && !unreadable(s.disk, err) {
@@ -84,15 +86,15 @@ func (s *Store) Reject(r Record, reason string) error {
 	if err := replace(s.disk, asideTemp, added.name(), data); err != nil {
 		return s.explain(err)
 	}
-	if err := s.disk.sync(); err != nil {
-		_ = s.disk.remove(added.name()) // if it stays, the next Open completes the move
+	if err := s.disk.Sync(); err != nil {
+		_ = s.disk.Remove(added.name()) // if it stays, the next Open completes the move
 		return s.explain(err)
 	}
 	s.Done(r.ID)
 
 	excess := 0
 	for ; excess < len(s.aside) && (len(s.aside)-excess >= maxAside || total > maxAsideBytes); excess++ {
-		if unlessMissing(s.disk.remove(s.aside[excess].name())) != nil {
+		if unlessMissing(s.disk.Remove(s.aside[excess].name())) != nil {
 			break // left for the next call
 		}
 		total -= s.aside[excess].size
@@ -131,7 +133,7 @@ func (s *Store) Rejected() ([]Rejected, error) {
 
 // InspectRejected is [Store.Rejected] in the manner of [Inspect].
 func InspectRejected(dir string) ([]Rejected, error) {
-	s, _, err := load(&folder{path: dir}, Options{})
+	s, _, err := load(&statefile.Folder{Path: dir}, Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -139,7 +141,7 @@ func InspectRejected(dir string) ([]Rejected, error) {
 }
 
 func (a asideFile) read(d disk) (r Rejected, sound bool, err error) {
-	data, err := d.read(a.name())
+	data, err := d.Read(a.name())
 	if unreadable(d, err) {
 		err = nil
 	}
@@ -183,17 +185,17 @@ func (s *Store) takeAside(id ID, use func(asideFile) error) error {
 	s.mu.Lock()
 	s.pending.any = true
 	s.mu.Unlock()
-	if err := s.Sync(); err != nil && !noSpace(err) { // discarding must work on a full disk
+	if err := s.Sync(); err != nil && !statefile.NoSpace(err) { // discarding must work on a full disk
 		return err
 	}
 	if err := use(s.aside[i]); err != nil {
 		return err
 	}
-	if err := unlessMissing(s.disk.remove(s.aside[i].name())); err != nil {
+	if err := unlessMissing(s.disk.Remove(s.aside[i].name())); err != nil {
 		return s.explain(err)
 	}
 	s.mu.Lock()
 	s.aside = slices.Delete(s.aside, i, i+1)
 	s.mu.Unlock()
-	return s.explain(s.disk.sync())
+	return s.explain(s.disk.Sync())
 }

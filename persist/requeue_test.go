@@ -1,9 +1,13 @@
 package persist
 
-import "testing"
+import (
+	"testing"
+
+	"example.com/dormouse/internal/lab/fakedisk"
+)
 
 func TestRequeueSendsReleasedRecordsAgain(t *testing.T) {
-	s := openDisk(t, newFlakyDisk(), smallSegments)
+	s := openDisk(t, fakedisk.New(1), smallSegments)
 	add(t, s, readings(0, 200)...)
 	all := records(t, s)
 	s.Release(all[0].ID)
@@ -25,7 +29,7 @@ func TestRequeueSendsReleasedRecordsAgain(t *testing.T) {
 }
 
 func TestRequeueForgetsWhatWasDropped(t *testing.T) {
-	s := openDisk(t, newFlakyDisk(), Options{MaxBytes: 4000, DropOldest: true})
+	s := openDisk(t, fakedisk.New(1), Options{MaxBytes: 4000, DropOldest: true})
 	id := add(t, s, Message{QoS: 2})
 	s.MarkSent(id)
 	s.Done(add(t, s, Message{Payload: make([]byte, 3960)}))
@@ -36,7 +40,7 @@ func TestRequeueForgetsWhatWasDropped(t *testing.T) {
 }
 
 func TestRequeueCountsARecordWhoseSegmentIsGone(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, smallSegments)
 	add(t, s, readings(0, 200)...)
 	all := records(t, s)
@@ -44,7 +48,7 @@ func TestRequeueCountsARecordWhoseSegmentIsGone(t *testing.T) {
 	for _, r := range all[1:] {
 		s.Done(r.ID)
 	}
-	check(t, d.remove(files(d, "normal-")[0]))
+	check(t, d.Remove(files(d, "normal-")[0]))
 	s = restart(t, s)
 	equal(t, "requeued", s.Requeue(), 0)
 	equal(t, "status", s.Summary(), Summary{Damaged: 1})

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
@@ -35,8 +34,8 @@ func (q *queue) prefix() string {
 	return "normal-"
 }
 
-func (q *queue) newSegment(first uint64) segment {
-	salt := rand.Uint32()
+func (q *queue) newSegment(first uint64, d disk) segment {
+	salt := uint32(d.Random())
 	return segment{name: numberedName(q.prefix(), first, uint64(salt)), first: first, salt: salt}
 }
 
@@ -62,7 +61,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 		if !ok {
 			continue
 		}
-		size, err := s.disk.size(name)
+		size, err := s.disk.Size(name)
 		if errors.Is(err, fs.ErrNotExist) || unreadable(s.disk, err) {
 			continue // reclaimed under Inspect, or lost
 		} else if err != nil {
@@ -74,7 +73,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 	sortBy(q.segments, func(g segment) uint64 { return g.first })
 
 	if q.next == 0 { // the journal does not know this queue
-		q.next = 1 + rand.Uint64N(65535)
+		q.next = 1 + s.disk.Random()%65535
 		if len(q.segments) > 0 {
 			q.next = q.segments[0].first
 		}
@@ -95,7 +94,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 // was damage after all.
 func (s *Store) loadTail(q *queue) error {
 	tail := &q.segments[len(q.segments)-1]
-	data, err := s.disk.read(tail.name)
+	data, err := s.disk.Read(tail.name)
 	if unreadable(s.disk, err) {
 		q.sealed = true
 		if data == nil { // it holds records all the same, whose numbers are taken

@@ -25,6 +25,8 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+
+	"example.com/dormouse/internal/statefile"
 )
 
 var (
@@ -76,7 +78,7 @@ type Summary struct {
 // A Store is an open state folder.
 type Store struct {
 	disk     disk
-	lock     io.Closer // nil unless the disk is a real folder
+	lock     io.Closer // nil in memory
 	fleeting bool      // nothing will read it again, so it keeps no journal
 	options  Options
 	now      func() instant
@@ -105,22 +107,11 @@ type Store struct {
 // Open takes the state folder dir, making it if need be. While another process
 // holds it, Open waits; once ctx ends it fails with [ErrLocked].
 func Open(ctx context.Context, dir string, o Options) (*Store, error) {
-	if dir == "" {
-		return nil, errors.New("no state folder is named: give the path of a folder that this user can write")
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, explain(dir, err)
-	}
-	d := &folder{path: dir}
-	// Look before locking, since the lock is a file too.
-	names, err := d.list()
-	if err == nil {
-		err = checkFormat(names)
-	}
+	d, err := makeFolder(ctx, dir)
 	if err != nil {
-		return nil, explain(dir, err)
+		return nil, err
 	}
-	lock, err := lockFolder(ctx, dir)
+	lock, err := lockFolder(ctx, d)
 	if err != nil {
 		return nil, err
 	}
@@ -129,15 +120,34 @@ func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 		lock.Close()
 		return nil, err
 	}
-	d.young = s.journal.rewrite
 	s.lock = lock
 	return s, nil
+}
+
+// makeFolder returns the disk at dir, or the one that ctx carries. It checks the
+// format before anything is locked, since a lock is a file too.
+func makeFolder(ctx context.Context, dir string) (disk, error) {
+	d := statefile.DiskFrom(ctx)
+	if d == nil {
+		if dir == "" {
+			return nil, errors.New("no state folder is named: give the path of a folder that this user can write")
+		}
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, explain(dir, err)
+		}
+		d = &statefile.Folder{Path: dir}
+	}
+	names, err := d.List()
+	if err == nil {
+		err = checkFormat(names)
+	}
+	return d, explain(d.String(), err)
 }
 
 // Memory returns a Store that keeps everything in memory, and so nothing past
 // the end of the process.
 func Memory(o Options) *Store {
-	s, _ := open(newMemory(), o) // an empty memory disk cannot fail
+	s, _ := open(statefile.Memory(), o) // an empty memory disk cannot fail
 	s.fleeting = true
 	return s
 }
@@ -145,7 +155,7 @@ func Memory(o Options) *Store {
 // Inspect reads a folder's status. It takes no lock and writes nothing, so it
 // works while another process holds the folder.
 func Inspect(dir string) (Summary, error) {
-	s, names, err := load(&folder{path: dir}, Options{})
+	s, names, err := load(&statefile.Folder{Path: dir}, Options{})
 	if err != nil {
 		return Summary{}, err
 	}
@@ -164,7 +174,7 @@ func open(d disk, o Options) (*Store, error) {
 		return nil, err
 	}
 	if marker := formatPrefix + strconv.Itoa(formatVersion); !slices.Contains(names, marker) {
-		f, err := d.open(marker)
+		f, err := d.Open(marker)
 		if err != nil {
 			return nil, s.explain(err)
 		}
@@ -172,7 +182,7 @@ func open(d disk, o Options) (*Store, error) {
 	}
 	for _, name := range names {
 		if name == journalName+tempSuffix || name == ticketTemp || name == asideTemp {
-			_ = d.remove(name) // it is overwritten if it stays
+			_ = d.Remove(name) // it is overwritten if it stays
 		}
 	}
 	return s, nil
@@ -183,10 +193,13 @@ func load(d disk, o Options) (*Store, []string, error) {
 	if o.MaxBytes <= 0 {
 		o.MaxBytes = defaultMaxBytes
 	}
-	s := &Store{disk: d, options: o, now: now}
+	s := &Store{disk: d, options: o, now: func() (i instant) {
+		i.Boot, i.Uptime, i.Wall = d.Now()
+		return i
+	}}
 	s.queues[1].urgent = true
 
-	names, err := d.list()
+	names, err := d.List()
 	if err != nil {
 		return nil, nil, s.explain(err)
 	}
@@ -195,6 +208,9 @@ func load(d disk, o Options) (*Store, []string, error) {
 	}
 	if err := s.loadJournal(); err != nil {
 		return nil, nil, s.explain(err)
+	}
+	if f, ok := d.(*statefile.Folder); ok {
+		f.Young = s.journal.rewrite
 	}
 	for i := range s.queues {
 		if err := s.loadQueue(&s.queues[i], names); err != nil {

@@ -12,6 +12,9 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/internal/statefile"
 )
 
 func TestSecondOpenWaitsThenNamesTheHolder(t *testing.T) {
@@ -52,7 +55,7 @@ func TestNewerFormatIsRefusedUntouched(t *testing.T) {
 	mentions(t, err, dir, "format 2", "upgrade")
 	_, err = Inspect(dir)
 	mentions(t, err, "format 2")
-	equal(t, "files", files(&folder{path: dir}, ""), []string{"format-2"})
+	equal(t, "files", files(&statefile.Folder{Path: dir}, ""), []string{"format-2"})
 }
 
 func TestUnusablePathIsNamedWithItsFix(t *testing.T) {
@@ -72,7 +75,7 @@ func TestUnusablePathIsNamedWithItsFix(t *testing.T) {
 }
 
 func TestClosedStoreRefusesWork(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{})
+	s := openDisk(t, statefile.Memory(), Options{})
 	check(t, s.Close())
 	check(t, s.Close())
 	_, appendErr := s.Append(reading(0))
@@ -83,14 +86,14 @@ func TestClosedStoreRefusesWork(t *testing.T) {
 }
 
 func TestSessionIsCopiedBothWays(t *testing.T) {
-	s, v := openDisk(t, newMemory(), Options{}), SessionState{Received: []uint16{1}}
+	s, v := openDisk(t, statefile.Memory(), Options{}), SessionState{Received: []uint16{1}}
 	s.SetSession(v)
 	v.Received[0], s.Session().Received[0] = 2, 3
 	equal(t, "received", restart(t, s).Session().Received, []uint16{1})
 }
 
 func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{})
+	s := openDisk(t, statefile.Memory(), Options{})
 	for n := range 40 {
 		s.SetBroker(strconv.Itoa(n), Broker{Flight: 1})
 		s.SetBroker("home", Broker{Flight: uint64(n)})
@@ -106,7 +109,7 @@ func TestSixteenMostRecentBrokersAreKept(t *testing.T) {
 }
 
 func TestRejectRetryAndDiscard(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{})
+	s := openDisk(t, statefile.Memory(), Options{})
 	add(t, s, readings(0, 3)...)
 	all := records(t, s)
 	for _, r := range []Record{all[0], all[1], all[0]} {
@@ -127,7 +130,7 @@ func TestRejectRetryAndDiscard(t *testing.T) {
 
 func TestOldestRejectedMessagesMakeRoom(t *testing.T) {
 	for kept, size := range map[int]int{maxAside: 1, 3: 9 << 20} {
-		s := openDisk(t, newMemory(), Options{})
+		s := openDisk(t, statefile.Memory(), Options{})
 		var ids []ID
 		for range kept + 1 {
 			m := Message{Payload: make([]byte, size)}
@@ -144,11 +147,11 @@ func TestOldestRejectedMessagesMakeRoom(t *testing.T) {
 }
 
 func TestDamagedRejectedMessageCanOnlyBeDiscarded(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
 	check(t, s.Reject(records(t, s)[0], "refused"))
-	d.put(files(d, asidePrefix)[0], nil)
+	d.Put(files(d, asidePrefix)[0], nil)
 	aside, err := s.Rejected()
 	check(t, err)
 	equal(t, "listed", aside, []Rejected{{ID: id, Reason: "its file is damaged"}})
@@ -157,25 +160,25 @@ func TestDamagedRejectedMessageCanOnlyBeDiscarded(t *testing.T) {
 }
 
 func TestUnsoundOrForeignTicketIsAbsent(t *testing.T) {
-	d := newFlakyDisk()
+	d := fakedisk.New(1)
 	s, binding := openDisk(t, d, Options{}), [32]byte{1}
 	has := func(server string, binding [32]byte) bool {
 		_, ok := s.Ticket(server, binding)
 		return ok
 	}
 	check(t, s.SaveTicket("a", binding, sampleTicket))
-	equal(t, "syncs", d.spent().syncs, 1)
+	equal(t, "syncs", d.Spent().Syncs, 1)
 	equal(t, "saved", has("a", binding), true)
 	equal(t, "other credentials", has("a", [32]byte{2}), false)
-	sound := d.names[ticketName("a")].data
-	d.put(ticketName("b"), sound)
+	sound := d.Bytes(ticketName("a"))
+	d.Put(ticketName("b"), sound)
 	equal(t, "other broker", has("b", binding), false)
 	for at := range sound {
-		d.put(ticketName("a"), sound[:at])
+		d.Put(ticketName("a"), sound[:at])
 		equal(t, "cut short", has("a", binding), false)
 		damaged := slices.Clone(sound)
 		damaged[at] ^= 1
-		d.put(ticketName("a"), damaged)
+		d.Put(ticketName("a"), damaged)
 		equal(t, "damaged", has("a", binding), false)
 	}
 	check(t, s.SaveTicket("a", binding, sampleTicket))
@@ -184,7 +187,7 @@ func TestUnsoundOrForeignTicketIsAbsent(t *testing.T) {
 }
 
 func TestOldestTicketsMakeRoom(t *testing.T) {
-	s := openDisk(t, newMemory(), Options{})
+	s := openDisk(t, statefile.Memory(), Options{})
 	for n := range 40 {
 		check(t, s.SaveTicket(strconv.Itoa(n), [32]byte{}, Ticket{State: []byte{1}, Saved: time.Unix(int64(n), 0)}))
 	}
@@ -192,4 +195,22 @@ func TestOldestTicketsMakeRoom(t *testing.T) {
 		_, ok := s.Ticket(strconv.Itoa(n), [32]byte{})
 		equal(t, "kept", ok, n >= 40-maxTickets)
 	}
+}
+
+func TestDiskFromTheContextRepeatsWithItsSeed(t *testing.T) {
+	run := func(seed uint64) []string {
+		d := fakedisk.New(seed)
+		ctx, cancel := context.WithCancel(statefile.WithDisk(t.Context(), d))
+		cancel()
+		s, err := Open(ctx, "", Options{})
+		check(t, err)
+		_, err = Open(ctx, "", Options{})
+		equal(t, "locked", errors.Is(err, ErrLocked), true)
+		add(t, s, Message{Expiry: time.Hour}, reading(0))
+		d.Advance(time.Hour)
+		equal(t, "by the disk's clock", messages(t, s), readings(0, 1))
+		return files(d, "normal-")
+	}
+	equal(t, "the same seed", run(1), run(1))
+	equal(t, "another seed", slices.Equal(run(1), run(2)), false)
 }

@@ -54,13 +54,13 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 	}
 	name := ticketName(server)
 	if len(t.Identity)+len(t.State) == 0 {
-		return s.explain(unlessMissing(s.disk.remove(name)))
+		return s.explain(unlessMissing(s.disk.Remove(name)))
 	}
 	body := encode(&storedTicket{server, binding, t.Identity, t.State, t.Saved})
 	if len(body) > maxTicketSize {
 		return fmt.Errorf("a ticket of %d bytes from %q is over the limit of 1 MiB", len(body), server)
 	}
-	if _, err := s.disk.size(name); err != nil {
+	if _, err := s.disk.Size(name); err != nil {
 		if err := s.evictTickets(); err != nil {
 			return s.explain(err)
 		}
@@ -70,7 +70,7 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 
 // evictTickets leaves room for one more ticket, and no damaged ones.
 func (s *Store) evictTickets() error {
-	names, err := s.disk.list()
+	names, err := s.disk.List()
 	if err != nil {
 		return err
 	}
@@ -78,7 +78,7 @@ func (s *Store) evictTickets() error {
 	keep := convert(tickets[:min(len(tickets), maxTickets-1)], func(p storedTicket) string { return ticketName(p.Server) })
 	for _, name := range names {
 		if isTicket(name) && !slices.Contains(keep, name) {
-			if err := s.disk.remove(name); err != nil {
+			if err := s.disk.Remove(name); err != nil {
 				return err
 			}
 		}
@@ -93,7 +93,7 @@ func isTicket(name string) bool {
 }
 
 func readTicket(d disk, name string) (p storedTicket, ok bool) {
-	data, err := d.read(name)
+	data, err := d.Read(name)
 	ok = err == nil && decodeFile(data, kindTicket, &p)
 	return p, ok
 }

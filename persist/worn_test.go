@@ -6,24 +6,27 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+
+	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/internal/statefile"
 )
 
 // A wornDisk cannot read one page of one file, or with page -1 even open it.
 type wornDisk struct {
-	*flakyDisk
+	*fakedisk.Disk
 	name string
 	page int64
 }
 
-func (d wornDisk) read(name string) ([]byte, error) {
-	data, err := d.flakyDisk.read(name)
+func (d wornDisk) Read(name string) ([]byte, error) {
+	data, err := d.Disk.Read(name)
 	switch {
 	case name != d.name:
 		return data, err
 	case d.page < 0:
 		return nil, syscall.EIO
 	}
-	return readAround(wornFile{bytes.NewReader(data), d.page * pageSize}, int64(len(data)))
+	return statefile.ReadAround(wornFile{bytes.NewReader(data), d.page * statefile.Block}, int64(len(data)))
 }
 
 type wornFile struct {
@@ -32,7 +35,7 @@ type wornFile struct {
 }
 
 func (f wornFile) ReadAt(b []byte, at int64) (int, error) {
-	if at >= f.bad+pageSize || at+int64(len(b)) <= f.bad {
+	if at >= f.bad+statefile.Block || at+int64(len(b)) <= f.bad {
 		return f.ReaderAt.ReadAt(b, at)
 	}
 	n, _ := f.ReaderAt.ReadAt(b[:max(0, f.bad-at)], at)
@@ -41,8 +44,8 @@ func (f wornFile) ReadAt(b []byte, at int64) (int, error) {
 
 const wornBacklog = 4000 // two segments
 
-func backlogDisk(t *testing.T) *flakyDisk {
-	d := newFlakyDisk()
+func backlogDisk(t *testing.T) *fakedisk.Disk {
+	d := fakedisk.New(1)
 	s := openDisk(t, d, Options{})
 	add(t, s, readings(0, wornBacklog)...)
 	check(t, s.Close())
@@ -88,9 +91,9 @@ func TestDiskThatFailsAsAWholeDropsNothing(t *testing.T) {
 	d := backlogDisk(t)
 	worn := &wornDisk{d, files(d, "normal-")[0], -1}
 	s := openDisk(t, worn, Options{})
-	d.before = func(string) error { return syscall.EIO }
+	d.Before = func(string) error { return syscall.EIO }
 	_, _, err := s.Next(false, 0)
 	mentions(t, err, "check the card")
-	d.before, worn.name = nil, ""
+	d.Before, worn.name = nil, ""
 	equal(t, "messages", messages(t, s), readings(0, wornBacklog))
 }

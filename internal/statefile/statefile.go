@@ -1,6 +1,6 @@
 // Package statefile writes the gateway's and the node's own files, so that a
 // power cut leaves either the old file or the new one. It also locks and
-// watches them.
+// watches them, and defines the [Disk] on which a client keeps its state folder.
 package statefile
 
 import (

@@ -1,14 +1,18 @@
-package persist
+package statefile
 
 import (
+	"context"
+	"io"
 	"io/fs"
 	"maps"
+	"math"
 	"slices"
 	"sync"
 )
 
 // memory is a disk that lasts as long as the process.
 type memory struct {
+	machine
 	mu    sync.Mutex
 	files map[string]*memoryFile
 }
@@ -18,23 +22,28 @@ type memoryFile struct {
 	data []byte
 }
 
-func newMemory() *memory { return &memory{files: map[string]*memoryFile{}} }
+// Memory returns an empty disk in memory, for one user.
+func Memory() Disk { return &memory{files: map[string]*memoryFile{}} }
 
 func (*memory) String() string { return "in memory" }
-func (*memory) sync() error    { return nil }
+func (*memory) Sync() error    { return nil }
 
-func (m *memory) list() ([]string, error) {
+func (*memory) Free() int64 { return math.MaxInt64 }
+
+func (*memory) Lock(context.Context, string) (io.Closer, error) { return &memoryFile{}, nil }
+
+func (m *memory) List() ([]string, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return slices.Sorted(maps.Keys(m.files)), nil
 }
 
-func (m *memory) size(name string) (int64, error) {
-	b, err := m.read(name)
+func (m *memory) Size(name string) (int64, error) {
+	b, err := m.Read(name)
 	return int64(len(b)), err
 }
 
-func (m *memory) read(name string) ([]byte, error) {
+func (m *memory) Read(name string) ([]byte, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if f := m.files[name]; f != nil {
@@ -43,7 +52,7 @@ func (m *memory) read(name string) ([]byte, error) {
 	return nil, fs.ErrNotExist
 }
 
-func (m *memory) open(name string) (file, error) {
+func (m *memory) Open(name string) (File, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.files[name] == nil {
@@ -52,7 +61,7 @@ func (m *memory) open(name string) (file, error) {
 	return m.files[name], nil
 }
 
-func (m *memory) rename(from, to string) error {
+func (m *memory) Rename(from, to string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.files[from] == nil {
@@ -63,15 +72,16 @@ func (m *memory) rename(from, to string) error {
 	return nil
 }
 
-func (m *memory) remove(name string) error {
+func (m *memory) Remove(name string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.files, name)
 	return nil
 }
 
-func (*memoryFile) Sync() error  { return nil }
-func (*memoryFile) Close() error { return nil }
+func (*memoryFile) Reserve(int64) error { return nil }
+func (*memoryFile) Sync() error         { return nil }
+func (*memoryFile) Close() error        { return nil }
 
 func (f *memoryFile) WriteAt(b []byte, at int64) (int, error) {
 	f.mu.Lock()

@@ -1,0 +1,32 @@
+package statefile
+
+import (
+	"errors"
+	"io/fs"
+	"syscall"
+)
+
+func (f dataFile) Sync() error {
+	for {
+		err := syscall.Fdatasync(int(f.Fd()))
+		if err == nil {
+			return nil
+		}
+		if !errors.Is(err, syscall.EINTR) {
+			return &fs.PathError{Op: "sync", Path: f.Name(), Err: err}
+		}
+	}
+}
+
+func (f dataFile) Reserve(size int64) error {
+	const keepSize = 1 // FALLOC_FL_KEEP_SIZE
+	for {
+		err := syscall.Fallocate(int(f.Fd()), keepSize, 0, size)
+		if NoSpace(err) {
+			return &fs.PathError{Op: "reserve", Path: f.Name(), Err: err}
+		}
+		if !errors.Is(err, syscall.EINTR) {
+			return nil
+		}
+	}
+}
