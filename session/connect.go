@@ -25,6 +25,7 @@ func (l *loop) wakeFor(ctx context.Context) {
 	case l.state == Asleep:
 		l.state, l.failure = Connecting, nil
 		l.nextCheck, l.nextSync = l.now.Add(checkEvery), l.now.Add(syncEvery)
+		l.headway.allow(l.connector.Path().Patience())
 		l.connector.Reset()
 		l.redial()
 		l.connector.Start()
@@ -61,7 +62,7 @@ func (l *loop) onDialed(d transport.Dialed) {
 		l.secured = true
 		l.m.Secured()
 		l.conn.Listen(l.m.Status().Version)
-		if l.observe(); l.failure == nil { // redialling for ever is no headway
+		if l.observe(); l.failure == nil {
 			l.headway.note(l.now)
 		}
 	}

@@ -54,7 +54,7 @@ func newLoop(s *Session, system transport.System) *loop {
 	}
 	l.timer.Stop()
 	l.connector.Preferred, l.connector.TimeFloor = saved.LastBroker, saved.TimeFloor
-	l.headway.allow(l.connector.Allowance())
+	l.headway.allow(l.connector.Path().Patience())
 	return l
 }
 
@@ -168,7 +168,7 @@ func (l *loop) commit(a protocol.Actions) {
 func (l *loop) observe() {
 	p := l.conn.Progress(l.now)
 	l.m.Observe(p.Moved, p.Unheard, p.Allowance)
-	l.headway.allow(p.Allowance)
+	l.headway.allow(2 * p.Allowance)
 	// A message that is still crossing is headway. A stream of them that arrive is not.
 	m := l.m.Status()
 	if p.Bulk && m.Received == l.received {
@@ -186,6 +186,9 @@ const (
 func (l *loop) check() {
 	l.nextCheck = l.now.Add(checkEvery)
 	l.follow(l.connector.Check(l.now, l.securedConn(), l.state == Awake && l.m.Status().Listening))
+	if l.connector.Heard() && l.state == Connecting && l.failure == nil { // redialling for ever is no headway
+		l.headway.note(l.now)
+	}
 	if l.state == Awake {
 		l.connector.ProbeQUIC(l.now, l.conn)
 	}

@@ -11,7 +11,7 @@ import (
 type headway struct {
 	mu        sync.Mutex
 	last      time.Time
-	allowance time.Duration // what the link adds to any wait
+	allowance time.Duration // the least wait that suits the link
 }
 
 func (h *headway) note(now time.Time) {
@@ -35,7 +35,7 @@ func (h *headway) deadline(began time.Time, d time.Duration) time.Time {
 	if h.last.After(began) {
 		began = h.last
 	}
-	return began.Add(max(d, 2*h.allowance))
+	return began.Add(max(d, h.allowance))
 }
 
 // WithPatience returns a context that expires once the session has made no

@@ -67,7 +67,7 @@ func TestAQuietSubscriberLearnsWhenTheNATForgets(t *testing.T) {
 					s, arrived := f.listen()
 					f.idle(settling)
 					f.expectReachable(arrived)
-					if trace := f.idle(time.Hour); trace.WakeUps(5*time.Second) > int(time.Hour/(nat.Lifetime*55/100)) {
+					if trace := f.idle(time.Hour); trace.WakeUps(5*time.Second) > 2+int(time.Hour/(nat.Lifetime*55/100)) {
 						f.t.Errorf("%d wake-ups and %d bytes in an hour", trace.WakeUps(5*time.Second), trace.Bytes())
 					}
 					must(f.t, s.Close())
@@ -149,4 +149,32 @@ func TestAGatewayWithAShortIdleTimeoutKeepsALiveDevice(t *testing.T) {
 		time.Sleep(5 * time.Minute)
 		f.expect(1, 0)
 	})
+}
+
+func TestARadioThatIsSlowToWakeKeepsItsConnection(t *testing.T) {
+	inField(t, testlink.Shape{RTT: time.Second, WakeUp: 7 * time.Second, DormantAfter: 5 * time.Second}, gateway.Config{}, func(f *field) {
+		f.cfg.Will = &reading
+		s, _ := f.listen()
+		defer s.Close()
+		time.Sleep(2 * time.Hour)
+		f.expect(1, 0)
+	})
+}
+
+func TestAnOutageIsNotTakenForANATForLong(t *testing.T) {
+	for _, at := range []time.Duration{15, 20, 25, 70} {
+		inField(t, sixty, gateway.Config{}, func(f *field) {
+			f.cfg.KeepAlive = longKeepAlive
+			s, _ := f.listen()
+			defer s.Close()
+			time.Sleep(at * time.Second)
+			f.SetCut(true)
+			time.Sleep(20 * time.Second)
+			f.SetCut(false)
+			f.idle(90 * time.Minute)
+			if n := f.idle(time.Hour).WakeUps(5 * time.Second); n > 8 {
+				f.t.Errorf("an outage at %d s still costs %d wake-ups an hour", at, n)
+			}
+		})
+	}
 }

@@ -86,7 +86,7 @@ func (l *loop) stopWork(cause error) {
 	if !s.leaveBy.IsZero() && !s.leaveBy.After(l.now) {
 		s.leaveBy = l.now.Add(lateDisconnect)
 	}
-	s.leaveBy = protocol.Earliest(l.now, s.leaveBy, l.now.Add(max(protocol.MaxDisconnect, l.connector.Allowance())))
+	s.leaveBy = protocol.Earliest(l.now, s.leaveBy, l.now.Add(max(protocol.MaxDisconnect, l.connector.Path().Allowance())))
 }
 
 // finishWork starts the disconnect of a shutdown whose work is over. Close lets a

@@ -2,6 +2,7 @@ package session
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"slices"
 	"testing"
@@ -13,7 +14,7 @@ import (
 )
 
 // oneWake is the most that a warm wake costs when nothing is sent twice.
-const oneWake = 2900
+const oneWake = 2950
 
 func onEachProfile(t *testing.T, test func(*field, testlink.Profile)) {
 	for _, p := range testlink.Profiles {
@@ -32,7 +33,7 @@ func TestNothingIsSentTwiceOnASlowLink(t *testing.T) {
 					f.t.Errorf("%s, auth %s: first contact took %d bytes:\n%v", p.Name, auth, first.Bytes(), first)
 				}
 				for range 3 {
-					if c := f.wake(32); c.trace.Bytes() > oneWake || len(c.trace) > 5 || c.radio > c.acknowledged {
+					if c := f.wake(32); c.trace.Bytes() > oneWake || len(c.trace) > 6 || c.radio > c.acknowledged {
 						f.t.Errorf("%s, auth %s: a warm wake took %d bytes:\n%v", p.Name, auth, c.trace.Bytes(), c.trace)
 					}
 				}
@@ -186,6 +187,54 @@ func TestPatienceEndsWithoutHeadway(t *testing.T) {
 		}
 		if took := time.Since(began); !errors.Is(ctx.Err(), context.DeadlineExceeded) || took > 11*time.Second {
 			f.t.Errorf("got %v after %v", ctx.Err(), took)
+		}
+	})
+}
+
+func TestSleepWaitsForALargeQoS0MessageToCross(t *testing.T) {
+	inField(t, testlink.Thin, gateway.Config{}, func(f *field) {
+		s := f.open()
+		defer s.Close()
+		must(f.t, s.Deliver(f.t.Context(), persist.Message{Topic: "n", Payload: make([]byte, 20_000)}))
+		_, err := s.Sleep(f.t.Context())
+		must(f.t, err)
+		f.expect(1, 1)
+	})
+}
+
+func TestTheDefaultPatienceGetsThroughInTheEnd(t *testing.T) {
+	for _, known := range []bool{false, true} {
+		for _, shape := range []testlink.Shape{{RTT: time.Second, WakeUp: 12 * time.Second}, {RTT: time.Second, Rate: 1200, Queue: 6000}} {
+			inField(t, testlink.LTE, gateway.Config{}, func(f *field) {
+				if known {
+					f.wake(32)
+				}
+				f.SetShape(shape)
+				var err error
+				for range 5 {
+					s := f.open()
+					ctx, cancel := s.WithPatience(f.t.Context(), 10*time.Second)
+					err = s.Deliver(ctx, reading)
+					cancel()
+					if must(f.t, s.Close()); err == nil {
+						return
+					}
+					time.Sleep(5 * time.Minute)
+				}
+				f.t.Errorf("known %t, %+v: %v", known, shape, err)
+			})
+		}
+	}
+}
+
+// One pair of retransmissions gets through if it falls due just as the answer comes.
+func TestAHelloOfTwoDatagramsCostsLittleMore(t *testing.T) {
+	onEachProfile(t, func(f *field, _ testlink.Profile) {
+		f.cfg.TLS.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768}
+		f.wake(32)
+		f.wake(32)
+		if c := f.wake(32); c.trace.Bytes() > 9500 {
+			f.t.Errorf("a warm wake took %d bytes:\n%v", c.trace.Bytes(), c.trace)
 		}
 	})
 }

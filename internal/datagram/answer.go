@@ -13,7 +13,7 @@ type Answer struct {
 	flight    Flight
 	began     time.Time     // when the hello was answered
 	roundTrip time.Duration // from then until the client showed that it had the answer
-	off       bool          // the client retransmits in its own way, so quic-go may too
+	initials  int           // new ones from the client since began
 }
 
 // Received takes a datagram of the client's handshake, which may have come
@@ -21,7 +21,7 @@ type Answer struct {
 // QUIC must not see it: the same bytes would entitle the server to send twice
 // (RFC 9000, 8.1).
 func (a *Answer) Received(p []byte, again bool, now time.Time) (repeat [][]byte, hide bool) {
-	if !again {
+	if !again && (a.began.IsZero() || hasKeys(p)) {
 		a.flight.Received()
 	}
 	switch {
@@ -30,7 +30,7 @@ func (a *Answer) Received(p []byte, again bool, now time.Time) (repeat [][]byte,
 		a.roundTrip = cmp.Or(a.roundTrip, max(now.Sub(a.began), 1))
 		a.flight.Open()
 	case !again:
-		a.off = true
+		a.initials++
 	case len(p) >= Size && now.Sub(a.flight.Sent()) > burst:
 		return a.flight.Repeat(now), true
 	default:
@@ -48,5 +48,7 @@ func (a *Answer) Admit(p []byte, now time.Time) bool {
 	if a.roundTrip > 0 && now.Sub(a.flight.Sent()) > a.roundTrip {
 		a.flight.Open()
 	}
-	return a.off || a.flight.Admit(p, now)
+	// One new Initial acknowledges half of a long answer. A second shows a client
+	// that retransmits in its own way, so quic-go may too.
+	return a.initials > 1 || a.flight.Admit(p, now)
 }

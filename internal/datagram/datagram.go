@@ -26,6 +26,12 @@ func IsHandshake(p []byte) bool {
 	return len(p) > 0 && p[0]&longHeader != 0 && !startsWith(p, typeEarly)
 }
 
+// IsInitialAck reports whether a server's datagram is an Initial too small to need
+// an acknowledgement of its own (RFC 9000, 14.1).
+func IsInitialAck(p []byte) bool {
+	return startsWith(p, typeInitial) && len(p) < Size && len(skipPacket(p)) == 0
+}
+
 // hasKeys reports whether the sender of p has the keys of the handshake, and so
 // has the other side's hello.
 func hasKeys(p []byte) bool { return startsWith(Trim(p), typeHandshake) }

@@ -67,7 +67,8 @@ func TestAServerAnswersEachCopyOfTheHelloOnce(t *testing.T) {
 func TestAServerRetransmitsForAClientThatWillNotAsk(t *testing.T) {
 	var other, proved Answer
 	other.Admit(serverHello, at(0))
-	if other.Received(packetOf(typeInitial, Size, 9), false, at(300)); !other.Admit(finished, at(301)) || !other.Admit(serverHello, at(600)) {
+	other.Received(packetOf(typeInitial, Size, 8), false, at(300))
+	if other.Received(packetOf(typeInitial, Size, 9), false, at(300)); !other.Admit(serverHello, at(600)) {
 		t.Error("a client that retransmits in new packets is left waiting")
 	}
 	proved.Admit(serverHello, at(0))

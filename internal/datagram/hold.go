@@ -13,15 +13,21 @@ type Holder struct {
 	held [][]byte
 }
 
-// Hold reports whether it has kept a copy of p. If not, what Take returns must
-// be sent first.
-func (h *Holder) Hold(p []byte) bool {
-	if !h.On || len(h.held) == maxHeld || startsWith(p, typeInitial) {
-		return false
+// Hold returns what to send now, in place of p. An Initial goes by itself, since
+// the server may be waiting for it.
+func (h *Holder) Hold(p []byte) [][]byte {
+	switch {
+	case h.On && startsWith(p, typeInitial):
+		return [][]byte{p}
+	case h.On && len(h.held) < maxHeld:
+		h.held = append(h.held, bytes.Clone(p))
+		return nil
 	}
-	h.held = append(h.held, bytes.Clone(p))
-	return true
+	return append(h.Take(), p)
 }
+
+// Idle reports whether Hold would return just p.
+func (h *Holder) Idle() bool { return !h.On && h.held == nil }
 
 // Defer keeps a copy of p for Take, even if the Holder is off, provided that p is
 // too small to be more than a PING in early data. quic-go sends one if the

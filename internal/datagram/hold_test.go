@@ -4,15 +4,12 @@ import "testing"
 
 func TestAHolderKeepsAFewDatagramsAndNeverAnInitial(t *testing.T) {
 	h := Holder{On: true}
-	if h.Hold([]byte{typeInitial}) {
-		t.Error("held an Initial, which the server may be waiting for")
-	}
-	for i := range maxHeld + 1 {
-		if held := h.Hold([]byte{typeHandshake}); held != (i < maxHeld) {
-			t.Errorf("datagram %d: held is %t", i, held)
+	for range maxHeld {
+		if len(h.Hold(finished)) != 0 || len(h.Hold(hello)) != 1 {
+			t.Fatal("want the end of the handshake held, and an Initial let through")
 		}
 	}
-	if n := len(h.Take()); n != maxHeld || h.Hold([]byte{typeHandshake}) {
-		t.Errorf("took %d, want %d and then no more holding", n, maxHeld)
+	if n := len(h.Hold(finished)); n != maxHeld+1 || !h.Idle() {
+		t.Errorf("one too many released %d, want %d and then no more holding", n, maxHeld+1)
 	}
 }

@@ -240,6 +240,9 @@ const linger311 = 200 * time.Millisecond
 // passes with none. It returns when the wait for a quiet broker ends.
 func (m *Machine) catchUp() time.Time {
 	c := m.conn
+	if !c.Gateway && c.streams[control].unconfirmed > 0 && c.crossing() && len(c.pings) == 0 {
+		m.Ping()
+	}
 	if !m.listening() {
 		return time.Time{}
 	}

@@ -148,5 +148,5 @@ func (m *Machine) Flush(last persist.ID) Pending {
 // client does before it sleeps. It reports whether no work is left either way.
 func (m *Machine) Finish(on bool) (done bool) {
 	m.finishing = on
-	return m.delivered(math.MaxUint64, math.MaxUint64) && m.unsent() == 0 && m.conn.ready() && m.caughtUp()
+	return m.delivered(math.MaxUint64, math.MaxUint64) && m.unsent() == 0 && !m.conn.crossing() && m.conn.ready() && m.caughtUp()
 }

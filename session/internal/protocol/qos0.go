@@ -119,7 +119,7 @@ func (m *Machine) offerQoS0() bool {
 		return false
 	}
 	c.sendPublish(binding.stream, &p, size)
-	c.pin(binding)
+	c.pin(binding, size)
 	c.prune(binding)
 	if !c.isAccepted() {
 		c.tentative = append(c.tentative, v)

@@ -33,10 +33,16 @@ type stream struct {
 	// QoS 0 and acknowledgements draw no answer, so only a later packet proves
 	// that they arrived. These count them.
 	unanswered, marked, confirmed uint64
+	unconfirmed                   int // bytes of QoS 0 since they last all were
 }
 
-func (s *stream) confirm(unanswered uint64) { s.confirmed = max(s.confirmed, unanswered) }
-func (s *stream) isConfirmed() bool         { return s.confirmed >= s.unanswered }
+func (s *stream) confirm(unanswered uint64) {
+	if s.confirmed = max(s.confirmed, unanswered); s.isConfirmed() {
+		s.unconfirmed = 0
+	}
+}
+
+func (s *stream) isConfirmed() bool { return s.confirmed >= s.unanswered }
 
 // weight is how much a new message might wait behind. QoS 0 adds no load.
 func (s *stream) weight() int { return max(s.load, s.backlog+len(s.out)) }
@@ -72,6 +78,18 @@ func (c *conn) sendUnanswered(stream int, p packet.Packet) {
 		c.send(stream, p)
 		c.streams[stream].unanswered++
 	}
+}
+
+// crossing reports whether more QoS 0 may still be on the link than a disconnect
+// has time for. Another server can confirm only the control stream.
+func (c *conn) crossing() bool {
+	const fewDatagrams = 2400
+	for i := range c.streams {
+		if s := &c.streams[i]; s.unconfirmed > fewDatagrams && (c.Gateway || i == control || s.backlog > 0) {
+			return true
+		}
+	}
+	return false
 }
 
 // markStreams asks the gateway to confirm the unanswered packets on each stream.
@@ -141,8 +159,9 @@ func (c *conn) needsControl(m *persist.Message) bool { return m.QoS == 2 && !c.G
 
 // pin keeps b on its stream until the QoS 0 message just written is confirmed.
 // A stream that all untracked topics share needs no such record.
-func (c *conn) pin(b *binding) {
+func (c *conn) pin(b *binding, size int) {
 	s := &c.streams[b.stream]
+	s.unconfirmed = min(s.unconfirmed+size, maxUnackedBytes)
 	s.unanswered++
 	if len(c.streams) > 1 && (!c.crowded || b.stream != overflow) {
 		b.unanswered = s.unanswered

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -35,6 +36,7 @@ type Connector struct {
 
 	dialed     chan Dialed
 	cancelDial context.CancelFunc // nil unless a dialer runs
+	heard      atomic.Bool        // see Heard
 	failures   int
 	denied     bool // the last failure needs mending by someone
 	retryAt    time.Time
@@ -42,6 +44,7 @@ type Connector struct {
 	restartEnd time.Time
 
 	costlyNAT bool // see keepReachable
+	retests   int  // how often a NAT's limit has been doubted
 
 	routes     chan struct{}
 	stopRoutes func()
@@ -63,9 +66,9 @@ func NewConnector(cfg Config) *Connector {
 	return &Connector{cfg: cfg, endpoints: endpoints, dialed: make(chan Dialed), routes: make(chan struct{}, 1)}
 }
 
-// Allowance returns what the path adds to any wait for the broker that is dialled first.
-func (c *Connector) Allowance() time.Duration {
-	return c.cfg.Store.Hints(cmp.Or(c.Preferred, c.endpoints[0].String())).Path.Allowance()
+// Path returns what is known of the way to the broker that is dialled first.
+func (c *Connector) Path() Path {
+	return c.cfg.Store.Hints(cmp.Or(c.Preferred, c.endpoints[0].String())).Path
 }
 
 // Start begins to watch the network, with a clean record.
@@ -85,6 +88,9 @@ func (c *Connector) Dialed() <-chan Dialed { return c.dialed }
 
 // Dialing reports whether a dial has yet to give its result.
 func (c *Connector) Dialing() bool { return c.cancelDial != nil }
+
+// Heard reports whether a dial has heard from a server since the last call.
+func (c *Connector) Heard() bool { return c.heard.Swap(false) }
 
 // CancelDial hastens that result.
 func (c *Connector) CancelDial() {
@@ -108,7 +114,7 @@ func (c *Connector) Dial(now time.Time) {
 
 func (c *Connector) startDialer(now time.Time, run func(context.Context, *dialer) Dialed) {
 	d := &dialer{
-		cfg: &c.cfg, started: now, floor: c.TimeFloor, failures: c.failures, restarted: now.Before(c.restartEnd),
+		cfg: &c.cfg, started: now, floor: c.TimeFloor, heard: &c.heard, failures: c.failures, restarted: now.Before(c.restartEnd),
 		offer: func(conn *Conn) { c.dialed <- Dialed{Conn: conn} },
 	}
 	ctx, cancel := context.WithCancel(context.Background())

@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"example.com/dormouse/session/internal/failure"
@@ -16,8 +18,9 @@ type dialer struct {
 	cfg       *Config
 	floor     time.Time
 	started   time.Time
-	failures  int  // in a row
-	restarted bool // the server just has, so silence means a queue and not a firewall
+	heard     *atomic.Bool // set whenever a server is
+	failures  int          // in a row
+	restarted bool         // the server just has, so silence means a queue and not a firewall
 	// offer hands the owner a connection to write early data on. Until dial
 	// returns that connection, it is the dialer's to close.
 	offer func(*Conn)
@@ -56,7 +59,7 @@ func (d *dialer) dial(ctx context.Context, endpoints []endpoint) (*Conn, error) 
 func (d *dialer) connect(r *race) (*Conn, error) {
 	defer r.end()
 	var wg sync.WaitGroup
-	triedUDP := false
+	triedUDP, began := false, time.Now()
 	for p := range d.candidates(r) {
 		triedUDP = triedUDP || p.over == QUIC && p.early
 		r.start(p)
@@ -73,7 +76,9 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 		r.winner.fellBack = triedUDP && r.lastQUIC().IsZero()
 		return r.winner, nil
 	}
-	if errors.Is(context.Cause(r.ctx), errSilent) {
+	// A caller that gives up first has found the same silence, unless something refused.
+	refused := slices.ContainsFunc(r.errs, func(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) })
+	if r.ctx.Err() != nil && !refused && time.Since(began) >= minDial/2 {
 		hints := d.cfg.Store.Hints(r.String())
 		hints.Path.timedOut()
 		d.cfg.Store.SetHints(r.String(), hints)

@@ -47,7 +47,7 @@ func describe(p candidate, err error) error {
 	case silent:
 		return fmt.Errorf("no answer over TCP from %v", p.addr)
 	case errors.Is(err, syscall.ECONNREFUSED):
-		return fmt.Errorf("nothing listens on TCP at %v", p.addr)
+		return failure.Mark(fmt.Errorf("nothing listens on TCP at %v", p.addr), err)
 	}
 	return fmt.Errorf("%v to %v: %w", p.over, p.addr, describeClose(err))
 }

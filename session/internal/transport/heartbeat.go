@@ -17,8 +17,9 @@ var silences = [...]time.Duration{7, 12, 25, 55, 110, 170, 230, 280, 570, 1150, 
 const (
 	// The first steps, which few NATs forget. Those for TCP are far more patient.
 	firstUDP, firstTCP = 25 * time.Second, 230 * time.Second
-	// retestAfter is how long a NAT that has forgotten is taken to do so again.
-	retestAfter = 24 * time.Hour
+	// A NAT that has forgotten is taken to do so again for an hour, in case that
+	// was an outage, and then for longer each time.
+	retestFirst, retestAfter = time.Hour, 24 * time.Hour
 	// worthKeeping is the longest silence that heartbeats bridge for less than
 	// it costs to be forgotten, which is a path validation or a handshake.
 	worthKeeping = 8 * time.Minute

@@ -59,7 +59,21 @@ func (p *Path) learn(a answer) {
 }
 
 // timedOut notes a dial that got no answer.
-func (p *Path) timedOut() { p.Timeouts = min(p.Timeouts+1, maxDoublings) }
+func (p *Path) timedOut() {
+	if p.Timeouts++; p.Timeouts == 0 {
+		p.Timeouts = maxDoublings + 1
+	}
+}
+
+// Patience is the least that a caller should wait without headway. Silence may be
+// an outage, when waiting only drains a battery, or a link slower than any so far.
+// So on a path that has answered before, only every fourth wait is a long one.
+func (p Path) Patience() time.Duration {
+	if p.Timeouts > 0 && p.longest() == 0 || p.Timeouts%4 == 3 {
+		return max(2*p.Allowance(), minDial<<min(p.Timeouts, 2))
+	}
+	return 2 * p.Allowance()
+}
 
 // longest is the most that an answer is expected to take, or 0 if that is not known.
 func (p Path) longest() time.Duration { return max(p.Slowest, p.Doubtful) }
@@ -87,4 +101,6 @@ func (p Path) fallback() time.Duration { return max(2*p.stagger(), minFallback) 
 func (p Path) Allowance() time.Duration { return 4 * p.longest() }
 
 // dial is how long a dial may hear nothing.
-func (p Path) dial() time.Duration { return (minDial + 2*p.Allowance()) << p.Timeouts }
+func (p Path) dial() time.Duration {
+	return (minDial + 2*p.Allowance()) << min(p.Timeouts, maxDoublings)
+}

@@ -34,13 +34,14 @@ type Progress struct {
 
 // A watch is what a connection has seen of its server.
 type watch struct {
-	last   traffic
-	heard  time.Time     // when a packet last came, as of the last look
-	began  time.Time     // when a large packet was first seen crossing
-	spent  time.Duration // until it last was
-	wrote  bool          // since then
-	broken time.Duration // the last silence of any length that the client ended
-	called time.Duration // one that the server ended, until the heartbeat is told
+	last     traffic
+	heard    time.Time     // when a packet last came, as of the last look
+	backedUp time.Time     // see backUpHeartbeat
+	began    time.Time     // when a large packet was first seen crossing
+	spent    time.Duration // until it last was
+	wrote    bool          // since then
+	broken   time.Duration // the last silence of any length that the client ended
+	called   time.Duration // one that the server ended, until the heartbeat is told
 }
 
 // Progress looks at the connection. Its handshake must be over.

@@ -20,15 +20,15 @@ import (
 type quiet struct {
 	heartbeat
 	asked   time.Duration // of the gateway
-	missed  bool          // its heartbeat did not come, and a NAT or an outage is to blame
+	missed  time.Time     // when its heartbeat was found missing, for a NAT or an outage
 	own     int           // heartbeats that the client has yet to send before the gateway's next
 	pinged  bool          // over TCP
 	learned time.Time     // when forgotten was, or when the connection began
 	rebound atomic.Bool   // the gateway has seen the address change
 }
 
-// ownHeartbeats is how many the client sends between two that test the NAT.
-const ownHeartbeats = 31
+// ownFor is how long the client sends its own heartbeats, between two that test the NAT.
+const ownFor = 10 * time.Minute
 
 // startQuiet begins the search for the heartbeat anew.
 func (c *Conn) startQuiet(now time.Time, forgotten time.Duration) {
@@ -49,6 +49,15 @@ func (c *Conn) forgotten(p *Path) *time.Duration {
 	return &p.TCPForgotten
 }
 
+// backUpHeartbeat stands in for quic-go's keep-alive, which waits for longer than
+// the gateway does where round trips take many seconds.
+func (c *Conn) backUpHeartbeat(now time.Time) {
+	if c.Gateway && now.Sub(later(c.watch.heard, c.watch.backedUp)) > defaultHeartbeat+lookSlack/2 {
+		c.watch.backedUp = now
+		c.tell(packet.NoteHeartbeat, 0)
+	}
+}
+
 // keepReachable sends the heartbeats of a quiet client. One that only publishes
 // has none, unless being forgotten has proved to cost more.
 func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a Advice) {
@@ -61,7 +70,8 @@ func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a 
 	if called > lookSlack {
 		w.broken = 0
 	}
-	if q.forgotten > 0 && now.Sub(q.learned) > retestAfter {
+	if q.forgotten > 0 && now.Sub(q.learned) > min(retestFirst<<min(c.retests, 8), retestAfter) {
+		c.retests += 2
 		c.rememberNAT(conn, 0)
 		q.forgotten, q.learned = 0, now
 	}
@@ -80,20 +90,22 @@ func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a 
 	case !conn.Gateway: // another server has no way to tell
 		a.Ping = silent >= q.interval
 		return a
-	case q.missed: // the link answered at once, so it was no outage
-		q.missed = false
-		c.onForgotten(now, conn, q.asked)
+	case !q.missed.IsZero():
+		if now.Sub(q.missed) <= lookSlack/2+conn.path.Allowance() { // the link answered at once, so it was no outage
+			c.onForgotten(now, conn, q.asked)
+		}
+		q.missed = time.Time{}
 	case called > lookSlack && q.asked > 0:
 		q.survived(called)
 		a.PingWithin = q.interval + lookSlack // while the radio is up
 		if q.settled() && called+lookSlack >= q.asked {
-			q.own = ownHeartbeats
+			q.own = int(ownFor / q.interval)
 		}
 	case q.own > 0 && silent >= q.interval-time.Second/2:
 		q.own--
 		q.asked = -1 // so that a note goes
 	case q.asked > 0 && silent > q.asked+lookSlack+conn.path.Allowance()/2:
-		q.missed = true
+		q.missed = now
 		conn.tell(packet.NoteHeartbeat, q.asked) // which opens the NAT again
 	}
 	want := q.interval

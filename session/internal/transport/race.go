@@ -1,15 +1,13 @@
 package transport
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 )
-
-var errSilent = errors.New("the dial heard nothing for too long")
 
 // A race is the state that the candidates of one broker share. It lasts for as
 // long as any of them is hearing from the server.
@@ -18,10 +16,11 @@ type race struct {
 	hints Hints
 	path  Path
 
-	ctx     context.Context
-	cancel  context.CancelCauseFunc
-	timeout time.Duration
-	timer   *time.Timer
+	ctx      context.Context
+	cancel   context.CancelFunc
+	timeout  time.Duration
+	timer    *time.Timer
+	progress *atomic.Bool // the dialer's
 
 	failed    chan struct{} // a candidate has failed: start the next
 	quicEnded chan struct{} // a QUIC one has finished
@@ -37,20 +36,20 @@ type race struct {
 
 // newRace starts the race to one of so many brokers.
 func (d *dialer) newRace(ctx context.Context, e endpoint, brokers int) *race {
-	r := &race{endpoint: e, hints: d.cfg.Store.Hints(e.String()), failed: make(chan struct{}, 1), quicEnded: make(chan struct{}, 1)}
+	r := &race{endpoint: e, progress: cmp.Or(d.heard, new(atomic.Bool)), hints: d.cfg.Store.Hints(e.String()), failed: make(chan struct{}, 1), quicEnded: make(chan struct{}, 1)}
 	r.path = r.hints.Path
 	if r.timeout = r.path.dial(); brokers > 1 {
 		// Each wake must reach every broker, however long the first has been down.
 		r.path.Timeouts = min(r.path.Timeouts, uint8(min(d.failures, maxDoublings)))
 		r.timeout = r.path.dial() / 2
 	}
-	r.ctx, r.cancel = context.WithCancelCause(ctx)
-	r.timer = time.AfterFunc(r.timeout, func() { r.cancel(errSilent) })
+	r.ctx, r.cancel = context.WithCancel(ctx)
+	r.timer = time.AfterFunc(r.timeout, r.cancel)
 	return r
 }
 
 func (r *race) end() {
-	r.cancel(nil)
+	r.cancel()
 	r.timer.Stop()
 }
 
@@ -58,6 +57,7 @@ func (r *race) end() {
 func (r *race) onProgress() {
 	if r.ctx.Err() == nil {
 		r.timer.Reset(r.timeout)
+		r.progress.Store(true)
 	}
 }
 

@@ -42,6 +42,8 @@ func (c *Connector) Check(now time.Time, conn *Conn, listening bool) (a Advice) 
 		a.Lost = failure.Mark(errors.New("the system was suspended"), failure.ErrRedial)
 	case c.cfg.quiet():
 		a = c.keepReachable(now, conn, listening)
+	default:
+		conn.backUpHeartbeat(now)
 	}
 	// Another router means another NAT. Waiting for the check bounds what a
 	// busy kernel costs.

@@ -92,6 +92,9 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 	if isBulk(p) {
 		s.largeReceived.Add(1)
 	}
+	if !s.answered() && datagram.IsInitialAck(p) {
+		return n, addr, nil // of half a hello, and so no answer
+	}
 	if datagram.IsHandshake(p) && !s.seen.Again(p) {
 		s.onHandshake(n, int(mark), marked)
 	} else {
@@ -131,10 +134,13 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 		if s.waitAgain = overdue(s.answer.took); s.answer.doubtful {
 			s.waitAgain = min(s.waitAgain, max(s.wait, overdue(now.Sub(s.hellos[last]))))
 		}
-		if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
-			s.holding = time.AfterFunc(max(minHold, s.answer.took/6), s.release)
-		}
 		s.postponer.Patience = max(s.postponer.Patience, s.waitAgain)
+	}
+	if s.holding != nil {
+		s.holding.Stop()
+	}
+	if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
+		s.holding = time.AfterFunc(max(minHold, s.answer.took/3), s.release)
 	}
 	s.flight.Received()
 	s.postponer.Received(now)
@@ -183,13 +189,9 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 		s.resendWhenDue(now)
 		return n, nil
 	}
-	if s.answered() {
-		if s.holder.Hold(p) {
-			return n, nil
-		}
-		s.send(s.holder.Take()...)
-	}
-	if c := s.conn.Load(); c == nil || datagram.IsHandshake(p) {
+	if s.answered() && !s.holder.Idle() {
+		s.send(s.holder.Hold(p)...)
+	} else if c := s.conn.Load(); c == nil || datagram.IsHandshake(p) {
 		s.send(p)
 	} else if wait := s.postponer.Postpone(p, now); wait > 0 {
 		time.AfterFunc(wait, s.sendPostponed)
