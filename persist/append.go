@@ -1,6 +1,10 @@
 package persist
 
-import "fmt"
+import (
+	"fmt"
+
+	"example.com/dormouse/internal/statefile"
+)
 
 // A request is one call of Append.
 type request struct {
@@ -80,14 +84,23 @@ func (s *Store) commit(group []*request) error {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	if err := s.prepare(); err != nil {
-		return err
+		return asFull(err)
 	}
-
 	s.mu.Lock()
 	s.admit(group)
+	s.mu.Unlock()
+	b, err := s.write(group)
+	if err == nil {
+		s.publish(&b)
+	}
+	return err
+}
+
+// write makes the admitted requests durable, but does not show them to readers.
+func (s *Store) write(group []*request) (batch, error) {
+	s.mu.Lock()
 	b := s.newBatch()
 	s.mu.Unlock()
-
 	for _, r := range group {
 		if r.err != nil {
 			continue
@@ -96,10 +109,19 @@ func (s *Store) commit(group []*request) error {
 			r.last = b.add(record)
 		}
 	}
-	if err := s.writer.write(s.disk, &b); err != nil {
-		return s.explain(err)
+	err := s.writer.write(s.disk, &b)
+	if statefile.NoSpace(err) {
+		s.journalMu.Lock()
+		freed := s.trim(0)
+		s.journalMu.Unlock()
+		if freed {
+			return s.write(group)
+		}
 	}
+	return b, asFull(s.explain(err))
+}
 
+func (s *Store) publish(b *batch) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	before := [2]uint64{s.queues[0].next, s.queues[1].next}
@@ -110,11 +132,11 @@ func (s *Store) commit(group []*request) error {
 		// The group alone may be too much. The newest message always stays.
 		s.dropOldest([2]uint64{s.queues[0].next - 1, s.queues[1].next - 1})
 	}
-	return nil
 }
 
 // prepare settles what must precede a write: the undoing of a failed one, a
-// durable note of the numbers that Open wrote off, and the reclaiming of space.
+// durable note of the numbers that Open wrote off, the reclaiming of space, and
+// room for the journal.
 func (s *Store) prepare() error {
 	s.mu.Lock()
 	closed := s.closed
@@ -132,6 +154,12 @@ func (s *Store) prepare() error {
 			return err
 		}
 		s.writer.repaired = false
+	}
+	if !s.writer.reserved && !s.fleeting {
+		if err := s.reserveJournal(); err != nil {
+			return s.explain(err)
+		}
+		s.writer.reserved = true
 	}
 	return nil
 }

@@ -106,6 +106,7 @@ func (b *batch) publish() {
 type writer struct {
 	topics   topics
 	repaired bool // Open wrote off records, and the journal must say so before others follow
+	reserved bool // the journal has been given its room
 	tails    [2]struct {
 		name string
 		file file

@@ -17,13 +17,16 @@ type (
 const tempSuffix = ".tmp"
 
 // replace gives name the whole of data or leaves it alone. The change is durable
-// once the folder is synced.
-func replace(d disk, temp, name string, data []byte) error {
+// once the folder is synced. The new file has reserve bytes allocated.
+func replace(d disk, temp, name string, data []byte, reserve int64) error {
 	f, err := d.Open(temp)
 	if err != nil {
 		return err
 	}
-	if err = f.Truncate(0); err == nil {
+	if err = f.Truncate(0); err == nil && reserve > 0 {
+		err = f.Reserve(reserve)
+	}
+	if err == nil {
 		err = writeSync(f, data, 0)
 	}
 	if err = errors.Join(err, f.Close()); err == nil {
@@ -78,7 +81,7 @@ func explain(dir string, err error) error {
 	case errors.Is(err, syscall.EROFS):
 		fix = "; use a folder on a writable file system"
 	case statefile.NoSpace(err):
-		fix = "; free some space, or lower the outbox's size limit"
+		fix = "; free some space on its disk, or deliver the backlog"
 	case errors.Is(err, syscall.ENOTDIR):
 		fix = "; name a folder, not a file"
 	case errors.Is(err, fs.ErrNotExist):

@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"bytes"
 	"cmp"
 	"slices"
 
@@ -17,17 +18,6 @@ const (
 	journalSlackSave = 1 << 20
 )
 
-// journal is the state of the journal file.
-type journal struct {
-	file      file // opened by the first write
-	size      int64
-	floor     int64  // the size after the last rewrite
-	seq, base uint64 // of the last entry, and of the one that brought the session
-	rewrite   bool   // the file is missing or unsound
-	unsynced  bool
-	inherited bool // it has QoS 2 state that a killed process may not have synced
-}
-
 // changes is what the journal has yet to be told.
 type changes struct {
 	any      bool // something calls for an entry
@@ -39,7 +29,8 @@ type changes struct {
 // Save writes the changes made by MarkSent, Done, Release, SetSession and
 // SetBroker, so that they outlive the process. A power cut keeps all of one
 // Save or none. It costs one write, or nothing if nothing changed, and syncs
-// only on the rare occasion that the journal must be made anew.
+// only on the rare occasion that the journal must be made anew. It works on a
+// full disk.
 func (s *Store) Save() error { return s.saveOpen(false) }
 
 // Sync is Save, and makes the changes durable. It then removes the files whose
@@ -52,7 +43,12 @@ func (s *Store) saveOpen(durable bool) error {
 	if err := s.usable(); err != nil {
 		return err
 	}
-	return s.explain(s.save(durable))
+	err := s.save(durable)
+	if err == nil && durable && s.commitMu.TryLock() { // an Append under way makes its own room
+		defer s.commitMu.Unlock()
+		s.trimIfShort()
+	}
+	return s.explain(err)
 }
 
 func (s *Store) save(durable bool) error {
@@ -89,18 +85,16 @@ func (s *Store) save(durable bool) error {
 	if err == nil && durable && (j.unsynced || j.inherited) {
 		err = j.sync(s.disk)
 	}
+	if statefile.NoSpace(err) {
+		err = s.saveInPlace(drained)
+	}
 	if err != nil {
 		// After a failed sync the kernel may have dropped what it held, and a
-		// second one would succeed. Only a new file can be trusted.
+		// second one would succeed. Only a whole new state can be trusted.
 		j.rewrite = true
 		s.mu.Lock()
 		s.pending.any = true
 		s.mu.Unlock()
-		// A full disk must be able to drain, at the price of its delivered
-		// messages being counted as damaged should power fail just now.
-		if statefile.NoSpace(err) && s.reclaim(drained) {
-			return s.save(durable)
-		}
 		return err
 	}
 	if durable {
@@ -145,6 +139,9 @@ func (s *Store) takeEntry(whole bool) *entry {
 			e.More.Abandoned = append(e.More.Abandoned, uint64(s.queues[i].id(seq)))
 		}
 	}
+	if s.aside.measured && len(s.aside.list) > 0 {
+		e.More.Aside = new(s.aside.tally)
+	}
 	brokers := s.brokers
 	if !whole {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
@@ -161,7 +158,7 @@ func (j *journal) frame(e *entry) []byte {
 }
 
 func (e *entry) encode() []byte {
-	if len(e.Brokers)+len(e.More.Digests)+len(e.More.Abandoned) == 0 && e.Session == nil {
+	if len(e.Brokers)+len(e.More.Digests)+len(e.More.Abandoned) == 0 && e.Session == nil && e.More.Aside == nil {
 		return encode(e)
 	}
 	return append(encode(e), encode(&e.More)...)
@@ -180,56 +177,6 @@ func (e *entry) decode(body []byte) bool {
 	return true
 }
 
-func (j *journal) append(d disk, e *entry) error {
-	if err := j.open(d); err != nil {
-		return err
-	}
-	n, err := j.file.WriteAt(j.frame(e), j.size)
-	j.size += int64(n)
-	j.unsynced = true
-	return err
-}
-
-// replace starts a new journal with the whole state, twice. The second copy
-// stands in for a damaged first, and shows a later process that the file's name
-// is durable.
-func (j *journal) replace(d disk, e *entry) error {
-	j.close()
-	data := j.frame(e)
-	if err := replace(d, journalName+tempSuffix, journalName, data); err != nil {
-		return err
-	}
-	if err := d.Sync(); err != nil {
-		return err
-	}
-	j.size = int64(len(data))
-	err := j.append(d, e)
-	j.floor, j.rewrite, j.unsynced, j.inherited = j.size, false, false, false
-	return err
-}
-
-func (j *journal) sync(d disk) error {
-	if err := j.open(d); err != nil {
-		return err
-	}
-	j.unsynced, j.inherited = false, false
-	return j.file.Sync()
-}
-
-func (j *journal) open(d disk) (err error) {
-	if j.file == nil {
-		j.file, err = d.Open(journalName)
-	}
-	return err
-}
-
-func (j *journal) close() {
-	if j.file != nil {
-		j.file.Close()
-		j.file = nil
-	}
-}
-
 // loadJournal replays the entries that are sound. It leaves out those whose
 // session is lost, so that the result is a state that once was.
 func (s *Store) loadJournal() error {
@@ -240,9 +187,10 @@ func (s *Store) loadJournal() error {
 	j := &s.journal
 	var last, e entry // they take turns, since a wake replays hundreds of entries
 	var applied, at int
+	var highest uint64
 	for f, ok := findFrame(data, 0, 0); ok; f, ok = findFrame(data, at, 0) {
 		j.rewrite = j.rewrite || f.start != at
-		at = f.end
+		at, highest = f.end, max(highest, f.seq)
 		if f.kind != kindEntry || f.seq <= j.seq || !e.decode(f.body) {
 			j.rewrite = true
 			continue
@@ -259,16 +207,17 @@ func (s *Store) loadJournal() error {
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
 		}
-		last, e, j.seq = e, last, f.seq
+		last, e, j.seq, j.size = e, last, f.seq, int64(at)
 		if applied++; applied <= 2 {
 			j.floor = int64(at)
 		}
 	}
-	j.size = int64(len(data))
-	j.rewrite = j.rewrite || at != len(data) || applied < 2
+	j.seq = highest // what was left out must never pass for newer than what is to come
+	j.rewrite = j.rewrite || bytes.Count(data[at:], []byte{0}) != len(data)-at || applied < 2
 
 	s.lost, s.session.Received = last.Lost, orNil(last.Received)
 	s.session.Digests = convert(last.More.Digests, func(d storedDigest) Digest { return Digest(d) })
+	s.aside.tally = *cmp.Or(last.More.Aside, new(tally))
 	j.inherited = len(last.Received) > 0
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)

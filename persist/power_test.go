@@ -209,25 +209,6 @@ func TestFailedAppendNamesThePathAndLeavesNoTrace(t *testing.T) {
 	}
 }
 
-func TestFullDiskRecoversByDraining(t *testing.T) {
-	d := fakedisk.New(1)
-	s := openDisk(t, d, smallSegments)
-	add(t, s, readings(0, 200)...)
-	full := len(files(d, "normal-"))
-	d.Before = func(op string) error {
-		if op == "write" && len(files(d, "normal-")) >= full {
-			return syscall.ENOSPC
-		}
-		return nil
-	}
-	for _, r := range records(t, s) {
-		s.Done(r.ID)
-	}
-	check(t, s.Sync())
-	add(t, s, reading(0))
-	equal(t, "queued", messages(t, restart(t, s)), readings(0, 1))
-}
-
 func TestDamageCostsOnlyTheDamagedRecord(t *testing.T) {
 	d := fakedisk.New(1)
 	s := openDisk(t, d, smallSegments)

@@ -1,9 +1,7 @@
 package persist
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
 	"time"
@@ -14,8 +12,7 @@ import (
 const (
 	asidePrefix   = "rejected-"
 	asideTemp     = "rejected" + tempSuffix
-	maxAside      = 1000
-	maxAsideBytes = 32 << 20
+	minAsideLimit = 32 << 20
 	maxReason     = 1024
 )
 
@@ -32,83 +29,125 @@ type Rejected struct {
 type asideFile struct {
 	order uint64
 	id    ID
-	size  int64
 }
 
 func (a asideFile) name() string { return numberedName(asidePrefix, a.order, uint64(a.id)) }
 
-func (s *Store) loadAside(names []string) error {
+// asideFiles are the messages set aside. The journal notes their size, so that
+// nothing need look at each file.
+type asideFiles struct {
+	list []asideFile // oldest first
+	ids  map[ID]bool
+	tally
+	measured bool // tally.Bytes is right
+}
+
+// count adds a file to the tally, or with sign -1 takes it out.
+func (t *tally) count(a asideFile, size, sign int64) {
+	t.Names ^= hashTopic(a.name())
+	t.Bytes += sign * max(size, statefile.Block)
+}
+
+func (s *Store) loadAside(names []string) {
+	set := &s.aside
+	set.ids = map[ID]bool{}
+	var sum uint32
 	for _, name := range names {
 		order, id, ok := parseName(name, asidePrefix)
 		if !ok {
 			continue
 		}
-		size, err := s.disk.Size(name)
-		if errors.Is(err, fs.ErrNotExist) {
-			continue // discarded under Inspect
-		} else if err != nil && !unreadable(s.disk, err) {
-			return err
-		}
-		a := asideFile{order, ID(id), size}
-		s.aside = append(s.aside, a)
+		a := asideFile{order, ID(id)}
+		set.list, set.ids[a.id], sum = append(set.list, a), true, sum^hashTopic(name)
 		// The file is the record that it left the queue; the journal may lag.
 		if q := &s.queues[a.id&1]; a.id.Seq() < q.next {
 			q.finish(a.id.Seq())
 		}
 	}
-	sortBy(s.aside, func(a asideFile) uint64 { return a.order })
-	return nil
+	set.measured = sum == set.Names
+	sortBy(set.list, func(a asideFile) uint64 { return a.order })
+}
+
+// measureAside makes the tally anew, if the journal's was for other files.
+func (s *Store) measureAside() {
+	if s.aside.measured {
+		return
+	}
+	var t tally
+	for _, a := range s.aside.list {
+		size, _ := s.disk.Size(a.name()) // one block, if it cannot be told
+		t.count(a, size, 1)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.aside.tally, s.aside.measured, s.pending.any = t, true, true
 }
 
 // Reject durably moves a record from its queue to the rejected messages. If
-// it fails the record stays queued. At most 1,000 messages and 32 MiB are kept:
-// beyond that the oldest are deleted, and counted in [Summary.Dropped].
+// it fails the record stays queued.
+//
+// They may take [Options.MaxBytes], or 32 MiB if that is more, and each counts
+// as 4 KiB at least. Beyond that, or on a full disk, Reject fails with [ErrFull].
+// With [Options.DropOldest] it keeps to the limit by deleting the oldest instead,
+// and counts them in [Summary.Dropped].
 func (s *Store) Reject(r Record, reason string) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	if err := s.usable(); err != nil {
+	set := &s.aside
+	if err := s.usable(); err != nil || set.ids[r.ID] {
 		return err
-	}
-	if s.findAside(r.ID) >= 0 {
-		return nil
 	}
 	data := appendFrame(nil, 0, kindAside, r.ID.Seq(), encode(&storedAside{
 		Message: packMessage(&r.Message, s.now),
 		Reason:  strings.ToValidUTF8(reason[:min(len(reason), maxReason)], ""),
 		Time:    s.now().Wall,
 	}))
-	added := asideFile{order: 1, id: r.ID, size: int64(len(data))}
-	total := added.size
-	for _, a := range s.aside {
-		added.order = a.order + 1
-		total += a.size
+	s.measureAside()
+	size, limit := int64(len(data)), max(minAsideLimit, s.options.MaxBytes)
+	if !s.options.DropOldest && set.Bytes+max(size, statefile.Block) > limit {
+		return s.explain(fmt.Errorf("%w: %d messages are set aside, and there is no room for more; retry or discard them", ErrFull, len(set.list)))
 	}
-	if err := replace(s.disk, asideTemp, added.name(), data); err != nil {
-		return s.explain(err)
+	added := asideFile{order: 1, id: r.ID}
+	if n := len(set.list); n > 0 {
+		added.order = set.list[n-1].order + 1
+	}
+	if err := replace(s.disk, asideTemp, added.name(), data, 0); err != nil {
+		return asFull(s.explain(err))
 	}
 	if err := s.disk.Sync(); err != nil {
 		_ = s.disk.Remove(added.name()) // if it stays, the next Open completes the move
-		return s.explain(err)
+		return asFull(s.explain(err))
 	}
 	s.Done(r.ID)
-
-	excess := 0
-	for ; excess < len(s.aside) && (len(s.aside)-excess >= maxAside || total > maxAsideBytes); excess++ {
-		if unlessMissing(s.disk.Remove(s.aside[excess].name())) != nil {
-			break // left for the next call
-		}
-		total -= s.aside[excess].size
-	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.aside = append(slices.Delete(s.aside, 0, excess), added)
-	s.lost.Dropped += uint64(excess)
-	s.pending.any = true
+	set.list, set.ids[r.ID], s.pending.any = append(set.list, added), true, true
+	set.count(added, size, 1)
+	s.mu.Unlock()
+
+	// What cannot be removed is left for the next call.
+	for set.Bytes > limit && len(set.list) > 1 && s.removeAside(0) == nil {
+		s.mu.Lock()
+		s.lost.Dropped++
+		s.mu.Unlock()
+	}
 	return nil
 }
 
-func (s *Store) findAside(id ID) int {
-	return slices.IndexFunc(s.aside, func(a asideFile) bool { return a.id == id })
+func (s *Store) removeAside(i int) error {
+	set := &s.aside
+	a := set.list[i]
+	size, unknown := s.disk.Size(a.name())
+	if err := unlessMissing(s.disk.Remove(a.name())); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	copy(set.list[1:], set.list[:i]) // costs nothing for the oldest
+	set.list = set.list[1:]
+	delete(set.ids, a.id)
+	set.count(a, size, -1)
+	set.measured, s.pending.any = set.measured && unknown == nil, true
+	return nil
 }
 
 // Rejected returns the messages set aside, oldest first.
@@ -119,7 +158,7 @@ func (s *Store) Rejected() ([]Rejected, error) {
 		return nil, err
 	}
 	var all []Rejected
-	for _, a := range s.aside {
+	for _, a := range s.aside.list {
 		r, _, err := a.read(s.disk)
 		if unlessMissing(err) != nil {
 			return nil, s.explain(err)
@@ -177,7 +216,7 @@ func (s *Store) Discard(id ID) error {
 func (s *Store) takeAside(id ID, use func(asideFile) error) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	i := s.findAside(id)
+	i := slices.IndexFunc(s.aside.list, func(a asideFile) bool { return a.id == id })
 	if i < 0 {
 		return fmt.Errorf("message %d: %w", id, ErrNotFound)
 	}
@@ -188,14 +227,11 @@ func (s *Store) takeAside(id ID, use func(asideFile) error) error {
 	if err := s.Sync(); err != nil && !statefile.NoSpace(err) { // discarding must work on a full disk
 		return err
 	}
-	if err := use(s.aside[i]); err != nil {
+	if err := use(s.aside.list[i]); err != nil {
 		return err
 	}
-	if err := unlessMissing(s.disk.Remove(s.aside[i].name())); err != nil {
+	if err := s.removeAside(i); err != nil {
 		return s.explain(err)
 	}
-	s.mu.Lock()
-	s.aside = slices.Delete(s.aside, i, i+1)
-	s.mu.Unlock()
 	return s.explain(s.disk.Sync())
 }

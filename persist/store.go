@@ -32,7 +32,7 @@ import (
 var (
 	// ErrLocked means that another process holds the state folder.
 	ErrLocked = errors.New("state folder is in use")
-	// ErrFull means that the outbox has no room within [Options.MaxBytes].
+	// ErrFull means that there is no room, within [Options.MaxBytes] or on the disk.
 	ErrFull = errors.New("outbox is full")
 	// ErrNotFound means that no message with that ID is set aside.
 	ErrNotFound = errors.New("no such message is set aside")
@@ -51,7 +51,8 @@ type Options struct {
 	// MaxBytes limits [Summary.Bytes]. The default is 256 MiB.
 	MaxBytes int64
 	// DropOldest makes room in a full outbox by dropping its oldest messages,
-	// urgent ones last. Otherwise new messages are refused with [ErrFull].
+	// urgent ones last, and likewise among the messages set aside. Otherwise new
+	// messages are refused with [ErrFull].
 	DropOldest bool
 	// Dropped, if set, is told of each record lost to expiry, damage or
 	// DropOldest. It must not call the Store.
@@ -83,7 +84,8 @@ type Store struct {
 	options  Options
 	now      func() instant
 
-	// Locks are taken in this order. Only mu is never held across a sync.
+	// Locks are taken in this order. Only mu is never held across a sync. Out of
+	// order, one may only be tried.
 	filesMu   sync.Mutex // ticket files and messages set aside
 	commitMu  sync.Mutex // writes to segments
 	journalMu sync.Mutex // writes to the journal, removal of segments
@@ -100,7 +102,7 @@ type Store struct {
 	lost       losses
 	session    SessionState
 	brokers    []knownBroker // least recently set first
-	aside      []asideFile   // oldest first; changed under filesMu too
+	aside      asideFiles    // changed under filesMu too
 	pending    changes
 }
 
@@ -217,9 +219,7 @@ func load(d disk, o Options) (*Store, []string, error) {
 			return nil, nil, s.explain(err)
 		}
 	}
-	if err := s.loadAside(names); err != nil {
-		return nil, nil, s.explain(err)
-	}
+	s.loadAside(names)
 	return s, names, nil
 }
 
@@ -263,6 +263,9 @@ func (s *Store) Close() error {
 		// worth neither a sync nor an error.
 		_ = s.save(false)
 	}
+	if err == nil && durable {
+		s.trimIfShort()
+	}
 	s.writer.close()
 	s.journal.close()
 	if s.lock != nil {
@@ -279,7 +282,7 @@ func (s *Store) Summary() Summary {
 		ClientID:      s.session.ClientID,
 		Queued:        s.queues[0].queued() + s.queues[1].queued(),
 		Bytes:         s.bytes(),
-		Rejected:      len(s.aside),
+		Rejected:      len(s.aside.list),
 		Dropped:       s.lost.Dropped,
 		Expired:       s.lost.Expired,
 		Damaged:       s.lost.Damaged,

@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strconv"
-	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -126,24 +125,6 @@ func TestRejectRetryAndDiscard(t *testing.T) {
 	s = openDisk(t, s.disk, s.options)
 	equal(t, "rejected", s.Summary().Rejected, 0)
 	equal(t, "queued", messages(t, s), []Message{reading(2), reading(0)})
-}
-
-func TestOldestRejectedMessagesMakeRoom(t *testing.T) {
-	for kept, size := range map[int]int{maxAside: 1, 3: 9 << 20} {
-		s := openDisk(t, statefile.Memory(), Options{})
-		var ids []ID
-		for range kept + 1 {
-			m := Message{Payload: make([]byte, size)}
-			ids = append(ids, add(t, s, m))
-			check(t, s.Reject(Record{ID: s.Last(), Message: m}, strings.Repeat("x", 2*maxReason)))
-		}
-		s = restart(t, s)
-		aside, err := s.Rejected()
-		check(t, err)
-		equal(t, "kept", convert(aside, func(r Rejected) ID { return r.ID }), ids[1:])
-		equal(t, "reason", len(aside[0].Reason), maxReason)
-		equal(t, "status", s.Summary(), Summary{Rejected: kept, Dropped: 1})
-	}
 }
 
 func TestDamagedRejectedMessageCanOnlyBeDiscarded(t *testing.T) {

@@ -10,7 +10,7 @@ import "time"
 
 //msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark
 //msgp:tuple entry progress losses storedSession storedSubscription storedBroker storedLimits
-//msgp:tuple storedAside storedTicket storedPath storedDigest
+//msgp:tuple storedAside storedTicket storedPath storedDigest tally
 
 type storedMessage struct {
 	Topic           string // first, so that it can be read alone
@@ -69,6 +69,13 @@ type more struct {
 	Digests []storedDigest `msg:"d,omitempty"`
 
 	Abandoned []uint64 `msg:"x,omitempty"` // the released IDs whose records were dropped
+	Aside     *tally   `msg:"a,omitempty"`
+}
+
+// A tally sums up the files of the messages set aside.
+type tally struct {
+	Names uint32 // a digest, which tells whether Bytes is still true
+	Bytes int64
 }
 
 type moreSession struct {

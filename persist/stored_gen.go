@@ -349,8 +349,8 @@ func (z losses) Msgsize() (s int) {
 func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Brokers == nil {
 		zb0001Len--
@@ -367,6 +367,10 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Abandoned == nil {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Aside == nil {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -436,6 +440,18 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 			o = msgp.AppendArrayHeader(o, uint32(len(z.Abandoned)))
 			for za0003 := range z.Abandoned {
 				o = msgp.AppendUint64(o, z.Abandoned[za0003])
+			}
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			if z.Aside == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				// array header, size 2
+				o = append(o, 0x92)
+				o = msgp.AppendUint32(o, z.Aside.Names)
+				o = msgp.AppendInt64(o, z.Aside.Bytes)
 			}
 		}
 	}
@@ -578,6 +594,38 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					return
 				}
 			}
+		case "a":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Aside = nil
+			} else {
+				if z.Aside == nil {
+					z.Aside = new(tally)
+				}
+				var zb0007 uint32
+				zb0007, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Aside")
+					return
+				}
+				if zb0007 != 2 {
+					err = msgp.ArrayError{Wanted: 2, Got: zb0007}
+					return
+				}
+				z.Aside.Names, bts, err = msgp.ReadUint32Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Aside", "Names")
+					return
+				}
+				z.Aside.Bytes, bts, err = msgp.ReadInt64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Aside", "Bytes")
+					return
+				}
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -602,7 +650,12 @@ func (z *more) Msgsize() (s int) {
 	} else {
 		s += z.Session.Msgsize()
 	}
-	s += 2 + msgp.ArrayHeaderSize + (len(z.Digests) * (14 + msgp.Uint16Size + msgp.Uint32Size)) + 2 + msgp.ArrayHeaderSize + (len(z.Abandoned) * (msgp.Uint64Size))
+	s += 2 + msgp.ArrayHeaderSize + (len(z.Digests) * (14 + msgp.Uint16Size + msgp.Uint32Size)) + 2 + msgp.ArrayHeaderSize + (len(z.Abandoned) * (msgp.Uint64Size)) + 2
+	if z.Aside == nil {
+		s += msgp.NilSize
+	} else {
+		s += 1 + msgp.Uint32Size + msgp.Int64Size
+	}
 	return
 }
 
@@ -1716,6 +1769,48 @@ func (z *storedTopics) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *storedTopics) Msgsize() (s int) {
 	s = 1 + msgp.Uint64Size + msgp.ArrayHeaderSize + (len(z.Marks) * (10 + msgp.Uint32Size + msgp.Uint64Size))
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z tally) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// array header, size 2
+	o = append(o, 0x92)
+	o = msgp.AppendUint32(o, z.Names)
+	o = msgp.AppendInt64(o, z.Bytes)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *tally) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 2 {
+		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
+		return
+	}
+	z.Names, bts, err = msgp.ReadUint32Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Names")
+		return
+	}
+	z.Bytes, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Bytes")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z tally) Msgsize() (s int) {
+	s = 1 + msgp.Uint32Size + msgp.Int64Size
 	return
 }
 

@@ -65,7 +65,7 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 			return s.explain(err)
 		}
 	}
-	return s.explain(replace(s.disk, ticketTemp, name, appendFrame(nil, 0, kindTicket, 0, body)))
+	return s.explain(replace(s.disk, ticketTemp, name, appendFrame(nil, 0, kindTicket, 0, body), 0))
 }
 
 // evictTickets leaves room for one more ticket, and no damaged ones.
