@@ -34,15 +34,9 @@ func (s *Store) Append(msgs ...Message) (last ID, err error) {
 	if len(msgs) == 0 {
 		return 0, nil
 	}
-	r := &request{records: make([]encoded, len(msgs))}
-	for i := range msgs {
-		p := packMessage(&msgs[i], s.now)
-		body := encode(&p)
-		if len(body) > maxBody {
-			return 0, fmt.Errorf("a message of %d bytes is too large for the outbox: keep its payload within 16 MiB", len(body))
-		}
-		r.records[i] = encoded{body, hashTopic(p.Topic), msgs[i].Urgent}
-		r.size += int64(headerSize + len(body))
+	r, err := s.newRequest(msgs)
+	if err != nil {
+		return 0, err
 	}
 
 	// One caller leads: it commits for all who wait, then wakes them and the
@@ -79,6 +73,20 @@ func (s *Store) Append(msgs ...Message) (last ID, err error) {
 	return r.last, r.err
 }
 
+func (s *Store) newRequest(msgs []Message) (*request, error) {
+	r := &request{records: make([]encoded, len(msgs))}
+	for i := range msgs {
+		p := packMessage(&msgs[i], s.now)
+		body := encode(&p)
+		if len(body) > maxBody {
+			return nil, fmt.Errorf("a message of %d bytes is too large for the outbox: keep its payload within 16 MiB", len(body))
+		}
+		r.records[i] = encoded{body, hashTopic(p.Topic), msgs[i].Urgent}
+		r.size += int64(headerSize + len(body))
+	}
+	return r, nil
+}
+
 // commit writes those requests of a group that fit, or none if it fails.
 func (s *Store) commit(group []*request) error {
 	s.commitMu.Lock()
@@ -87,7 +95,7 @@ func (s *Store) commit(group []*request) error {
 		return asFull(err)
 	}
 	s.mu.Lock()
-	s.admit(group)
+	s.admit(group, 0)
 	s.mu.Unlock()
 	b, err := s.write(group)
 	if err == nil {
@@ -164,10 +172,9 @@ func (s *Store) prepare() error {
 	return nil
 }
 
-// admit refuses the requests for which there is no room.
-func (s *Store) admit(group []*request) {
+// admit refuses the requests for which there is no room beside the bytes already admitted.
+func (s *Store) admit(group []*request, admitted int64) {
 	limit := s.options.MaxBytes
-	var admitted int64
 	for _, r := range group {
 		fits := func() bool { return s.bytes()+admitted+r.size <= limit }
 		if r.size > limit {

@@ -9,6 +9,7 @@ type batch struct {
 	plans       [2]plan
 	topics      *topics
 	segmentSize int64
+	written     []chunk // in part or whole
 }
 
 // A plan is a batch's share of one queue.
@@ -115,21 +116,24 @@ type writer struct {
 }
 
 func (w *writer) write(d disk, b *batch) error {
-	begun := make([]chunk, 0, len(b.plans))
 	for i, p := range b.plans {
 		for _, c := range p.chunks {
 			if c.records == 0 && !c.create {
 				continue
 			}
-			begun = append(begun, c)
+			b.written = append(b.written, c)
 			if err := w.writeChunk(d, i, c); err != nil {
-				w.failed = append(w.failed, begun...)
-				_ = w.undo(d) // tried again before the next write, and by Close
+				w.takeBack(d, b.written)
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+func (w *writer) takeBack(d disk, written []chunk) {
+	w.failed = append(w.failed, written...)
+	_ = w.undo(d) // tried again before the next write, and by Close
 }
 
 func (w *writer) writeChunk(d disk, queue int, c chunk) error {

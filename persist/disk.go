@@ -38,6 +38,19 @@ func replace(d disk, temp, name string, data []byte, reserve int64) error {
 	return err
 }
 
+// touch makes a file if need be, and allocates reserve bytes for it.
+func touch(d disk, name string, reserve int64) error {
+	f, err := d.Open(name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if reserve == 0 {
+		return nil
+	}
+	return f.Reserve(reserve)
+}
+
 func writeSync(f file, data []byte, at int64) error {
 	if _, err := f.WriteAt(data, at); err != nil {
 		return err

@@ -67,6 +67,17 @@ func FuzzJournal(f *testing.F)  { fuzzFile(f, journalName) }
 func FuzzRejected(f *testing.F) { fuzzFile(f, asidePrefix) }
 func FuzzTicket(f *testing.F)   { fuzzFile(f, ticketPrefix) }
 
+func FuzzDeposit(f *testing.F) {
+	f.Add(encode(&storedMessage{Topic: "t"}))
+	f.Fuzz(func(t *testing.T, body []byte) {
+		d := fakedisk.New(1)
+		d.Put(deposit{order: 1, count: 2}.name(), append(appendFrame(nil, 0, kindMessage, 0, body), body...))
+		s := openDisk(t, d, Options{})
+		queued, status := len(records(t, s)), s.Summary()
+		equal(t, "accounted for", queued+int(status.Damaged+status.Expired), 2)
+	})
+}
+
 func FuzzLock(f *testing.F) {
 	f.Add("12 \"dormouse\"\n")
 	f.Add("12 \"\\x1b[2J\"")

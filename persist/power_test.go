@@ -16,6 +16,7 @@ import (
 type ledger struct {
 	owed     map[string]bool // accepted, and not acknowledged or discarded
 	settled  map[string]bool // acknowledged before a Sync, or refused
+	retried  map[string]bool // a power cut in Retry may repeat it
 	ids      map[ID]string
 	released map[ID]bool // released before a Sync, and not done
 	round    int         // the latest session that was synced
@@ -27,7 +28,7 @@ var smallSegments = Options{MaxBytes: 32 << 10}
 // live takes a Store through every kind of write. Calls may fail; only those
 // that succeed enter the ledger.
 func live(t *testing.T, d disk, l *ledger) {
-	*l = ledger{owed: map[string]bool{}, settled: map[string]bool{}, ids: map[ID]string{}, released: map[ID]bool{}}
+	*l = ledger{owed: map[string]bool{}, settled: map[string]bool{}, retried: map[string]bool{}, ids: map[ID]string{}, released: map[ID]bool{}}
 	n := 0
 	for round := 1; round <= 8; round++ {
 		s, err := open(d, smallSegments)
@@ -47,6 +48,13 @@ func live(t *testing.T, d disk, l *ledger) {
 			if err == nil {
 				l.ids[id] = string(msgs[size-1].Payload)
 			}
+		}
+		n++
+		m := Message{Topic: "left", Payload: fmt.Appendf(nil, "%0400d", n), QoS: 2, Urgent: round%2 == 0}
+		err = makeDeposit(d, smallSegments, []Message{m})
+		l.owed[string(m.Payload)], l.settled[string(m.Payload)] = err == nil, err != nil
+		if round%3 != 0 { // otherwise the next Open does
+			_, _ = s.Collect()
 		}
 		for _, id := range s.Released() {
 			delete(l.released, id)
@@ -85,6 +93,7 @@ func live(t *testing.T, d disk, l *ledger) {
 		if aside, _ := s.Rejected(); len(aside) > 1 && round%2 == 0 {
 			delete(l.owed, string(aside[0].Payload))
 			_ = s.Discard(aside[0].ID)
+			l.retried[string(aside[1].Payload)] = true
 			_ = s.Retry(aside[1].ID)
 		}
 		_ = s.SaveTicket("quic://broker", [32]byte{}, Ticket{Identity: []byte{byte(round)}, State: []byte{byte(round)}})
@@ -100,7 +109,7 @@ func (l *ledger) audit(t *testing.T, d *fakedisk.Disk) {
 	found := map[string]bool{}
 	queued := records(t, s)
 	for _, r := range queued {
-		if l.settled[string(r.Payload)] {
+		if l.settled[string(r.Payload)] || found[string(r.Payload)] && r.Topic == "left" && !l.retried[string(r.Payload)] {
 			t.Fatalf("record %d came back", r.ID)
 		}
 		found[string(r.Payload)] = true

@@ -99,11 +99,9 @@ func (s *Store) trim(keep int64) bool {
 	s.writer.close() // an open file keeps its blocks
 	for _, q := range spent {
 		seg := q.newSegment(q.next, s.disk)
-		f, err := s.disk.Open(seg.name)
-		if err != nil {
+		if touch(s.disk, seg.name, 0) != nil {
 			return false
 		}
-		f.Close()
 		s.mu.Lock()
 		q.segments, q.sealed = append(q.segments, seg), false
 		s.mu.Unlock()

@@ -10,8 +10,9 @@
 // memory, survive the process after [Store.Save], and survive a power cut
 // after [Store.Sync]. Losing such a change repeats a message; it never loses one.
 //
-// One process holds a folder at a time. A Store is safe for concurrent use,
-// runs no goroutine or timer, and writes nothing unless it is called.
+// One process holds a folder at a time, and others may [Deposit] messages in it.
+// A Store is safe for concurrent use, runs no goroutine, and writes nothing
+// unless it is called.
 package persist
 
 import (
@@ -91,8 +92,9 @@ type Store struct {
 	journalMu sync.Mutex // writes to the journal, removal of segments
 	mu        sync.Mutex
 
-	writer  writer  // under commitMu
-	journal journal // under journalMu
+	unsettled bool    // under filesMu: the removal of a deposit may not be durable
+	writer    writer  // under commitMu
+	journal   journal // under journalMu
 
 	// Under mu.
 	closed     bool
@@ -107,7 +109,8 @@ type Store struct {
 }
 
 // Open takes the state folder dir, making it if need be. While another process
-// holds it, Open waits; once ctx ends it fails with [ErrLocked].
+// holds it, Open waits; once ctx ends it fails with [ErrLocked]. It collects
+// what deposits it can.
 func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 	d, err := makeFolder(ctx, dir)
 	if err != nil {
@@ -155,37 +158,42 @@ func Memory(o Options) *Store {
 }
 
 // Inspect reads a folder's status. It takes no lock and writes nothing, so it
-// works while another process holds the folder.
+// works while another process holds the folder. Deposits count as queued.
 func Inspect(dir string) (Summary, error) {
 	s, names, err := load(&statefile.Folder{Path: dir}, Options{})
 	if err != nil {
 		return Summary{}, err
 	}
 	status := s.Summary()
+	for _, p := range deposits(names) {
+		status.Queued += int64(p.count)
+		status.Bytes += int64(p.size)
+	}
 	for _, t := range readTickets(s.disk, names) {
 		status.Tickets = append(status.Tickets, TicketInfo{Server: t.Server, Saved: t.Saved})
 	}
 	return status, nil
 }
 
-// open loads a disk that the caller holds, marks its format and clears away
-// half-written files.
+// open loads a disk that the caller holds, marks its format, clears away
+// half-written files and collects the deposits.
 func open(d disk, o Options) (*Store, error) {
 	s, names, err := load(d, o)
 	if err != nil {
 		return nil, err
 	}
 	if marker := formatPrefix + strconv.Itoa(formatVersion); !slices.Contains(names, marker) {
-		f, err := d.Open(marker)
-		if err != nil {
+		if err := touch(d, marker, 0); err != nil {
 			return nil, s.explain(err)
 		}
-		f.Close()
 	}
 	for _, name := range names {
 		if name == journalName+tempSuffix || name == ticketTemp || name == asideTemp {
 			_ = d.Remove(name) // it is overwritten if it stays
 		}
+	}
+	if err := s.resumeCollecting(names); err != nil {
+		return nil, s.explain(err)
 	}
 	return s, nil
 }
@@ -214,8 +222,12 @@ func load(d disk, o Options) (*Store, []string, error) {
 	if f, ok := d.(*statefile.Folder); ok {
 		f.Young = s.journal.rewrite
 	}
+	waiting := deposits(names)
 	for i := range s.queues {
 		if err := s.loadQueue(&s.queues[i], names); err != nil {
+			return nil, nil, s.explain(err)
+		}
+		if err := s.writeOffUncollected(&s.queues[i], waiting); err != nil {
 			return nil, nil, s.explain(err)
 		}
 	}
