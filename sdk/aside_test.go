@@ -1,7 +1,6 @@
 package sdk_test
 
 import (
-	"context"
 	"strconv"
 	"strings"
 	"testing"
@@ -73,54 +72,38 @@ func untilPublish(peer *testbed.Peer) (*testbed.Stream, *packet.Publish) {
 	}
 }
 
-// hangUpOnce is the life of a process whose broker hangs up over a PUBLISH.
-func hangUpOnce(t *testing.T, peer *testbed.Peer, cfg sdk.Config) {
-	t.Helper()
-	d := open(t, cfg)
-	woken := d.start(d.Wake)
-	s, _ := untilPublish(peer)
-	must(t, woken())
-	s.Close()
-	next := peer.Accept() // so it has taken note
-	closed := d.start(func(context.Context) error { return d.Close() })
-	next.Close(0)
-	must(t, closed())
-}
-
 func TestABrokerThatHangsUpOverEverythingCannotEmptyTheOutbox(t *testing.T) {
 	t.Parallel()
 	peer, cfg := overTCP(t)
 	cfg.Version = sdk.MQTT311
 	d := open(t, cfg)
-	for i := range 8 {
+	for i := range 10 {
 		d.publish(message("n"+strconv.Itoa(i%2), strconv.Itoa(i), 1))
 	}
-	d.close()
-	for range 24 { // enough to set six messages aside, each across four processes
-		hangUpOnce(t, peer, cfg)
-	}
-	d = open(t, cfg)
-	d.expectAside("closed the connection", "0", "1", "2")
-	equal(t, "queued", d.Status().Queued, 5)
-
-	// The broker recovers. If it takes a message on another topic first, the client dials again.
 	flushed := d.start(d.Flush)
+	for range 4 + 7 { // the first message four times, then four in all on each topic
+		s, _ := untilPublish(peer)
+		s.Close()
+	}
 	s, _ := peer.Accept().Greet(packet.Connack{SessionPresent: true})
+	failsWith(t, flushed(), sdk.ErrStalled, "the broker's disk")
+	d.expectAside("")
+	equal(t, "queued", d.Status().Queued, 10)
+
+	// The broker recovers, and the client tries again by itself.
 	got := make(map[string]string)
-	for len(got["n0"]+got["n1"]) < 5 {
+	for len(got["n0"]+got["n1"]) < 10 {
 		switch p := s.Next().(type) {
 		case *packet.Pingreq:
 			s.Send(&packet.Pingresp{})
 		case *packet.Publish:
 			got[p.Topic] += string(p.Payload)
 			s.Ack(p)
-		case *packet.Disconnect:
-			s.Close()
-			s, _ = peer.Accept().Greet(packet.Connack{SessionPresent: true})
 		}
 	}
-	must(t, flushed())
-	equal(t, "order on each topic", got["n0"]+" "+got["n1"], "46 357")
+	must(t, d.Flush(d.ctx))
+	equal(t, "order on each topic", got["n0"]+" "+got["n1"], "02468 13579")
+	equal(t, "stall", d.Status().Stall, nil)
 	d.disconnect(s)
 }
 

@@ -36,7 +36,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{s, resolved.Logger, requests{topics: map[string]bool{}, waiting: map[string]chan Message{}}}, nil
+	return &Client{s, resolved.Logger, requests{topics: map[string]int{}, waiting: map[string]chan Message{}}}, nil
 }
 
 // Publish queues messages, all or none, to be sent whenever the client is
@@ -57,7 +57,8 @@ func (c *Client) Publish(ctx context.Context, msgs ...Message) error {
 func (c *Client) Deliver(ctx context.Context, m Message) error { return c.session.Deliver(ctx, m) }
 
 // Flush wakes the client and waits until everything published before it is
-// delivered or set aside. Any error is ErrPending.
+// delivered or set aside. Any error is ErrPending. If the broker takes none of the
+// messages, it returns early with ErrStalled too, as do Deliver and Sleep.
 func (c *Client) Flush(ctx context.Context) error { return c.session.Flush(ctx) }
 
 // Subscribe has h receive the messages that match a filter, in place of any
@@ -68,14 +69,12 @@ func (c *Client) Flush(ctx context.Context) error { return c.session.Flush(ctx) 
 // call Subscribe again before it wakes; until then, their QoS 1 and 2 messages
 // stay with the broker.
 func (c *Client) Subscribe(ctx context.Context, s Subscription, h Handler) error {
-	c.requests.setSubscribed(s.Filter, false)
 	return c.session.Subscribe(ctx, s, h)
 }
 
 // Unsubscribe ends the subscription to a filter. If the client is not asleep
 // it waits for the broker's answer.
 func (c *Client) Unsubscribe(ctx context.Context, filter string) error {
-	c.requests.setSubscribed(filter, false)
 	return c.session.Unsubscribe(ctx, filter)
 }
 
@@ -100,9 +99,9 @@ func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
 // long as in Close. Whatever Sleep returns, the client is asleep.
 func (c *Client) Sleep(ctx context.Context) (left int64, err error) { return c.session.Sleep(ctx) }
 
-// Close lets a running handler return, disconnects, and releases the state folder.
-// Disconnecting takes at most three seconds, or a few round trips if that is
-// longer. It does not wait for the outbox, which keeps for the next Open.
+// Close gives a running handler five seconds to return, disconnects, and releases
+// the state folder. Disconnecting takes at most three seconds, or a few round trips
+// if that is longer. It does not wait for the outbox, which keeps for the next Open.
 func (c *Client) Close() error { return c.session.Close() }
 
 // Status returns a snapshot of the client.

@@ -192,6 +192,7 @@ func TestADataStreamsReplyMayOvertakeConnack(t *testing.T) {
 	peer, cfg := scripted(t, testbed.PeerConfig{})
 	cfg.Streams = 2
 	d := open(t, cfg)
+	d.meet(peer)
 	delivered := d.startDeliver(message("n", "x", 1))
 	conn := peer.Accept()
 	control, data := conn.Stream(), conn.Stream()

@@ -210,3 +210,14 @@ func failsFor(t *testing.T, err, target error, reason packet.Reason) {
 		t.Fatalf("got error %v, want one that is %q with reason %q", err, target, reason)
 	}
 }
+
+// meet has the device connect once and sleep, after which it no longer waits for
+// that broker's CONNACK.
+func (d device) meet(peer *testbed.Peer) {
+	d.t.Helper()
+	s, _ := d.greet(peer, packet.Properties{})
+	slept := d.start(func(ctx context.Context) error { _, err := d.Sleep(ctx); return err })
+	testbed.Expect[*packet.Disconnect](s)
+	s.Close()
+	must(d.t, slept())
+}

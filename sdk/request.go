@@ -12,14 +12,17 @@ import (
 // requests are the calls of Request that await a reply.
 type requests struct {
 	mu      sync.Mutex
-	topics  map[string]bool         // the response topics subscribed to
 	waiting map[string]chan Message // by correlation data
+
+	counting sync.Mutex
+	topics   map[string]int // how many await a reply on each
 }
 
 // Request wakes the client, delivers m, and waits for the reply, which needs
 // MQTT 5. Request sets the CorrelationData, and by default the ResponseTopic
 // "reply/" + the client id and an Expiry at ctx's deadline. It subscribes to
-// the response topic the first time. The other side answers with [Client.Reply].
+// the response topic for as long as the request lasts, or to the default one until
+// Close. The other side answers with [Client.Reply].
 func (c *Client) Request(ctx context.Context, m Message) (Message, error) {
 	if err := c.Wake(ctx); err != nil {
 		return Message{}, fmt.Errorf("request %w: %w", ErrRefused, err)
@@ -28,20 +31,21 @@ func (c *Client) Request(ctx context.Context, m Message) (Message, error) {
 	if status.Connection.Version != MQTT5 {
 		return Message{}, fmt.Errorf("request %w: it needs MQTT 5, and this connection speaks 3.1.1", ErrRefused)
 	}
-	m.ResponseTopic = cmp.Or(m.ResponseTopic, "reply/"+status.ClientID)
+	usual := "reply/" + status.ClientID
+	m.ResponseTopic = cmp.Or(m.ResponseTopic, usual)
 	if deadline, ok := ctx.Deadline(); ok && m.Expiry == 0 {
 		m.Expiry = max(time.Until(deadline), time.Second)
 	}
 	token := rand.Text()
 	m.CorrelationData = []byte(token)
-	reply, subscribed := c.requests.expect(token, m.ResponseTopic)
+	reply := c.requests.expect(token)
 	defer c.requests.take(token)
-	if !subscribed {
-		// At QoS 0 the broker keeps no replies for a caller that has gone.
-		if err := c.Subscribe(ctx, Subscription{Filter: m.ResponseTopic}, c.requests.onReply); err != nil {
-			return Message{}, fmt.Errorf("request %w: %w", ErrRefused, err)
-		}
-		c.requests.setSubscribed(m.ResponseTopic, true)
+	if m.ResponseTopic != usual {
+		c.countRequest(m.ResponseTopic, +1)
+		defer c.countRequest(m.ResponseTopic, -1)
+	}
+	if err := c.session.Replies(ctx, m.ResponseTopic, c.requests.onReply); err != nil {
+		return Message{}, fmt.Errorf("request %w: %w", ErrRefused, err)
 	}
 	if err := c.Deliver(ctx, m); err != nil {
 		return Message{}, err
@@ -66,11 +70,22 @@ func (c *Client) Reply(ctx context.Context, request, reply Message) error {
 	return c.Publish(ctx, reply)
 }
 
-func (r *requests) expect(token, topic string) (reply chan Message, subscribed bool) {
+// countRequest ends the subscription to a response topic with its last request.
+func (c *Client) countRequest(topic string, delta int) {
+	r := &c.requests
+	r.counting.Lock()
+	defer r.counting.Unlock()
+	if r.topics[topic] += delta; r.topics[topic] == 0 {
+		delete(r.topics, topic)
+		_ = c.session.Replies(context.Background(), topic, nil) // or else the next process ends it
+	}
+}
+
+func (r *requests) expect(token string) chan Message {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.waiting[token] = make(chan Message, 1)
-	return r.waiting[token], r.topics[topic]
+	return r.waiting[token]
 }
 
 func (r *requests) take(token string) chan Message {
@@ -78,14 +93,6 @@ func (r *requests) take(token string) chan Message {
 	defer r.mu.Unlock()
 	defer delete(r.waiting, token)
 	return r.waiting[token]
-}
-
-func (r *requests) setSubscribed(topic string, subscribed bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if delete(r.topics, topic); subscribed {
-		r.topics[topic] = true
-	}
 }
 
 func (r *requests) onReply(_ context.Context, m Message) error {

@@ -24,7 +24,8 @@
 //   - [ErrDropped]: it was kept, then expired or made room for a newer one.
 //
 // [ErrDenied] comes with a connection that fails for a reason that retrying
-// cannot fix, such as a wrong password or an unknown CA. Where the broker
+// cannot fix, such as a wrong password or an unknown CA. [ErrStalled] comes with
+// ErrPending when the broker takes none of the queued messages. Where the broker
 // gave a reason code, errors.As finds a [ReasonError].
 //
 // # Compatibility
@@ -50,6 +51,7 @@ var (
 // Causes that an error may carry.
 var (
 	ErrDenied   = session.ErrDenied   // retrying will not help
+	ErrStalled  = session.ErrStalled  // the client is stuck: see Status.Stall
 	ErrAsleep   = session.ErrAsleep   // the client went to sleep first
 	ErrClosed   = session.ErrClosed   // the client is closed
 	ErrFull     = persist.ErrFull     // the outbox is at its limit
@@ -90,9 +92,9 @@ type Subscription = persist.Subscription
 // A Handler is a func(context.Context, Message) error. The message is its to
 // keep. Handlers run one at a time, in the order that messages arrive.
 //
-// The message is acknowledged when the handler returns nil. After an error the
-// broker sends it again on the next connection, so return nil for a message
-// that can never be handled.
+// The message is acknowledged when the handler returns nil. After an error one
+// of QoS 1 or 2 is tried again, a second later and then less often, while later
+// ones go ahead. So return nil for a message that can never be handled.
 //
 // A handler may publish and subscribe, but may not call Sleep, Request or
 // Close, which wait for handlers. Its context ends when the client is closed.
@@ -117,12 +119,15 @@ type ReasonError = session.ReasonError
 //	State       State
 //	ClientID    string
 //	Err         error      // why the last connection failed
+//	Stall       error      // why the client is stuck, if it is
 //	Connection  Connection // the current one, or the last
 //	Connections uint64     // accepted since Open
 //	Queued      int64      // messages not yet delivered
 //	Bytes       int64      // the size of the outbox
 //	Rejected    int        // messages set aside
 //	Missed      uint64     // incoming messages thrown away
+//	Unconfirmed uint64     // QoS 0 messages that may not have arrived
+//	Downgraded  uint64     // QoS 2 messages that the broker took at QoS 1
 //
 //	Dropped, Expired, Damaged uint64 // messages that the outbox lost
 type Status = session.Status
@@ -169,6 +174,7 @@ const (
 	HandshakeFull         = session.HandshakeFull         // with certificates
 	HandshakeResumed      = session.HandshakeResumed      // from a ticket; MQTT followed it
 	HandshakeEarly        = session.HandshakeEarly        // from a ticket, with early data
+	HandshakeEarlyHeld    = session.HandshakeEarlyHeld    // the gateway acted on the early data only after the handshake
 	HandshakeEarlyRefused = session.HandshakeEarlyRefused // the early data had to be sent again
 )
 

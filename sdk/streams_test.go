@@ -94,6 +94,7 @@ func TestAnUrgentMessageStaysBehindQoS0ThatGoesAgain(t *testing.T) {
 	t.Parallel()
 	peer, cfg := scripted(t, testbed.PeerConfig{})
 	d := open(t, cfg)
+	d.meet(peer)
 	d.publish(message("n", "1", 0))
 	woken := d.start(d.Wake)
 	s := peer.Accept().Stream()

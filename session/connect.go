@@ -27,6 +27,8 @@ func (l *loop) wakeFor(ctx context.Context) {
 		l.nextCheck, l.nextSync = l.now.Add(checkEvery), l.now.Add(syncEvery)
 		l.headway.allow(l.connector.Path().Patience())
 		l.connector.Reset()
+		l.m.TryAgain()
+		l.collect()
 		l.redial()
 		l.connector.Start()
 	case errors.Is(l.failure, ErrDenied):
@@ -73,10 +75,7 @@ func (l *loop) attach(c *transport.Conn) {
 		return
 	}
 	peer := protocol.Peer{Gateway: c.Gateway, QUIC: c.Kind == transport.QUIC, Fallback: c.Fallback, Streams: c.Streams()}
-	l.m.Connect(peer, l.store.Broker(c.Broker), l.backlog())
-	if l.m.NeedsProbe(l.store.Summary().Rejected) {
-		l.m.Probe(l.firstOfEachTopic())
-	}
+	l.core.connect(c.Broker, peer)
 }
 
 // detach lets go of the connection, whose streams have all been ended.
@@ -120,6 +119,9 @@ func (l *loop) onAccepted() {
 		Handshake: Handshake(first.Handshake), Started: first.Started, Secured: first.Secured,
 		Version: Version(m.Version), Streams: m.Streams, Accepted: m.Accepted,
 	}
+	if m.Held && l.report.Handshake == HandshakeEarly {
+		l.report.Handshake = HandshakeEarlyHeld
+	}
 	l.state, l.failure, l.declined = Awake, nil, transport.Info{}
 	l.count++
 	l.log.Info("connected", "broker", l.report.Broker, "transport", l.report.Transport,
@@ -142,6 +144,9 @@ func (l *loop) closeConn() (until time.Time) {
 	l.detach(false)
 
 	redial, hungUp := errors.Is(m.End, failure.ErrRedial), errors.Is(m.End, failure.ErrHungUp)
+	if redial && hungUp && l.state == Awake { // the search for a message that passes goes on
+		l.headway.note(l.now)
+	}
 	if l.state == Awake {
 		l.report.Acknowledged = m.Acknowledged
 		useful := hungUp && redial || !m.Acknowledged.IsZero() && !failure.HasReason(m.End, packet.SessionTakenOver)

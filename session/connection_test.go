@@ -170,7 +170,12 @@ func TestAnAddressThatShakesHandsAndHangsUpIsGivenUp(t *testing.T) {
 	s.store.SetBroker(s.cfg.Brokers[0], persist.Broker{Flight: 1, Address: netip.MustParseAddrPort(bad.Addr())})
 	woken := make(chan error, 1)
 	go func() { woken <- s.Wake(t.Context()) }()
-	stream, _ := good.Accept().Greet(packet.Connack{})
+	stream, hello := good.Accept().Greet(packet.Connack{})
+	if hello.Version == packet.V311 { // a probe, since hang-ups may be how a broker refuses MQTT 5
+		testbed.Expect[*packet.Disconnect](stream)
+		stream.Close()
+		stream, _ = good.Accept().Greet(packet.Connack{})
+	}
 	must(t, testbed.Receive(t, woken, "Wake"))
 	stream.Close()
 }

@@ -17,9 +17,10 @@ var (
 
 // Why a call could not finish.
 var (
-	ErrDenied = failure.ErrDenied
-	ErrAsleep = errors.New("the client is asleep")
-	ErrClosed = errors.New("the client is closed")
+	ErrDenied  = failure.ErrDenied
+	ErrStalled = failure.ErrStalled
+	ErrAsleep  = errors.New("the client is asleep")
+	ErrClosed  = errors.New("the client is closed")
 )
 
 // ReasonError is a failure that the broker gave a reason for.

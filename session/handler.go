@@ -51,10 +51,12 @@ func (j job) run(ctx context.Context) error {
 	return nil
 }
 
-func (h *handler) stop() {
+// stop ends the goroutine, and joins it unless it is stuck in the user's code.
+func (h *handler) stop(stuck bool) {
 	h.cancel()
-	close(h.jobs)
-	<-h.done
+	if close(h.jobs); !stuck {
+		<-h.done
+	}
 }
 
 func (l *loop) dispatch() {
@@ -69,7 +71,7 @@ func (l *loop) dispatch() {
 
 func (l *loop) onHandled(err error) {
 	if err != nil {
-		l.log.Warn("message left unacknowledged", "topic", l.handler.topic, "err", err)
+		l.log.Warn("a handler failed", "topic", l.handler.topic, "err", err)
 	}
-	l.m.Handled(err == nil)
+	l.m.Handled(err)
 }

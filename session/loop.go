@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"time"
 
+	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/transport"
@@ -15,7 +16,8 @@ import (
 // joining goroutines that it has told to end.
 type loop struct {
 	*Session
-	m         *protocol.Machine
+	core      core
+	m         *protocol.Machine // the core's
 	connector *transport.Connector
 	handler   *handler
 	log       *slog.Logger
@@ -25,12 +27,15 @@ type loop struct {
 	secured bool            // its handshake is over
 	ticket  <-chan struct{} // not nil while it stays only for a ticket
 
-	state    State
-	shutdown *shutdown // nil unless Sleep or Close is under way
-	waiters  []*waiter
-	blocked  []blocked
-	failure  error // why the last connection failed
-	report   Connection
+	state                   State
+	shutdown                *shutdown // nil unless Sleep or Close is under way
+	waiters                 []*waiter
+	blocked                 []blocked
+	failure                 error  // why the last connection failed
+	abandoned               error  // Close could not wait for a handler
+	stall                   string // as last stored
+	stallLogged, downgraded bool   // what this process has logged
+	report                  Connection
 	// declined is a connection that the broker refused for its version of MQTT.
 	// Its handshake is part of the cost of the one that follows at once.
 	declined transport.Info
@@ -52,6 +57,11 @@ func newLoop(s *Session, system transport.System) *loop {
 		handler:   startHandler(),
 		timer:     time.NewTimer(time.Hour),
 	}
+	l.core = core{m: l.m, store: s.store, log: l.log, dropped: &s.dropped, settle: s.receipts.settle}
+	l.core.complete = func(s *persist.SessionState) {
+		s.LastBroker, s.TimeFloor, s.Stall = l.connector.Preferred, l.connector.TimeFloor, l.stall
+	}
+	l.stall = saved.Stall
 	l.timer.Stop()
 	l.connector.Preferred, l.connector.TimeFloor = saved.LastBroker, saved.TimeFloor
 	l.headway.allow(l.connector.Path().Patience())
@@ -114,12 +124,13 @@ func (l *loop) step() {
 	if l.conn != nil {
 		due = l.m.Advance()
 	}
-	l.commit(l.m.Actions())
+	l.commit()
 	l.answer()
 	if l.secured && l.m.Status().End != nil { // before that, the dial has the last word
 		due = l.closeConn()
 	}
 	l.redial()
+	l.reportStall()
 	l.finishShutdown()
 	l.setAlarm(due)
 }
@@ -138,21 +149,29 @@ func (l *loop) receive(b transport.Batch) {
 	}
 }
 
+// feed gives the machine all that it will take: QoS 0 messages that were waiting
+// for room, and records from the outbox.
+func (l *loop) feed() {
+	if l.admit(); l.conn == nil {
+		return
+	}
+	for i := range l.conn.Streams() {
+		l.m.Buffered(i, l.conn.Buffered(i))
+	}
+	for more := true; more; more = l.admit() {
+		l.core.feed()
+	}
+}
+
 // commit carries out the machine's actions: the disk, then the wire.
-func (l *loop) commit(a protocol.Actions) {
-	l.record(a)
-	// Only a failed sync stops the traffic: a full disk must not keep the
-	// outbox from draining.
-	if !a.Sync {
-		if err := l.store.Save(); err != nil {
-			l.log.Debug("cannot save progress", "err", err)
-		}
-	} else if err := l.store.Sync(); err != nil && l.conn != nil {
+func (l *loop) commit() {
+	a, err := l.core.commit()
+	if err != nil && l.conn != nil {
 		l.m.Lose(failure.Denied(err))
 		a.Writes = nil
 	}
-	for _, id := range a.Done {
-		l.receipts.settle(id, nil)
+	if len(a.Released)+len(a.Done)+len(a.Rejected) > 0 {
+		l.headway.note(l.now)
 	}
 	for _, err := range a.Refusals {
 		l.log.Error("subscription refused", "err", err)
@@ -185,6 +204,7 @@ const (
 // check does what is due every so often while awake.
 func (l *loop) check() {
 	l.nextCheck = l.now.Add(checkEvery)
+	l.collect()
 	l.follow(l.connector.Check(l.now, l.securedConn(), l.state == Awake && l.m.Status().Listening))
 	if l.connector.Heard() && l.state == Connecting && l.failure == nil { // redialling for ever is no headway
 		l.headway.note(l.now)
@@ -201,7 +221,7 @@ func (l *loop) check() {
 }
 
 func (l *loop) setAlarm(due time.Time) {
-	if l.state == Asleep || l.state == Closed {
+	if l.state == Asleep && l.shutdown == nil || l.state == Closed {
 		l.timer.Stop()
 		l.alarm = time.Time{}
 		return
@@ -219,9 +239,10 @@ func (l *loop) status() Status {
 		l.report.Acknowledged = m.Acknowledged
 	}
 	return Status{
-		State: l.state, ClientID: l.cfg.ClientID, Err: l.failure,
+		State: l.state, ClientID: l.cfg.ClientID, Err: l.failure, Stall: l.m.Stall(),
 		Connection: l.report, Connections: l.count,
 		Queued: st.Queued + int64(m.Unsent), Bytes: st.Bytes, Rejected: st.Rejected,
-		Dropped: st.Dropped, Expired: st.Expired, Damaged: st.Damaged, Missed: m.Missed,
+		Dropped: st.Dropped, Expired: st.Expired, Damaged: st.Damaged,
+		Missed: m.Missed, Unconfirmed: m.Unconfirmed, Downgraded: m.Downgraded,
 	}
 }

@@ -11,16 +11,14 @@
 package session
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/transport"
@@ -68,26 +66,16 @@ func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, s
 	} else if s.store, err = persist.Open(ctx, dir, outbox); err != nil {
 		return nil, err
 	}
-	if err := s.identify(); err != nil {
+	var board string
+	if cfg.ClientID == "" && dir != "" {
+		board = thisBoard()
+	}
+	if s.cfg.ClientID, err = identify(s.store, cfg.ClientID, board, cfg.Logger); err != nil {
 		return nil, errors.Join(err, s.store.Close())
 	}
 	s.loop = newLoop(s, system)
 	go s.loop.run()
 	return s, nil
-}
-
-// identify settles the client id. One made up here must outlive a power cut,
-// since the broker keeps the session under it.
-func (s *Session) identify() error {
-	saved := s.store.Session()
-	if s.cfg.ClientID = cmp.Or(s.cfg.ClientID, saved.ClientID); s.cfg.ClientID == "" {
-		s.cfg.ClientID = "dormouse" + strings.ToLower(rand.Text()[:12])
-	} else if s.cfg.ClientID == saved.ClientID {
-		return nil
-	}
-	saved.ClientID, saved.Received, saved.Subscribed = s.cfg.ClientID, nil, false
-	s.store.SetSession(saved)
-	return s.store.Sync()
 }
 
 // call runs f on the loop, and returns once the loop has taken it.
@@ -198,8 +186,10 @@ func (s *Session) deliverQoS0(ctx context.Context, m persist.Message) error {
 
 // Flush wakes, and waits until what was published before it is delivered.
 func (s *Session) Flush(ctx context.Context) error {
+	s.collect()
 	last := s.store.Last()
 	err := s.await(ctx, func(w *waiter) {
+		w.delivery = true
 		s.loop.wait(w, s.loop.m.Flush(last))
 		s.loop.wakeFor(ctx)
 	})
@@ -231,6 +221,22 @@ func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
 	return s.await(ctx, func(w *waiter) {
 		answer, err := s.loop.m.Unsubscribe(filter)
 		s.loop.waitIfAwake(w, answer, err)
+	})
+}
+
+// Replies has h receive the messages on a topic, beside any handler that the
+// program has for it, until it is called with nil or the process ends. Unless h
+// is nil, it waits as Subscribe does.
+func (s *Session) Replies(ctx context.Context, topic string, h Handler) error {
+	if err := packet.CheckTopic(topic); err != nil {
+		return err
+	}
+	return s.await(ctx, func(w *waiter) {
+		if answer, err := s.loop.m.Replies(topic, h); h == nil {
+			w.answer <- err
+		} else {
+			s.loop.waitIfAwake(w, answer, err)
+		}
 	})
 }
 
@@ -288,9 +294,16 @@ func (s *Session) Close() error {
 	s.closing.Do(func() {
 		s.calls <- s.loop.close
 		<-s.done
-		s.closeErr = s.store.Close()
+		s.closeErr = errors.Join(s.loop.abandoned, s.store.Close())
 	})
 	return s.closeErr
+}
+
+// collect takes in what other processes have stored.
+func (s *Session) collect() {
+	if _, err := s.store.Collect(); err != nil {
+		s.cfg.Logger.Warn("cannot collect the messages that another process stored", "err", err)
+	}
 }
 
 // Done is closed once the session is.

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 	"errors"
+	"fmt"
 	"time"
 
 	"example.com/dormouse/session/internal/protocol"
@@ -15,6 +16,8 @@ const (
 	defaultStay = 30*time.Second - protocol.MaxDisconnect
 	// lateDisconnect is the time that a disconnect gets when none was kept for it.
 	lateDisconnect = time.Second
+	// handlerWait is how long Close waits for a running handler.
+	handlerWait = 5 * time.Second
 )
 
 // A shutdown is a Sleep or Close under way. It has two stages: the work goes on
@@ -34,7 +37,7 @@ func (s *shutdown) due() time.Time {
 	switch {
 	case s == nil:
 		return time.Time{}
-	case s.over:
+	case s.over && !s.close:
 		return s.leaveBy
 	}
 	return s.workBy
@@ -66,7 +69,7 @@ func (l *loop) close() {
 	if l.shutdown == nil {
 		l.shutdown = &shutdown{}
 	}
-	l.shutdown.close = true
+	l.shutdown.close, l.shutdown.workBy = true, l.now.Add(handlerWait)
 	l.handler.cancel()
 }
 
@@ -97,13 +100,15 @@ func (l *loop) finishWork() {
 		return
 	case s.close:
 		l.failAll(ErrClosed) // on every step, since the handler may yet call and wait
-		if !l.m.Status().Handling {
+		if !l.awaitsHandler() {
 			l.stopWork(ErrClosed)
 		}
-	case l.m.Finish(true):
-		l.stopWork(nil)
-	case !s.workBy.IsZero() && !l.now.Before(s.workBy):
-		l.stopWork(context.DeadlineExceeded)
+	default:
+		if done, stall := l.m.Finish(true); done {
+			l.stopWork(stall)
+		} else if !s.workBy.IsZero() && !l.now.Before(s.workBy) {
+			l.stopWork(context.DeadlineExceeded)
+		}
 	}
 	if !l.shutdown.over {
 		return
@@ -119,21 +124,28 @@ func (l *loop) finishWork() {
 	}
 }
 
+func (l *loop) awaitsHandler() bool {
+	return l.shutdown.close && l.m.Status().Handling && l.now.Before(l.shutdown.workBy)
+}
+
 // finishShutdown completes a shutdown once the network is let go.
 func (l *loop) finishShutdown() {
 	s := l.shutdown
-	if !s.leaving() || l.conn != nil || l.connector.Dialing() || s.close && l.m.Status().Handling {
+	if !s.leaving() || l.conn != nil || l.connector.Dialing() || l.awaitsHandler() {
 		return
 	}
 	if l.state != Asleep {
 		l.connector.Stop()
 	}
 	l.state, l.shutdown = Asleep, nil
-	l.m.Finish(false)
+	_, _ = l.m.Finish(false)
 	cause := ErrAsleep
 	if s.close {
 		l.state, cause = Closed, ErrClosed
-		l.handler.stop()
+		stuck := l.m.Status().Handling
+		if l.handler.stop(stuck); stuck {
+			l.abandoned = fmt.Errorf("the handler of %q has not returned after %v, so its message is unacknowledged: have it heed its context", l.handler.topic, handlerWait)
+		}
 	}
 	l.failAll(withCause(cause, l.failure))
 

@@ -22,6 +22,10 @@ type Status struct {
 	ClientID string
 	// Err is why the last connection failed, or nil once one has succeeded.
 	Err error
+	// Stall is why the client cannot go on with something, though it may be
+	// connected: the broker takes none of its messages, a handler is failing or
+	// missing, or another client uses its id. It is nil if all is well.
+	Stall error
 	// Connection is the current connection, or the last that was accepted.
 	Connection Connection
 	// Connections counts those accepted since Open.
@@ -34,9 +38,16 @@ type Status struct {
 	// Messages that the outbox lost over its life: to make room, to their
 	// expiry, and to damaged storage.
 	Dropped, Expired, Damaged uint64
-	// Missed counts incoming messages thrown away since Open: those over the
-	// packet size limit, and those of QoS 0 that found the handler stuck.
+	// Missed counts incoming messages thrown away since Open: those that were too
+	// large or malformed or matched no subscription, and those of QoS 0 whose
+	// handler was stuck, missing or failed.
 	Missed uint64
+	// Unconfirmed counts QoS 0 messages since Open that were dropped unsent, or
+	// whose connection ended with no proof that they arrived.
+	Unconfirmed uint64
+	// Downgraded counts QoS 2 messages since Open that a broker without QoS 2
+	// took at QoS 1. They were delivered, but could have been repeated.
+	Downgraded uint64
 }
 
 // Connection reports what really happened on one connection.
@@ -73,5 +84,6 @@ const (
 	HandshakeFull         Handshake = "full"          // with certificates
 	HandshakeResumed      Handshake = "resumed"       // from a ticket; MQTT followed it
 	HandshakeEarly        Handshake = "early"         // from a ticket, with MQTT in the first flight
+	HandshakeEarlyHeld    Handshake = "early held"    // the gateway acted on the early data only after the handshake
 	HandshakeEarlyRefused Handshake = "early refused" // the first flight had to be sent again
 )

@@ -10,6 +10,7 @@ import (
 type waiter struct {
 	ready         protocol.Pending // asked after every event
 	subscriptions bool             // a refused subscription is its concern
+	delivery      bool             // a stall of the outbox is
 	answer        chan error
 }
 
@@ -20,6 +21,10 @@ func (l *loop) wait(w *waiter, ready protocol.Pending) {
 
 // answer releases the waiters whose time has come.
 func (l *loop) answer() {
+	if err := l.m.Status().Stalled; err != nil {
+		l.fail(err, func(w *waiter) bool { return w.delivery })
+		l.receipts.failAll(pending(err))
+	}
 	l.waiters = slices.DeleteFunc(l.waiters, func(w *waiter) bool {
 		ready, err := w.ready()
 		if ready {

@@ -37,7 +37,7 @@ var rules = []rule{
 	{
 		packages:     "session/internal/protocol/...",
 		mayImport:    "internal/packet persist " + failure,
-		onlyStandard: "bytes cmp context errors fmt iter maps math slices strings time unicode/utf8",
+		onlyStandard: "bytes cmp context errors fmt hash/crc32 iter maps math math/bits slices strings time unicode/utf8",
 		neverUses: "time.Now time.Since time.Until time.Sleep time.After time.AfterFunc time.NewTimer time.NewTicker time.Tick " +
 			"persist.Store persist.Open persist.Memory",
 		sequential: true,

@@ -14,6 +14,7 @@ import (
 var (
 	ErrRejected = errors.New("rejected by the broker")
 	ErrDropped  = errors.New("dropped from the outbox: it expired, made room or was damaged")
+	ErrStalled  = errors.New("stalled")
 	ErrDenied   = errors.New("retrying will not help")
 )
 

@@ -23,6 +23,7 @@ const (
 type disconnect struct {
 	phase            phase
 	drainBy, leaveBy time.Time
+	acknowledged     bool  // the broker has closed the connection in reply
 	cause            error // the failure that the client is leaving over, if any
 }
 
@@ -35,6 +36,10 @@ func (m *Machine) Leave(by time.Time) {
 	c := m.conn
 	if c.phase == open {
 		c.phase = draining
+		// A wake may be too short for the whole timeout, yet must learn from it.
+		if o := c.oldest(); o != nil && c.isAccepted() && c.end == nil && c.cause == nil && !c.unheard && m.now.Sub(c.queueOf(o.ID).since) > m.limit()/2 {
+			m.onIgnored(o, errors.New("the broker gave no answer"))
+		}
 	} else if !by.Before(c.leaveBy) {
 		return
 	}
@@ -107,4 +112,16 @@ func (m *Machine) StreamEnded(stream int) {
 	if stream == control || m.conn.phase == open {
 		m.Lose(failure.ErrHungUp)
 	}
+}
+
+// unconfirmed counts the QoS 0 messages that a connection carried with no proof
+// that they arrived.
+func (c *conn) unconfirmed() (n uint64) {
+	for i := range c.streams {
+		s := &c.streams[i]
+		if proved := !c.Gateway && (c.acknowledged && i == control || s.ended && i != control); c.isAccepted() && !proved {
+			n += s.qos0
+		}
+	}
+	return n
 }

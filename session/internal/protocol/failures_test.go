@@ -17,7 +17,7 @@ func TestASubscriptionOutlastsARefusalThatMayPass(t *testing.T) {
 		for _, anew := range []bool{false, true} {
 			m := connected(t, Peer{Streams: 1}, packet.V311)
 			answer(m, packet.Success)
-			redial := func() { m.Disconnected(false); m.Connect(Peer{Streams: 1}, persist.Broker{}, Backlog{}); m.Secured() }
+			redial := func() { m.Disconnected(false); m.Connect(Peer{Streams: 1}, met(packet.V311), Backlog{}); m.Secured() }
 			if m.saved.Subscribed = false; anew {
 				_, err := m.Subscribe(m.subs[0].Subscription, ignore)
 				must(t, err)

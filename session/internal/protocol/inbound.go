@@ -1,42 +1,15 @@
 package protocol
 
 import (
+	"bytes"
 	"fmt"
+	"hash/crc32"
 	"slices"
 	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 )
-
-const (
-	receiveMaximum = 128 // unacknowledged messages that an MQTT 5 broker may send
-	maxInbox       = 256
-	maxInboxBytes  = 4 << 20
-	// stuckAfter is how long one handler may hold up the broker's answers.
-	stuckAfter = time.Second
-)
-
-// The inbox holds received messages until their handlers return. When it is
-// full the owner stops reading, which slows the broker down. But the broker's
-// answers share those streams, and a handler may be waiting for one, so behind
-// a stuck handler reading goes on and what does not fit is shed.
-type inbox struct {
-	waiting  []*incoming
-	running  *incoming
-	since    time.Time // when running began
-	declined []*incoming
-	bytes    int                  // of waiting
-	unacked  map[uint16]*incoming // by packet id
-}
-
-// An incoming is a received message.
-type incoming struct {
-	persist.Message
-	id     uint16 // 0 if no acknowledgement is due
-	stream int
-	live   bool // it came on the current connection
-}
 
 // inbound is what a connection knows of the messages it is receiving.
 type inbound struct {
@@ -45,49 +18,6 @@ type inbound struct {
 	pingAnswered        bool // a ping has been answered
 	needsPing           bool // the broker has had cause to send more since the last ping
 	shedding            bool // a message that needs acknowledging was thrown away
-}
-
-func (b *inbox) over(factor int) bool {
-	return len(b.waiting) >= factor*maxInbox || b.bytes >= factor*maxInboxBytes
-}
-
-func (b *inbox) idle() bool { return b.running == nil && len(b.waiting) == 0 }
-
-func (b *inbox) push(as ...*incoming) {
-	for _, a := range as {
-		b.waiting = append(b.waiting, a)
-		b.bytes += len(a.Payload)
-	}
-}
-
-// retry puts declined messages first in line again.
-func (b *inbox) retry() {
-	later := b.waiting
-	b.waiting, b.bytes = nil, 0
-	b.push(b.declined...)
-	b.push(later...)
-	b.declined = nil
-}
-
-// orphan notes that the connection is gone. The broker will send again what
-// was not acknowledged.
-func (b *inbox) orphan() {
-	for _, a := range b.declined {
-		delete(b.unacked, a.id)
-	}
-	b.declined = nil
-	for _, a := range b.inHand() {
-		a.live = false
-	}
-}
-
-// inHand returns the messages that are waiting or running. Not all need be in
-// unacked, since a broker may use a packet id twice.
-func (b *inbox) inHand() []*incoming {
-	if b.running == nil {
-		return b.waiting
-	}
-	return append(slices.Clip(b.waiting), b.running)
 }
 
 func (m *Machine) reading() bool { return !m.inbox.over(1) || m.stuck() }
@@ -108,16 +38,23 @@ func (m *Machine) onPublish(stream int, p *packet.Publish) {
 		c.lastMessage = m.now
 	}
 	a := &incoming{Message: toMessage(p), id: p.ID, stream: stream, live: true}
+	if p.QoS == 2 {
+		a.sum = digest(p)
+	}
+	// A broker that has restarted may use a packet id again, for a new message.
+	// Only a repeat has the same content, and DUP set. A broker that is not known to
+	// set that still repeats nothing once it has answered a connection's first ping.
+	repeat := p.Dup || p.QoS == 2 && !c.pingAnswered && c.exactly == 0
 	switch first := m.inbox.unacked[p.ID]; {
-	case p.QoS == 2 && slices.Contains(m.saved.Received, p.ID):
+	case p.QoS == 2 && repeat && m.wasHandled(a):
 		m.acknowledge(a)
-	case first != nil && first.Topic == p.Topic && (p.Dup || p.QoS == 2):
+	case repeat && first != nil && first.Topic == p.Topic && bytes.Equal(first.Payload, p.Payload):
 		first.stream, first.live = stream, true // the first copy is still in hand
 	case p.Skipped:
-		m.missed++
+		m.counts.Missed++
 		m.acknowledge(a)
 	case p.QoS == 0 && m.inbox.over(1) && m.stuck():
-		m.missed++
+		m.counts.Missed++
 	case p.QoS > 0 && (c.shedding || m.inbox.over(2) && m.stuck()):
 		c.shedding = true // for good, or later messages would overtake it
 	default:
@@ -126,6 +63,22 @@ func (m *Machine) onPublish(stream int, p *packet.Publish) {
 			m.inbox.unacked[p.ID] = a
 		}
 	}
+}
+
+func digest(p *packet.Publish) uint32 {
+	return crc32.Update(crc32.ChecksumIEEE([]byte(p.Topic)), crc32.IEEETable, p.Payload)
+}
+
+func (m *Machine) wasHandled(a *incoming) bool {
+	return slices.Contains(m.saved.Received, a.id) &&
+		!slices.ContainsFunc(m.saved.Digests, func(d persist.Digest) bool { return d.PacketID == a.id && d.Sum != a.sum })
+}
+
+// forgetID frees an incoming packet id.
+func (m *Machine) forgetID(id uint16) {
+	m.saved.Received = slices.DeleteFunc(m.saved.Received, func(r uint16) bool { return r == id })
+	m.saved.Digests = slices.DeleteFunc(m.saved.Digests, func(d persist.Digest) bool { return d.PacketID == id })
+	m.changed, m.out.Sync = true, true
 }
 
 func (m *Machine) resolveAlias(stream int, p *packet.Publish) bool {
@@ -151,57 +104,78 @@ func (m *Machine) Dispatch() (*persist.Message, []Handler) {
 		a := b.waiting[0]
 		b.waiting[0], b.waiting = nil, b.waiting[1:]
 		b.bytes -= len(a.Payload)
-		b.running, b.since = a, m.now
-		handlers, wanted := m.handlersFor(a.Topic)
-		if len(handlers) > 0 {
+		var handlers []Handler
+		switch handlers, a.filter = m.handlersFor(a.Topic); {
+		case len(handlers) > 0:
+			b.running, b.since = a, m.now
 			return &a.Message, handlers
+		case a.filter != "" || b.unknown: // it is kept for a handler to come
+			a.failure = nil
+			m.decline(a)
+		default:
+			m.counts.Missed++
+			m.finish(a)
 		}
-		// A subscription restored from disk keeps its messages for its handler.
-		m.Handled(!wanted)
 	}
-	if c := m.conn; c != nil && c.shedding && b.idle() {
+	if c := m.conn; c != nil && b.idle() && (c.shedding || b.overflowed && len(b.declined) == 0) {
 		m.Reconnect() // the broker sends again what was shed
 	}
 	return nil, nil
 }
 
-// Handled ends the running message: acknowledged if ok, and otherwise left for
-// the next subscription or connection.
-func (m *Machine) Handled(ok bool) {
+// Handled ends the running message. Unless err is nil it is not acknowledged, and
+// is tried again.
+func (m *Machine) Handled(err error) {
+	a := m.inbox.running
+	m.inbox.running = nil
+	if a.failure = err; err == nil {
+		m.finish(a)
+	} else {
+		m.decline(a)
+	}
+}
+
+func (m *Machine) finish(a *incoming) {
 	b := &m.inbox
-	a := b.running
-	b.running = nil
-	if a.id == 0 {
-		return
-	}
-	if !ok && a.live && b.canDecline() {
-		b.declined = append(b.declined, a)
-		return
-	}
 	if b.unacked[a.id] == a {
 		delete(b.unacked, a.id)
 	}
-	if ok {
+	if t := b.troubled; t != nil && t.Topic == a.Topic && !slices.Contains(b.declined, t) {
+		b.troubled = nil
+		if i := slices.IndexFunc(b.declined, func(d *incoming) bool { return d.failure != nil || d.filter != "" }); i >= 0 && m.listening() {
+			b.troubled = b.declined[i]
+		}
+	}
+	if a.id != 0 {
 		m.acknowledge(a)
 	}
 }
 
-func (b *inbox) canDecline() bool {
-	bytes := 0
-	for _, a := range b.declined {
-		bytes += len(a.Payload)
+func (m *Machine) decline(a *incoming) {
+	b := &m.inbox
+	awaited := b.unknown && a.failure == nil && a.filter == ""
+	if a.id != 0 && !awaited && m.listening() {
+		b.troubled = a
 	}
-	return len(b.declined) < maxInbox && bytes < maxInboxBytes
+	switch {
+	case a.live && (a.id != 0 || awaited) && b.decline(a, m.now):
+	case a.id == 0: // the broker will not send it again
+		m.counts.Missed++
+	default:
+		b.overflowed = b.overflowed || a.live
+		if b.unacked[a.id] == a {
+			delete(b.unacked, a.id)
+		}
+	}
 }
 
 func (m *Machine) acknowledge(a *incoming) {
 	ack := packet.Ack{Kind: packet.TypePuback, ID: a.id}
 	if a.QoS == 2 {
 		ack.Kind = packet.TypePubrec
-		if !slices.Contains(m.saved.Received, a.id) {
-			m.saved.Received = append(m.saved.Received, a.id)
-		}
-		m.changed, m.out.Sync = true, true // even for a repeat: the last sync may have failed
+		m.forgetID(a.id) // and sync, even for a repeat: the last may have failed
+		m.saved.Received = append(m.saved.Received, a.id)
+		m.saved.Digests = append(m.saved.Digests, persist.Digest{PacketID: a.id, Sum: a.sum})
 	}
 	if a.live && a.QoS > 0 {
 		m.conn.sendUnanswered(a.stream, &ack)
@@ -211,10 +185,7 @@ func (m *Machine) acknowledge(a *incoming) {
 
 func (m *Machine) onPubrel(stream int, id uint16) {
 	// After PUBCOMP the broker may use the id again, so it must be forgotten first.
-	if i := slices.Index(m.saved.Received, id); i >= 0 {
-		m.saved.Received = slices.Delete(m.saved.Received, i, i+1)
-	}
-	m.changed, m.out.Sync = true, true
+	m.forgetID(id)
 	m.conn.sendUnanswered(stream, &packet.Ack{Kind: packet.TypePubcomp, ID: id})
 	m.conn.needsPing = true
 }
@@ -222,7 +193,7 @@ func (m *Machine) onPubrel(stream int, id uint16) {
 // forgetReceived drops the packet ids of a session that the broker has lost.
 func (m *Machine) forgetReceived() {
 	if len(m.saved.Received) > 0 {
-		m.saved.Received = nil
+		m.saved.Received, m.saved.Digests = nil, nil
 		m.changed, m.out.Sync = true, true
 	}
 	for _, a := range m.inbox.inHand() {

@@ -1,9 +1,7 @@
 package protocol
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"time"
 
 	"example.com/dormouse/internal/packet"
@@ -21,25 +19,34 @@ type Machine struct {
 	changed bool // saved or conn.broker must be stored
 
 	subs   []*subscription
+	kept   keptFilter // the last
 	inbox  inbox
 	qos0   qos0Queue
 	unseen map[persist.ID]bool // marked as sent, but only where the broker refused to look
 
-	finishing    bool // see Finish
-	needSession  bool // a QoS 2 message overrides CleanSession
-	oneStream    bool // a topic mixes QoS 0 and 2, which only one stream keeps in order
-	hangUps      int  // connections in a row that the broker closed before CONNACK
-	timeouts     int  // connections in a row that were given up for silence
-	missed       uint64
-	refusedTopic string // the broker hung up over it, yet took a message on another
+	finishing   bool // see Finish
+	needSession bool // a QoS 2 message overrides CleanSession
+	oneStream   bool // a topic mixes QoS 0 and 2, which only one stream keeps in order
+	timeouts    int  // connections in a row that were given up for silence
+	evictions   int  // connections in a row that another client may have taken over
+	learning    learning
+
+	round     round
+	badTopics map[string]manner // refused while other topics were accepted
+	careful   bool              // the next connection isolates its first message
+	pause     time.Duration     // after the last round
+	stall     error             // why that one found nothing
+
+	counts Counts
 }
 
 // New returns a machine that carries on from a saved session.
 func New(cfg Config, saved persist.SessionState) *Machine {
-	m := &Machine{cfg: cfg, saved: saved, inbox: inbox{unacked: make(map[uint16]*incoming)}}
+	m := &Machine{cfg: cfg, saved: saved, badTopics: make(map[string]manner)}
+	m.inbox = inbox{unacked: make(map[uint16]*incoming), unknown: len(saved.Subscriptions)+len(saved.Unsubscribed) == 0}
 	if !cfg.CleanSession {
 		for _, sub := range saved.Subscriptions {
-			m.subs = append(m.subs, &subscription{Subscription: sub})
+			m.subs = append(m.subs, &subscription{Subscription: sub, lasting: true})
 		}
 	}
 	return m
@@ -53,9 +60,12 @@ func (m *Machine) SetTime(now time.Time) { m.now = now }
 func (m *Machine) Actions() Actions {
 	a, c := m.out, m.conn
 	if m.changed {
-		if a.Session = &m.saved; c != nil {
+		if a.Session = m.toSave(); c != nil {
 			a.Broker = &c.broker
 		}
+	}
+	if a.Requeue && c != nil {
+		c.owed, c.rewind = 0, true
 	}
 	if c != nil && c.end == nil {
 		a.Writes = c.takeWrites(a.Writes)
@@ -64,10 +74,17 @@ func (m *Machine) Actions() Actions {
 	return a
 }
 
+// Stall returns why the client cannot go on with something, or nil.
+func (m *Machine) Stall() error { return errors.Join(m.stall, m.inbox.stall(), m.evicted()) }
+
 // Status returns a snapshot.
 func (m *Machine) Status() Status {
-	s := Status{Unsent: m.unsent(), Missed: m.missed, Handling: m.inbox.running != nil, Listening: m.listening()}
+	s := Status{Unsent: m.unsent(), Counts: m.counts, Handling: m.inbox.running != nil, Listening: m.listening()}
+	if m.stalled() {
+		s.Stalled = m.stall
+	}
 	if c := m.conn; c != nil {
+		s.Held = c.held
 		s.Version, s.Streams, s.Accepted, s.Acknowledged = c.version, len(c.streams), c.accepted, c.lastAck
 		s.Ready, s.Reading, s.Renew = c.ready(), c.end == nil && m.reading(), c.renew
 		s.Received = c.received
@@ -85,18 +102,21 @@ type conn struct {
 	persistent bool           // the broker keeps the session when the connection ends
 	streams    []stream       // the first is the control stream
 
-	began     time.Time
-	secured   bool
-	accepted  time.Time // zero until CONNACK
-	lastAck   time.Time
-	renew     bool  // the gateway asked the client to stay for a ticket
-	end       error // set when the connection is over; ErrClean after a clean disconnect
-	keepAlive time.Duration
-	nextPing  time.Time
-	pings     []uint64  // for each unanswered PINGREQ, the count of the control stream's unanswered packets
-	silence   time.Time // when the wait for an answer began; zero if none is due
-	unheard   bool      // see Observe
-	allowance time.Duration
+	probe      bool // it only asks whether 3.1.1 is accepted
+	pipelining bool // packets may precede CONNACK
+	held       bool // the gateway made the early data wait for the handshake
+	began      time.Time
+	secured    bool
+	accepted   time.Time // zero until CONNACK
+	lastAck    time.Time
+	renew      bool  // the gateway asked the client to stay for a ticket
+	end        error // set when the connection is over; ErrClean after a clean disconnect
+	keepAlive  time.Duration
+	nextPing   time.Time
+	pings      []uint64  // for each unanswered PINGREQ, the count of the control stream's unanswered packets
+	silence    time.Time // when the wait for an answer began; zero if none is due
+	unheard    bool      // see Observe
+	allowance  time.Duration
 
 	outbound
 	inbound
@@ -104,105 +124,11 @@ type conn struct {
 	disconnect
 }
 
-const (
-	// reprobe is how many connections pass before a broker that refused MQTT 5
-	// is asked again, in case it has been replaced.
-	reprobe = 256
-	// defaultReceive is the window of a 3.1.1 broker, which cannot state one.
-	// It is Mosquitto's default.
-	defaultReceive = 20
-)
-
-// guessedLimits govern the first packets to a broker never met. If they are too
-// generous, its CONNACK corrects them before it hangs up.
-var guessedLimits = persist.Limits{Receive: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
-
-// Connect starts a connection, with what is remembered of its broker. What the
-// machine writes before Secured may leave as early data.
-func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
-	if m.oneStream && !p.Gateway {
-		p.Streams = 1
-	}
-	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: guessedLimits}
-	c.outbound = newOutbound(m.saved.Strikes != 0 || m.hangUps > 0)
-	m.conn = c
-	c.version = m.chooseVersion(broker)
-	if broker.Limits.Known && c.ownsLimits() {
-		c.limits = broker.Limits
-	}
-	m.load(&c.normal.cursor, b.Normal)
-	m.load(&c.urgent.cursor, b.Urgent)
-	c.persistent = !m.cfg.CleanSession || m.needSession || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
-	// CONNECT still asks for the client's own keep-alive, so that the broker
-	// states its limit again if it still has one.
-	c.keepAlive = time.Duration(cmp.Or(uint32(c.limits.KeepAlive), seconds(m.cfg.KeepAlive))) * time.Second
-	c.nextPing = m.now.Add(c.keepAlive)
-
-	if c.Gateway {
-		c.send(control, &packet.Note{Kind: packet.NoteNumber, Value: broker.Flight + 1})
-	}
-	c.send(control, m.connectPacket())
-	m.restoreSubscriptions()
-	if c.isolating || m.listening() {
-		m.Ping()
-	}
-	m.Resume(b.Released)
-}
-
-// Secured notes that the handshake is over, so that answers can be expected.
-func (m *Machine) Secured() { m.conn.secured, m.changed = true, true }
-
-// ownsLimits reports whether the remembered limits are those of this
-// connection's version. A broker that speaks MQTT 5 keeps that version's.
-func (c *conn) ownsLimits() bool {
-	return (packet.Version(c.broker.Version) == packet.V5) == (c.version == packet.V5)
-}
-
-func (m *Machine) chooseVersion(b persist.Broker) packet.Version {
-	switch known := packet.Version(b.Version); {
-	case m.cfg.Version != 0:
-		return m.cfg.Version
-	case known == packet.V311 && (b.Flight%reprobe != 0 || !b.Limits.Known):
-		return packet.V311
-	case known != packet.V5 && m.hangUps > 0 && m.hangUps%2 == 0:
-		return packet.V311 // some old brokers refuse MQTT 5 without a word
-	}
-	return packet.V5
-}
-
-func (m *Machine) connectPacket() *packet.Connect {
-	c, cfg := m.conn, m.cfg
-	p := &packet.Connect{
-		Version:    c.version,
-		ClientID:   m.saved.ClientID,
-		CleanStart: !c.persistent,
-		KeepAlive:  uint16(seconds(cfg.KeepAlive)),
-		Properties: packet.Properties{ReceiveMaximum: receiveMaximum, MaximumPacketSize: uint32(cfg.MaxPacketSize)},
-	}
-	if c.persistent {
-		p.Properties.SessionExpiry = packet.Some(seconds(cfg.SessionExpiry))
-	}
-	if !c.Gateway {
-		p.Properties.TopicAliasMaximum = maxAliases
-	}
-	if cfg.Username != "" {
-		p.Username = &cfg.Username
-	}
-	if cfg.Password != "" {
-		p.Password = []byte(cfg.Password)
-	}
-	if cfg.Will != nil {
-		w := toPublish(cfg.Will)
-		p.Will = &packet.Will{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain, Properties: w.Properties}
-	}
-	return p
-}
-
 // Receive takes a packet from a stream. CONNACK comes before anything from the
 // other streams: the transport sees to that.
 func (m *Machine) Receive(stream int, p packet.Packet) {
 	c := m.conn
-	if c.end != nil {
+	if c.end != nil || c.probe && c.cause != nil {
 		return
 	}
 	c.silence, c.unheard = time.Time{}, false
@@ -255,80 +181,15 @@ func (m *Machine) onNote(stream int, n *packet.Note) {
 		c.limits.Window = uint16(min(n.Value, maxWindow))
 	case packet.NoteSent:
 		c.announced = n.Value
+	case packet.NoteHeld:
+		c.held = true
+	case packet.NoteExactly:
+		c.exactly = int(min(n.Value, maxWindow))
+	case packet.NoteMissed:
+		m.counts.Missed++
 	case packet.NoteMark:
 		c.streams[stream].confirm(n.Value)
 	}
-}
-
-func (m *Machine) onConnack(p *packet.Connack) {
-	c := m.conn
-	if c.isAccepted() {
-		m.Lose(brokenProtocol("a second CONNACK"))
-		return
-	}
-	c.broker.Flight++
-	m.changed = true
-	if p.Reason.Failed() {
-		m.onRefusal(p)
-		return
-	}
-	c.accepted = m.now
-	c.limits = limitsOf(p, c.version, c.limits.Window)
-	// 3.1.1 is remembered only after a plain refusal of 5, not after a guess or a choice.
-	if c.version == packet.V5 {
-		c.broker.Version = uint8(packet.V5)
-	}
-	if c.ownsLimits() {
-		c.broker.Limits = c.limits
-	}
-	keepAlive := time.Duration(p.Properties.ServerKeepAlive.Or(uint16(seconds(m.cfg.KeepAlive)))) * time.Second
-	c.nextPing = c.nextPing.Add(keepAlive - c.keepAlive) // the broker has been counting since CONNECT
-	c.keepAlive = keepAlive
-	m.hangUps = 0
-	c.tentative = nil
-	c.lastMessage = m.now
-	m.limitSubscriptions(&p.Properties)
-	if !p.SessionPresent {
-		m.forgetReceived()
-		m.resubscribe()
-	}
-	m.noteSubscribed()
-}
-
-func (m *Machine) onRefusal(p *packet.Connack) {
-	c := m.conn
-	err := fmt.Errorf("the broker refused the connection: %w", failure.Reason(p.Reason, p.Properties.ReasonString))
-	switch {
-	case p.Reason == packet.UnsupportedVersion && m.cfg.Version == 0 && c.version == packet.V5:
-		c.broker.Version, c.broker.Limits = uint8(packet.V311), persist.Limits{}
-		err = failure.Mark(err, failure.ErrRedial)
-	case p.Reason == packet.UnsupportedVersion:
-		c.broker.Version, c.broker.Limits = 0, persist.Limits{}
-		err = failure.Denied(err)
-	case !failure.IsOutage(p.Reason) && !failure.IsVague(p.Reason):
-		err = failure.Denied(err)
-	}
-	m.unsend()
-	m.Lose(err)
-}
-
-func limitsOf(p *packet.Connack, v packet.Version, window uint16) persist.Limits {
-	l := persist.Limits{
-		Known:      true,
-		Receive:    p.Properties.ReceiveMaximum,
-		Window:     window,
-		Aliases:    p.Properties.TopicAliasMaximum,
-		KeepAlive:  p.Properties.ServerKeepAlive.Value,
-		PacketSize: p.Properties.MaximumPacketSize,
-		QoS:        p.Properties.MaximumQoS.Or(2),
-		Retain:     p.Properties.RetainAvailable.Or(true),
-	}
-	if v == packet.V311 {
-		l.Receive = defaultReceive
-	} else if l.Receive == 0 {
-		l.Receive = maxWindow
-	}
-	return l
 }
 
 func (c *conn) isAccepted() bool { return !c.accepted.IsZero() }
@@ -341,11 +202,11 @@ func (m *Machine) Lose(err error) {
 	switch {
 	case c.end != nil:
 	case (c.phase == disconnecting || c.cause != nil) && !errors.Is(err, failure.ErrDenied):
-		c.end = ErrClean
+		c.end, c.acknowledged = ErrClean, c.phase == disconnecting && errors.Is(err, failure.ErrHungUp)
 	default:
 		c.end = err
 		if errors.Is(err, failure.ErrHungUp) {
-			m.blame(err)
+			m.onHangUp(err)
 		}
 	}
 }
@@ -356,6 +217,8 @@ func (m *Machine) Disconnected(unseen bool) {
 	if unseen {
 		m.unsend()
 	}
+	m.countEviction()
+	m.counts.Unconfirmed += m.conn.unconfirmed()
 	m.qos0.putBack(m.conn.tentative)
 	m.inbox.orphan()
 	m.conn = nil

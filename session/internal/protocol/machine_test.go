@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -20,9 +21,14 @@ func connected(t *testing.T, p Peer, v packet.Version) *Machine {
 	m.SetTime(time.Unix(1e9, 0))
 	_, err := m.Subscribe(persist.Subscription{Filter: "#", QoS: 2}, ignore)
 	must(t, err)
-	m.Connect(p, persist.Broker{}, Backlog{})
+	m.Connect(p, met(v), Backlog{})
 	m.Secured()
 	return m
+}
+
+// met is what is remembered of a broker that has accepted a connection.
+func met(v packet.Version) persist.Broker {
+	return persist.Broker{Flight: 1, Version: uint8(cmp.Or(v, packet.V5)), Limits: persist.Limits{Known: true, Receive: 10, QoS: 2, Retain: true}}
 }
 
 func must(t *testing.T, err error) {
@@ -78,7 +84,7 @@ func TestAReusedPacketIDOutlivesItsConnection(t *testing.T) {
 		if a, _ := m.Dispatch(); a == nil || a.Topic != topic {
 			t.Fatalf("dispatched %v, want the message on %q", a, topic)
 		}
-		m.Handled(true)
+		m.Handled(nil)
 	}
 }
 
@@ -203,7 +209,7 @@ func FuzzMachine(f *testing.F) {
 func (s *script) act(t *testing.T, m *Machine, next *persist.ID) {
 	switch c, action := m.conn, s.pick(32); {
 	case action < 4 && m.inbox.running != nil:
-		m.Handled(action > 0)
+		m.Handled(map[bool]error{true: io.EOF}[action == 0])
 	case action < 4:
 		m.Dispatch()
 	case action == 4:
@@ -264,4 +270,14 @@ func TestOnlyAPromptHangUpCountsAgainstAMessage(t *testing.T) {
 			t.Errorf("a hang-up after %v left %d strikes, want %d", delay, m.saved.Strikes, strikes)
 		}
 	}
+}
+
+func (o *outgoing) awaits() packet.Type {
+	switch {
+	case o.released:
+		return packet.TypePubcomp
+	case o.QoS == 2:
+		return packet.TypePubrec
+	}
+	return packet.TypePuback
 }

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -42,8 +43,15 @@ type outbound struct {
 	bindings       map[string]*binding
 	crowded        bool // there have been too many topics to track
 
+	released  []persist.ID // as the connection began
+	exactly   int          // the window for QoS 2 under 3.1.1, if the gateway knows it
+	accepts   int          // messages that the broker has accepted
+	isolating bool         // see onHangUp
+	passes    int          // records passed over in this Feed
+	rewind    bool         // the queues are to be read again from their heads
+
+	sentQoS0  bool
 	tentative []qos0Message // QoS 0 sent ahead of CONNACK, to go again if none comes
-	isolation
 }
 
 // An outgoing is a stored message that awaits its acknowledgement.
@@ -52,13 +60,15 @@ type outgoing struct {
 	binding  *binding // nil if only its PUBREL is owed
 	size     int
 	sent     time.Time
+	follows  uint64 // the stream's count of unanswered packets when it was sent
 	released bool
 	finished bool
 }
 
 // A Rejection is a message that the broker will not take.
 type Rejection struct {
-	persist.Record
+	ID     persist.ID // 0 for QoS 0
+	Topic  string
 	Reason error
 }
 
@@ -69,7 +79,7 @@ func newOutbound(isolating bool) outbound {
 	return outbound{
 		unacked:   make(map[uint16]*outgoing),
 		bindings:  make(map[string]*binding),
-		isolation: isolation{isolating: isolating},
+		isolating: isolating,
 	}
 }
 
@@ -88,7 +98,7 @@ func (m *Machine) Resume(ids []persist.ID) {
 	normal := slices.DeleteFunc(slices.Clone(ids), persist.ID.Urgent)
 	urgent := slices.DeleteFunc(slices.Clone(ids), func(id persist.ID) bool { return !id.Urgent() })
 	for _, id := range append(urgent, normal...) {
-		if pid := packetID(id); c.unacked[pid] == nil && c.phase == open {
+		if pid := packetID(id); c.unacked[pid] == nil && c.writable() {
 			c.unacked[pid] = &outgoing{Record: persist.Record{ID: id}, released: true}
 			c.owed++
 			c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: pid})
@@ -97,10 +107,19 @@ func (m *Machine) Resume(ids []persist.ID) {
 	}
 }
 
+// requeue has the QoS 2 messages that owe a PUBREL sent again, since a broker that
+// has lost the session may have lost them too. A repeat is better than a loss.
+func (m *Machine) requeue() {
+	if c := m.conn; len(c.released) > 0 {
+		maps.DeleteFunc(c.unacked, func(_ uint16, o *outgoing) bool { return o.binding == nil })
+		c.owed, m.out.Requeue, m.out.Sync = 1, true, true // which holds all else until that is done
+	}
+}
+
 // offer sends r, or sets it aside, and reports false if it must wait instead.
 func (m *Machine) offer(r *persist.Record) bool {
 	c := m.conn
-	if !c.sending() || !c.hasRoom(r) {
+	if !c.sending() || !m.hasRoom(r) {
 		return false
 	}
 	if r.QoS == 2 && !c.persistent {
@@ -114,7 +133,7 @@ func (m *Machine) offer(r *persist.Record) bool {
 	size := p.Size(c.version)
 	if err := c.forbids(&p, size); err != nil {
 		if c.isAccepted() { // remembered limits may be out of date
-			m.out.Rejected = append(m.out.Rejected, Rejection{*r, err})
+			m.out.Rejected = append(m.out.Rejected, Rejection{r.ID, r.Topic, err})
 		}
 		return c.isAccepted()
 	}
@@ -125,14 +144,16 @@ func (m *Machine) offer(r *persist.Record) bool {
 
 	p.ID = packetID(r.ID)
 	// EMQX drops a QoS 2 duplicate whose first copy never reached it.
-	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback)
+	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback && r.ID > m.saved.Refusals.Passed)
 	c.sendPublish(binding.stream, &p, size)
 	m.putOffPing(binding.stream)
 
-	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now}
+	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now, follows: c.streams[binding.stream].unanswered}
 	c.unacked[p.ID] = o
 	q := c.queueOf(r.ID)
-	q.sent = append(q.sent, o)
+	if q.sent = append(q.sent, o); len(q.sent) == 1 {
+		q.since = m.now
+	}
 	c.count(o, +1)
 	m.out.Sent = append(m.out.Sent, r.ID)
 	delete(m.unseen, r.ID)
@@ -151,12 +172,17 @@ func (m *Machine) unsend() {
 // sending reports whether the connection takes new messages. They wait for
 // old PUBRELs, whose topics are unknown and which they must not overtake.
 func (c *conn) sending() bool {
-	return c.end == nil && c.phase == open && c.owed == 0 && c.isolationAllows()
+	return c.end == nil && c.writable() && c.owed == 0 && !c.rewind && (!c.isolating || c.accepts > 0 || c.pingAnswered && len(c.unacked) == 0)
 }
 
-func (c *conn) hasRoom(r *persist.Record) bool {
+func (m *Machine) hasRoom(r *persist.Record) bool {
+	c := m.conn
 	window, bytes := int(min(c.limits.Receive, maxWindow)), maxUnackedBytes
-	if c.Gateway && c.qos2 == 0 && r.QoS == 1 {
+	switch exactly := r.QoS == 2 || c.qos2 > 0; {
+	case exactly && c.version == packet.V311:
+		// Mosquitto acknowledges and discards whatever overruns a window that it cannot state.
+		window = max(c.exactly, 1)
+	case !exactly && c.Gateway:
 		window = max(window, int(c.limits.Window))
 	}
 	if r.ID.Urgent() {
@@ -164,8 +190,21 @@ func (c *conn) hasRoom(r *persist.Record) bool {
 	} else if window > defaultReceive {
 		window-- // keep a place for an urgent message
 	}
-	if sent := c.queueOf(r.ID).sent; len(sent) > 0 && r.ID.Seq()-sent[0].ID.Seq() >= maxSpan {
-		return false
+	// After refusals the window opens only as the broker accepts messages.
+	if c.isolating {
+		window = min(window, c.accepts+1)
+	} else if m.round.cause != nil || m.saved.Refusals.Rounds > 0 {
+		window = min(window, roundPerTopic)
+	}
+	for _, q := range [...]*queue{&c.normal, &c.urgent} {
+		if len(q.sent) == 0 {
+			continue
+		}
+		first := q.sent[0]
+		alone := m.badTopics[r.Topic] == byHangingUp || m.badTopics[first.Topic] == byHangingUp
+		if alone || first.ID.Urgent() == r.ID.Urgent() && r.ID.Seq()-first.ID.Seq() >= maxSpan {
+			return false
+		}
 	}
 	return len(c.unacked) < window && c.load < bytes
 }
@@ -202,23 +241,27 @@ func (c *conn) count(o *outgoing, n int) {
 func (m *Machine) onAck(a *packet.Ack) {
 	c := m.conn
 	o := c.unacked[a.ID]
-	if o == nil || o.released && a.Kind == packet.TypePubrec {
+	if o == nil || o.released != (a.Kind == packet.TypePubcomp) {
 		return // a broker may repeat itself after a reconnect
 	}
 	switch {
-	case c.cause != nil: // what follows a failure must not clear its strike, or add one
-	case a.Kind != o.awaits():
-		m.Lose(brokenProtocol(fmt.Sprintf("%v where %v was due", a.Kind, o.awaits())))
+	case c.cause != nil: // what follows a failure must not be taken for a verdict on it
+	case a.Kind == packet.TypePubrec && o.QoS != 2:
+		m.Lose(brokenProtocol("PUBREC where PUBACK was due"))
 	case a.Kind == packet.TypePubrec && (!a.Reason.Failed() || a.Reason == packet.PacketIDInUse):
 		// Once PUBREL leaves, sending PUBLISH again would be a second message.
 		o.released = true
+		m.onAccepted(o)
 		m.out.Released = append(m.out.Released, o.ID)
 		m.out.Sync = true
 		if !c.streams[o.binding.stream].finish {
 			c.send(o.binding.stream, &packet.Ack{Kind: packet.TypePubrel, ID: a.ID})
 		}
-	case a.Kind == packet.TypePubcomp || !a.Reason.Failed():
-		c.lastAck = m.now
+	case o.released || !a.Reason.Failed():
+		if c.lastAck = m.now; !o.released {
+			m.onAccepted(o)
+			m.counts.Downgraded += uint64(o.QoS / 2) // RabbitMQ answers QoS 2 with PUBACK
+		}
 		m.out.Done = append(m.out.Done, o.ID)
 		m.complete(o)
 	case failure.IsOutage(a.Reason):
@@ -226,19 +269,9 @@ func (m *Machine) onAck(a *packet.Ack) {
 	case failure.IsVague(a.Reason):
 		m.quit(failure.Mark(fmt.Errorf("the broker did not take a message: %w", failure.Reason(a.Reason, a.ReasonString)), failure.ErrHungUp))
 	default:
-		m.out.Rejected = append(m.out.Rejected, Rejection{o.Record, failure.Reason(a.Reason, a.ReasonString)})
+		m.onRefused(o, byReason, failure.Reason(a.Reason, a.ReasonString))
 		m.complete(o)
 	}
-}
-
-func (o *outgoing) awaits() packet.Type {
-	switch {
-	case o.released:
-		return packet.TypePubcomp
-	case o.QoS == 2:
-		return packet.TypePubrec
-	}
-	return packet.TypePuback
 }
 
 // complete ends an exchange.
@@ -251,20 +284,10 @@ func (m *Machine) complete(o *outgoing) {
 		return
 	}
 	c.count(o, -1)
+	c.streams[o.binding.stream].confirm(o.follows)
 	c.prune(o.binding)
-	m.onAnswered(o.Topic)
 	o.finished, o.Message = true, persist.Message{}
 	for q := c.queueOf(o.ID); len(q.sent) > 0 && q.sent[0].finished; {
-		q.sent[0], q.sent = nil, q.sent[1:]
+		q.sent[0], q.sent, q.since = nil, q.sent[1:], m.now
 	}
-}
-
-// oldest returns the first message that the broker has not answered.
-func (c *conn) oldest() *outgoing {
-	for _, o := range slices.Concat(c.urgent.sent, c.normal.sent) {
-		if !o.finished && !o.released {
-			return o
-		}
-	}
-	return nil
 }

@@ -1,9 +1,11 @@
 package protocol
 
 import (
+	"errors"
 	"math"
 	"time"
 
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
 )
@@ -12,6 +14,9 @@ import (
 // stand before a ping, an urgent message or DISCONNECT. With several streams
 // those have their own.
 const maxBacklog = 32 << 10
+
+// maxPasses is how many records are passed over before other events get a turn.
+const maxPasses = 4096
 
 // A Read asks for the record of a queue that follows After.
 type Read struct {
@@ -22,7 +27,8 @@ type Read struct {
 // A queue is a connection's view of one of the outbox's two queues.
 type queue struct {
 	cursor
-	sent []*outgoing // in order, from the oldest that is unfinished
+	sent  []*outgoing // in order, from the oldest that is unfinished
+	since time.Time   // when that one became the oldest, or last made headway
 }
 
 // A cursor is a place in a queue.
@@ -35,7 +41,7 @@ type cursor struct {
 }
 
 // past reports whether every record up to last has been offered.
-func (c *cursor) past(last persist.ID) bool { return !c.failed && (c.head.ID == 0 || c.head.ID > last) }
+func (c *cursor) past(last persist.ID) bool { return c.dry && !c.failed || c.head.ID > last }
 
 // unfinished reports whether the broker may hold part of a QoS 2 exchange, or
 // is about to.
@@ -50,7 +56,8 @@ func (q *queue) delivered(last persist.ID) bool {
 // in the order they were published. It stops when it needs a record, which the
 // owner gives to Supply.
 func (m *Machine) Feed() (Read, bool) {
-	m.conn.normal.dry, m.conn.urgent.dry = false, false
+	c := m.conn
+	c.normal.dry, c.urgent.dry, c.passes = false, false, 0
 	return m.feed()
 }
 
@@ -74,7 +81,11 @@ func (m *Machine) load(c *cursor, r persist.Record) {
 }
 
 func (m *Machine) feed() (Read, bool) {
-	for c := m.conn; ; {
+	for c := m.conn; c.passes < maxPasses; {
+		// What was set aside in this round of events is still in the outbox.
+		if c.rewind && len(c.unacked) == 0 && len(m.out.Rejected)+len(m.out.Done) == 0 {
+			c.normal.cursor, c.urgent.cursor, c.rewind = cursor{}, cursor{}, false
+		}
 		for _, q := range [...]*queue{&c.normal, &c.urgent} {
 			stale := q.head.Expiry > 0 && m.now.Sub(q.read) >= time.Second
 			if q.head.ID == 0 && !q.dry || stale {
@@ -83,17 +94,21 @@ func (m *Machine) feed() (Read, bool) {
 			}
 		}
 		if !m.sendNext() {
-			return Read{}, false
+			break
 		}
 	}
+	if m.round.cause != nil && m.exhausted() {
+		m.endRound()
+	}
+	return Read{}, false
 }
 
 func (m *Machine) sendNext() bool {
 	c, queued := m.conn, m.qos0.messages
 	switch stored := c.normal.head.ID; {
-	case c.bypassed != "":
-		m.sendProbe()
-		return false
+	case c.version == packet.V311 && c.normal.head.QoS == 2 && c.normal.head.Sent && c.accepts == 0 && len(c.unacked) == 0 && !c.urgent.head.Sent:
+		// The broker may hold it in its only place, and would discard any other.
+		return m.offerHead(&c.normal.cursor)
 	case c.urgent.head.ID != 0:
 		return m.offerHead(&c.urgent.cursor)
 	case len(queued) > 0 && (stored == 0 || stored > queued[0].after):
@@ -104,7 +119,9 @@ func (m *Machine) sendNext() bool {
 }
 
 func (m *Machine) offerHead(c *cursor) bool {
-	if !m.offer(&c.head) {
+	if m.passOver(&c.head) {
+		m.conn.passes++
+	} else if !m.offer(&c.head) {
 		return false
 	}
 	*c = cursor{after: c.head.ID}
@@ -127,7 +144,7 @@ func (c *conn) backlog() (bytes int) {
 // delivered reports whether the broker has each queue's records up to the given ones.
 func (m *Machine) delivered(normal, urgent persist.ID) bool {
 	c := m.conn
-	return c != nil && c.isAccepted() && c.owed == 0 && c.normal.delivered(normal) && c.urgent.delivered(urgent)
+	return c != nil && c.isAccepted() && c.owed == 0 && !c.rewind && m.round.cause == nil && c.normal.delivered(normal) && c.urgent.delivered(urgent)
 }
 
 // Flush asks when what was published before it is delivered. Of the normal
@@ -145,8 +162,22 @@ func (m *Machine) Flush(last persist.ID) Pending {
 }
 
 // Finish, while set, has the machine collect what the broker holds for it, as a
-// client does before it sleeps. It reports whether no work is left either way.
-func (m *Machine) Finish(on bool) (done bool) {
-	m.finishing = on
-	return m.delivered(math.MaxUint64, math.MaxUint64) && m.unsent() == 0 && !m.conn.crossing() && m.conn.ready() && m.caughtUp()
+// client does before it sleeps. It reports whether no work is left that can be
+// done, and why some cannot.
+func (m *Machine) Finish(on bool) (done bool, stall error) {
+	if m.finishing = on; on && m.listening() {
+		m.inbox.stopWaiting()
+	}
+	if m.stalled() {
+		stall = m.stall
+	} else if !m.delivered(math.MaxUint64, math.MaxUint64) {
+		return false, nil
+	}
+	if m.unsent() > 0 || m.conn.crossing() || !m.conn.ready() || !m.caughtUp() {
+		return false, nil
+	}
+	if m.listening() {
+		stall = errors.Join(stall, m.inbox.blocked())
+	}
+	return true, stall
 }

@@ -7,7 +7,7 @@
 //  1. SetTime.
 //  2. Report what happened: to the connection (Connect, Secured, Receive,
 //     StreamEnded, Buffered, Observe, Lose, Disconnected), or in the program
-//     (Subscribe, Unsubscribe, Queue, Handled, Flush, Finish, Ping, Leave).
+//     (Subscribe, Unsubscribe, Replies, Queue, Handled, Flush, Finish, Leave).
 //  3. Dispatch gives the next message for a handler, and Feed asks for the
 //     records of the outbox that can be sent.
 //  4. Advance does what time has made due, and says when the next round is.
@@ -51,6 +51,7 @@ type Peer struct {
 type Backlog struct {
 	Normal, Urgent persist.Record // the oldest of each queue; the ID is 0 if there is none
 	Released       []persist.ID   // in order, those that owe a PUBREL
+	SetAside       int            // how many messages are
 }
 
 // A Handler is kept with its subscription, for the owner to call.
@@ -62,7 +63,8 @@ type Pending func() (done bool, err error)
 // Actions are what the owner must do, in the order of the fields.
 type Actions struct {
 	Sent, Released, Done []persist.ID // progress through the outbox
-	Rejected             []Rejection
+	Rejected             []Rejection  // if one cannot be set aside, call NotSetAside
+	Requeue              bool         // put back in the outbox those that owe a PUBREL
 
 	Session *persist.SessionState // to be stored, unless nil
 	Broker  *persist.Broker       // likewise, its Flight, Version and Limits
@@ -79,13 +81,13 @@ type Write struct {
 	Fin    bool
 }
 
-// Status is a snapshot of a machine. Without a connection, only the first four
-// fields are set.
+// Status is a snapshot of a machine. Without a connection, only the first
+// group of fields is set.
 type Status struct {
-	Unsent    int    // QoS 0 messages that no accepted connection has carried
-	Missed    uint64 // incoming messages thrown away
-	Handling  bool   // a dispatched message awaits Handled
-	Listening bool   // a subscription has a handler
+	Unsent int // QoS 0 messages that no accepted connection has carried
+	Counts
+	Handling  bool // a dispatched message awaits Handled
+	Listening bool // a subscription has a handler
 
 	Version                packet.Version
 	Streams                int
@@ -93,9 +95,14 @@ type Status struct {
 	Received               uint64    // messages
 	Ready                  bool      // it is accepted, and every change of subscription is answered
 	Reading                bool      // there is room for more packets
+	Held                   bool      // the gateway made the early data wait for the handshake
+	Stalled                error     // nothing more will be delivered for now, and why
 	Renew                  bool      // the gateway asked the client to stay for a ticket
 
 	End     error     // set once the connection is over; ErrClean after a clean disconnect
 	Cause   error     // the failure that a clean disconnect was over, if any
 	LeaveBy time.Time // the deadline of that disconnect
 }
+
+// Counts are those of session.Status.
+type Counts struct{ Missed, Unconfirmed, Downgraded uint64 }

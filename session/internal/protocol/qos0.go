@@ -105,13 +105,18 @@ func (m *Machine) offerQoS0() bool {
 	}
 	p := toPublish(&msg)
 	size := p.Size(c.version)
-	if err := c.forbids(&p, size); err != nil {
+	err := c.forbids(&p, size)
+	if _, refused := m.round.topics[msg.Topic]; refused {
+		err = m.round.cause // it must not overtake those, and would fare no better
+	}
+	if err != nil {
 		if !c.isAccepted() {
 			return false
 		}
-		r := Rejection{persist.Record{Message: msg}, err}
+		r := Rejection{Topic: msg.Topic, Reason: err}
 		m.out.Rejected = append(m.out.Rejected, r)
 		m.qos0.drop(r.Err())
+		m.counts.Unconfirmed++
 		return true
 	}
 	binding := m.bind(&msg, size)

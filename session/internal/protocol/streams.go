@@ -33,12 +33,13 @@ type stream struct {
 	// QoS 0 and acknowledgements draw no answer, so only a later packet proves
 	// that they arrived. These count them.
 	unanswered, marked, confirmed uint64
-	unconfirmed                   int // bytes of QoS 0 since they last all were
+	qos0, lastQoS0                uint64 // messages since all were confirmed, and the count at the last
+	unconfirmed                   int    // their bytes
 }
 
 func (s *stream) confirm(unanswered uint64) {
-	if s.confirmed = max(s.confirmed, unanswered); s.isConfirmed() {
-		s.unconfirmed = 0
+	if s.confirmed = max(s.confirmed, unanswered); s.confirmed >= s.lastQoS0 {
+		s.qos0, s.unconfirmed = 0, 0
 	}
 }
 
@@ -163,6 +164,7 @@ func (c *conn) pin(b *binding, size int) {
 	s := &c.streams[b.stream]
 	s.unconfirmed = min(s.unconfirmed+size, maxUnackedBytes)
 	s.unanswered++
+	s.qos0, s.lastQoS0, c.sentQoS0 = s.qos0+1, s.unanswered, true
 	if len(c.streams) > 1 && (!c.crowded || b.stream != overflow) {
 		b.unanswered = s.unanswered
 	}

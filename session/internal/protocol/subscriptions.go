@@ -15,10 +15,12 @@ const maxSubscriptions = 256
 
 type subscription struct {
 	persist.Subscription
-	handle Handler // nil if it was restored from disk
-	asked  bool    // Subscribe was called, and the broker has yet to answer
-	again  bool    // it replaced one with its filter, which the broker may hold
-	err    error   // the broker's refusal
+	handle  Handler // nil if it was restored from disk
+	lasting bool    // it is the program's, and so is stored
+	reply   Handler // for requests that await their answers here
+	asked   bool    // Subscribe was called, and the broker has yet to answer
+	again   bool    // it replaced one with its filter, which the broker may hold
+	err     error   // the broker's refusal
 }
 
 // subscribing is a connection's unanswered SUBSCRIBE and UNSUBSCRIBE packets.
@@ -29,6 +31,12 @@ type subscribing struct {
 	refused  bool // one that the broker turned down is to be tried on the next connection
 
 	noWildcards, noShared bool
+}
+
+// A keptFilter is a subscription that the broker would not end.
+type keptFilter struct {
+	filter string
+	err    error
 }
 
 type request struct {
@@ -56,12 +64,18 @@ func CheckSubscription(s persist.Subscription) error {
 
 // Subscribe adds a subscription, or replaces the one with its filter.
 func (m *Machine) Subscribe(s persist.Subscription, h Handler) (Pending, error) {
-	again := slices.ContainsFunc(m.subs, func(old *subscription) bool { return old.Filter == s.Filter })
+	old := m.find(s.Filter)
 	m.forget(s.Filter)
 	if len(m.subs) >= maxSubscriptions {
 		return nil, fmt.Errorf("there are %d subscriptions already: use wildcards, or end some", maxSubscriptions)
 	}
-	sub := &subscription{Subscription: s, handle: h, asked: true, again: again}
+	sub := &subscription{Subscription: s, handle: h, lasting: h != nil, asked: true, again: old != nil}
+	if old != nil {
+		sub.reply = old.reply
+	}
+	if m.inbox.unknown {
+		m.inbox.knownAt = m.now.Add(subscribingTakes)
+	}
 	m.subs = append(m.subs, sub)
 	m.saved.Subscribed = false
 	m.saveSubscriptions()
@@ -69,7 +83,47 @@ func (m *Machine) Subscribe(s persist.Subscription, h Handler) (Pending, error) 
 	if m.conn != nil {
 		m.sendSubscribe(sub)
 	}
-	return func() (bool, error) { return !sub.asked, sub.err }, nil
+	return sub.answer, nil
+}
+
+func (s *subscription) answer() (bool, error) { return !s.asked, s.err }
+
+func (m *Machine) find(filter string) *subscription {
+	if i := slices.IndexFunc(m.subs, func(s *subscription) bool { return s.Filter == filter }); i >= 0 {
+		return m.subs[i]
+	}
+	return nil
+}
+
+// Replies has h receive the messages on a topic, beside any handler that the
+// program has for it, until it is called with nil or the process ends.
+func (m *Machine) Replies(topic string, h Handler) (Pending, error) {
+	sub := m.find(topic)
+	switch {
+	case h == nil && sub != nil && !sub.lasting:
+		return m.Unsubscribe(topic)
+	case h == nil && sub == nil:
+		return nil, nil
+	case sub == nil: // at QoS 0, so that the broker keeps nothing for a caller that has gone
+		answer, err := m.Subscribe(persist.Subscription{Filter: topic}, nil)
+		if sub = m.find(topic); sub == nil {
+			return answer, err
+		}
+	}
+	sub.reply = h
+	return sub.answer, nil
+}
+
+// toSave returns the session as the next process is to find it: with the
+// subscriptions that end with this one waiting to be removed.
+func (m *Machine) toSave() *persist.SessionState {
+	s := m.saved
+	for _, sub := range m.subs {
+		if !sub.lasting && !m.cfg.CleanSession {
+			s.Unsubscribed = append(slices.Clip(s.Unsubscribed), sub.Filter)
+		}
+	}
+	return &s
 }
 
 // Unsubscribe ends the subscription to a filter.
@@ -78,13 +132,21 @@ func (m *Machine) Unsubscribe(filter string) (Pending, error) {
 	if len(m.saved.Unsubscribed) >= maxSubscriptions {
 		return nil, fmt.Errorf("%d unsubscriptions await the broker: wake the client first", maxSubscriptions)
 	}
-	m.saved.Unsubscribed = append(m.saved.Unsubscribed, filter)
+	m.saved.Unsubscribed, m.kept = append(m.saved.Unsubscribed, filter), keptFilter{}
 	m.saveSubscriptions()
 	m.inbox.retry()
 	if m.conn != nil {
 		m.sendUnsubscribe(filter)
 	}
-	return func() (bool, error) { return !slices.Contains(m.saved.Unsubscribed, filter), nil }, nil
+	if t := m.inbox.troubled; t != nil && packet.Match(filter, t.Topic) {
+		m.inbox.troubled = nil
+	}
+	return func() (bool, error) {
+		if m.kept.filter == filter {
+			return true, m.kept.err
+		}
+		return !slices.Contains(m.saved.Unsubscribed, filter), nil
+	}, nil
 }
 
 // forget removes every trace of a filter.
@@ -105,7 +167,9 @@ func (m *Machine) saveSubscriptions() {
 	}
 	m.saved.Subscriptions = m.saved.Subscriptions[:0]
 	for _, s := range m.subs {
-		m.saved.Subscriptions = append(m.saved.Subscriptions, s.Subscription)
+		if s.lasting {
+			m.saved.Subscriptions = append(m.saved.Subscriptions, s.Subscription)
+		}
 	}
 }
 
@@ -115,7 +179,6 @@ func (m *Machine) saveSubscriptions() {
 // Subscribed stays false from now until the broker is known to have them.
 func (m *Machine) restoreSubscriptions() {
 	c := m.conn
-	c.requests = make(map[uint16]request)
 	c.skipped = c.version == packet.V311 && c.persistent && m.saved.Subscribed
 	if m.saved.Subscribed {
 		m.saved.Subscribed = false
@@ -160,14 +223,14 @@ func (m *Machine) sendSubscribe(s *subscription) {
 	}
 	if c := m.conn; c.lacks(s.Filter) != packet.Success {
 		m.refuse(s, failure.Reason(c.lacks(s.Filter), ""))
-	} else if c.phase == open {
+	} else if c.writable() {
 		c.send(control, &packet.Subscribe{ID: c.newRequest(request{s, s.Filter}), Filters: []packet.Filter{f}})
 		c.needsPing = true
 	}
 }
 
 func (m *Machine) sendUnsubscribe(filter string) {
-	if c := m.conn; c.phase == open {
+	if c := m.conn; c.writable() {
 		c.send(control, &packet.Unsubscribe{ID: c.newRequest(request{filter: filter}), Filters: []string{filter}})
 	}
 }
@@ -195,6 +258,9 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	delete(m.conn.requests, id)
 	switch {
 	case r.sub == nil: // even if the broker refuses, what it goes on sending has no handler
+		if failed {
+			m.kept = keptFilter{r.filter, fmt.Errorf("ending the subscription to %q was %w: %w", r.filter, failure.ErrRejected, failure.Reason(reasons[0], text))}
+		}
 		m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == r.filter })
 		m.changed = true
 	case failed && slices.Contains(m.subs, r.sub):
@@ -241,21 +307,24 @@ func (c *conn) lacks(filter string) packet.Reason {
 	return packet.Success
 }
 
-// handlersFor returns the handlers of a topic, and whether any subscription
-// matches it, with a handler or without.
-func (m *Machine) handlersFor(topic string) (handlers []Handler, wanted bool) {
+// handlersFor returns the handlers of a topic, and the filter of a subscription
+// that matches it, with a handler or without.
+func (m *Machine) handlersFor(topic string) (handlers []Handler, filter string) {
 	for _, s := range m.subs {
-		if packet.Match(s.Filter, topic) {
-			wanted = true
-			if s.handle != nil {
-				handlers = append(handlers, s.handle)
+		if !packet.Match(s.Filter, topic) {
+			continue
+		}
+		filter = s.Filter
+		for _, h := range [...]Handler{s.reply, s.handle} {
+			if h != nil {
+				handlers = append(handlers, h)
 			}
 		}
 	}
-	return handlers, wanted
+	return handlers, filter
 }
 
 // listening reports whether this process has a handler for anything.
 func (m *Machine) listening() bool {
-	return slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil })
+	return slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil || s.reply != nil })
 }

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -24,40 +25,64 @@ func (m *Machine) Advance() time.Time {
 	if c.phase != open {
 		return m.advanceDisconnect()
 	}
-	var next time.Time
+	var ping, quiet, soon time.Time
 	if c.keepAlive > 0 {
 		if !m.now.Before(c.nextPing) {
 			m.Ping()
 		}
-		next = c.nextPing
+		ping = c.nextPing
 	}
 	if m.finishing || !c.isAccepted() {
 		c.markStreams()
 	}
 	if m.finishing {
-		next = Earliest(m.now, next, m.catchUp())
+		quiet = m.catchUp()
 	}
+	if at := m.round.resumeAt; !at.IsZero() && !m.now.Before(at) && !m.finishing {
+		m.TryAgain()
+	}
+	retry := m.inbox.advance(m.now)
+	if c.passes >= maxPasses || c.rewind && len(c.unacked) == 0 || m.out.Requeue || m.inbox.running == nil && len(m.inbox.waiting) > 0 {
+		soon = m.now.Add(time.Microsecond)
+	}
+	return Earliest(m.now, ping, quiet, soon, retry, m.round.resumeAt, m.watchAnswers())
+}
 
+// limit is how long an answer may take.
+func (m *Machine) limit() time.Duration { return (m.cfg.AckTimeout + m.conn.allowance) << m.timeouts }
+
+// watchAnswers gives up a connection on which an answer is overdue, and otherwise
+// returns when one will be.
+func (m *Machine) watchAnswers() time.Time {
+	c := m.conn
 	if !c.expecting() {
 		m.timeouts = 0
 	}
-	if !c.expecting() || !m.reading() {
-		c.silence = time.Time{} // an answer that is not being read is not late
-		return next
+	if !c.expecting() || !m.reading() { // an answer that is not being read is not late
+		c.silence, c.normal.since, c.urgent.since = time.Time{}, m.now, m.now
+		return time.Time{}
 	}
-	if c.silence.IsZero() {
-		c.silence = m.now
-	}
-	limit := (m.cfg.AckTimeout + c.allowance) << m.timeouts
-	late := c.silence.Add(limit)
-	if !m.now.Before(late) {
-		m.timeouts = min(m.timeouts+1, maxDoublings)
-		if limit = limit.Round(min(m.cfg.AckTimeout, time.Second)); c.unheard {
-			m.Lose(fmt.Errorf("%w: there was no answer for %v", failure.ErrLinkDead, limit))
+	c.silence = cmp.Or(c.silence, m.now)
+	since, limit := c.silence, m.limit()
+	for _, q := range [...]*queue{&c.normal, &c.urgent} { // other traffic must not hide a message that is ignored
+		if len(q.sent) > 0 && c.isAccepted() && q.since.Add(limit).Before(since) {
+			since = q.since.Add(limit)
 		}
-		m.Lose(fmt.Errorf("the broker gave no answer for %v", limit))
 	}
-	return Earliest(m.now, next, late)
+	if late := since.Add(limit); m.now.Before(late) {
+		return late
+	}
+	m.timeouts = min(m.timeouts+1, maxDoublings)
+	if limit = limit.Round(min(m.cfg.AckTimeout, time.Second)); c.unheard {
+		m.Lose(fmt.Errorf("%w: there was no answer for %v", failure.ErrLinkDead, limit))
+		return time.Time{}
+	}
+	err := fmt.Errorf("the broker gave no answer for %v", limit)
+	if o := c.oldest(); o != nil && c.isAccepted() {
+		m.onIgnored(o, err)
+	}
+	m.Lose(err)
+	return time.Time{}
 }
 
 // expecting reports whether an answer is owed, by the broker or beneath MQTT.
@@ -70,7 +95,7 @@ func (c *conn) expecting() bool {
 func (m *Machine) Observe(moved, unheard bool, allowance time.Duration) {
 	c := m.conn
 	if c.unheard, c.allowance = unheard, allowance; moved {
-		c.silence = time.Time{}
+		c.silence, c.normal.since, c.urgent.since = time.Time{}, m.now, m.now
 	}
 }
 
@@ -94,12 +119,12 @@ func (m *Machine) putOffPing(stream int) {
 // control stream carried before it, and has sent all that it held.
 func (m *Machine) Ping() {
 	c := m.conn
-	if c.phase == disconnecting {
+	c.nextPing = m.now.Add(c.keepAlive)
+	if c.phase == disconnecting || !c.pipelining && !c.isAccepted() {
 		return
 	}
 	c.send(control, &packet.Pingreq{})
 	c.pings = append(c.pings, c.streams[control].unanswered)
-	c.nextPing = m.now.Add(c.keepAlive)
 	c.needsPing = false
 }
 

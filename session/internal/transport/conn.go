@@ -192,7 +192,7 @@ func (c *Conn) await(done <-chan struct{}) bool {
 // read passes a stream's packets to the owner, and its end too if that matters.
 func (c *Conn) read(index int, s io.Reader, vital bool) {
 	r := packet.NewReader(watched{s, &c.moved}, c.version, c.cfg.MaxPacketSize)
-	r.Notes, r.SkipLarge = c.Gateway, true
+	r.Notes, r.SkipLarge, r.Lenient = c.Gateway, true, true
 	for {
 		b := Batch{Stream: index}
 		for b.Err == nil && (len(b.Packets) == 0 || r.Ready() && len(b.Packets) < maxBatch) {

@@ -1,0 +1,170 @@
+package protocol
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"time"
+
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/failure"
+)
+
+// defaultReceive is the QoS 1 window of a 3.1.1 broker, which cannot state one.
+// It is Mosquitto's default.
+const defaultReceive = 20
+
+// guessedLimits govern the first packets to a gateway never met, which holds back
+// what its broker has no room for.
+var guessedLimits = persist.Limits{Receive: 1, Window: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
+
+// Connect starts a connection, with what is remembered of its broker. What the
+// machine writes before Secured may leave as early data.
+func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
+	if m.oneStream && !p.Gateway {
+		p.Streams = 1
+	}
+	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: guessedLimits}
+	c.outbound, c.requests = newOutbound(m.saved.Strikes != 0 || m.careful), make(map[uint16]request)
+	m.conn = c
+	c.version, c.probe = m.chooseVersion(broker)
+	c.pipelining, c.released = m.mayPipeline(), b.Released
+	// A user who has dealt with what was set aside has allowed more.
+	m.saved.Refusals.SetAside = uint8(min(int(m.saved.Refusals.SetAside), b.SetAside))
+	if broker.Limits.Known && c.ownsLimits() {
+		c.limits = broker.Limits
+	}
+	m.load(&c.normal.cursor, b.Normal)
+	m.load(&c.urgent.cursor, b.Urgent)
+	c.persistent = !m.cfg.CleanSession || m.needSession || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
+	// CONNECT still asks for the client's own keep-alive, so that the broker
+	// states its limit again if it still has one.
+	c.keepAlive = time.Duration(cmp.Or(uint32(c.limits.KeepAlive), seconds(m.cfg.KeepAlive))) * time.Second
+	c.nextPing = m.now.Add(c.keepAlive)
+
+	if c.Gateway {
+		c.send(control, &packet.Note{Kind: packet.NoteNumber, Value: broker.Flight + 1})
+	}
+	c.send(control, m.connectPacket())
+	if c.pipelining {
+		m.resumeSession()
+	}
+}
+
+// resumeSession sends what the session owes a new connection.
+func (m *Machine) resumeSession() {
+	m.restoreSubscriptions()
+	if m.conn.isolating || m.listening() {
+		m.Ping()
+	}
+	m.Resume(m.conn.released)
+}
+
+// writable reports whether the connection takes packets other than CONNECT and DISCONNECT.
+func (c *conn) writable() bool { return c.phase == open && (c.pipelining || c.isAccepted()) }
+
+// Secured notes that the handshake is over, so that answers can be expected.
+func (m *Machine) Secured() { m.conn.secured, m.changed = true, true }
+
+func (m *Machine) connectPacket() *packet.Connect {
+	c, cfg := m.conn, m.cfg
+	p := &packet.Connect{
+		Version:    c.version,
+		ClientID:   m.saved.ClientID,
+		CleanStart: !c.persistent,
+		KeepAlive:  uint16(seconds(cfg.KeepAlive)),
+		Properties: packet.Properties{ReceiveMaximum: receiveMaximum, MaximumPacketSize: uint32(cfg.MaxPacketSize)},
+	}
+	if c.persistent {
+		p.Properties.SessionExpiry = packet.Some(seconds(cfg.SessionExpiry))
+	}
+	if !c.Gateway {
+		p.Properties.TopicAliasMaximum = maxAliases
+	}
+	if cfg.Username != "" {
+		p.Username = &cfg.Username
+	}
+	if cfg.Password != "" {
+		p.Password = []byte(cfg.Password)
+	}
+	if cfg.Will != nil {
+		w := toPublish(cfg.Will)
+		p.Will = &packet.Will{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain, Properties: w.Properties}
+	}
+	return p
+}
+
+func (m *Machine) onConnack(p *packet.Connack) {
+	c := m.conn
+	if c.isAccepted() {
+		m.Lose(brokenProtocol("a second CONNACK"))
+		return
+	}
+	c.broker.Flight++
+	m.changed = true
+	if p.Reason.Failed() {
+		m.onRefusal(p)
+		return
+	}
+	if c.probe {
+		m.learning.took311 = true
+		m.quit(failure.Mark(errors.New("the broker speaks 3.1.1: asking again whether it speaks MQTT 5"), failure.ErrRedial))
+		return
+	}
+	c.accepted = m.now
+	c.limits = limitsOf(p, c.version, c.limits.Window)
+	m.learn()
+	keepAlive := time.Duration(p.Properties.ServerKeepAlive.Or(uint16(seconds(m.cfg.KeepAlive)))) * time.Second
+	c.nextPing = c.nextPing.Add(keepAlive - c.keepAlive) // the broker has been counting since CONNECT
+	c.keepAlive = keepAlive
+	c.tentative = nil
+	c.lastMessage = m.now
+	m.limitSubscriptions(&p.Properties)
+	if !c.pipelining {
+		m.resumeSession()
+	}
+	if m.inbox.unknown = m.inbox.unknown && p.SessionPresent; !p.SessionPresent {
+		m.requeue()
+		m.forgetReceived()
+		m.resubscribe()
+	}
+	m.noteSubscribed()
+}
+
+func (m *Machine) onRefusal(p *packet.Connack) {
+	c := m.conn
+	err := fmt.Errorf("the broker refused the connection: %w", failure.Reason(p.Reason, p.Properties.ReasonString))
+	switch {
+	case p.Reason == packet.UnsupportedVersion && m.cfg.Version == 0 && c.version == packet.V5:
+		c.broker.Version, c.broker.Limits = uint8(packet.V311), persist.Limits{}
+		err = failure.Mark(err, failure.ErrRedial)
+	case p.Reason == packet.UnsupportedVersion:
+		c.broker.Version, c.broker.Limits = 0, persist.Limits{}
+		err = failure.Denied(err)
+	case !failure.IsOutage(p.Reason) && !failure.IsVague(p.Reason):
+		err = failure.Denied(err)
+	}
+	m.learning = learning{}
+	m.unsend()
+	m.Lose(err)
+}
+
+func limitsOf(p *packet.Connack, v packet.Version, window uint16) persist.Limits {
+	l := persist.Limits{
+		Known:      true,
+		Receive:    p.Properties.ReceiveMaximum,
+		Window:     window,
+		Aliases:    p.Properties.TopicAliasMaximum,
+		KeepAlive:  p.Properties.ServerKeepAlive.Value,
+		PacketSize: p.Properties.MaximumPacketSize,
+		QoS:        p.Properties.MaximumQoS.Or(2),
+		Retain:     p.Properties.RetainAvailable.Or(true),
+	}
+	if v == packet.V311 {
+		l.Receive = defaultReceive
+	} else if l.Receive == 0 {
+		l.Receive = maxWindow
+	}
+	return l
+}
