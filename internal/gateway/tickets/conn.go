@@ -43,6 +43,19 @@ type Conn struct {
 	// resumes any. Tickets cross the network in the clear, so it means nothing
 	// until the connection has resumed and thereby proved that it holds the key.
 	shown stamp
+	// restart makes the next ticket start a new family. That is always safe, since
+	// recorded flights carry tickets of the old one, which keeps its number.
+	restart bool
+}
+
+// ExpectNumber says that a connection number is coming as early data. Should the
+// handshake overtake it, the ticket starts a new family, in case the number is low.
+func (c *Conn) ExpectNumber() { c.setRestart(true) }
+
+func (c *Conn) setRestart(restart bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.restart = restart
 }
 
 // NewConn starts following a connection.
@@ -63,9 +76,11 @@ func (c *Conn) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionState,
 // handshake has finished, so a replay never gets here.
 func (c *Conn) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error) {
 	var family uint64
-	if cs.DidResume {
-		family = c.stamp().family
+	c.mu.Lock()
+	if cs.DidResume && !c.restart {
+		family = c.shown.family
 	}
+	c.mu.Unlock()
 	now := c.issuer.now()
 	next := stamp{issued: uint32(now.Unix())}
 	if c.issuer.shared == nil {
@@ -84,8 +99,9 @@ func (c *Conn) CheckReplay(number uint64) (fresh, renew bool) {
 	if c.issuer.shared != nil {
 		return false, old // another gateway may have served this very early data
 	}
-	fresh, known := c.issuer.families.use(s, number)
-	return fresh, old || !known
+	fresh, usable := c.issuer.families.use(s, number)
+	c.setRestart(!usable)
+	return fresh, old || !usable
 }
 
 func (c *Conn) stamp() stamp {

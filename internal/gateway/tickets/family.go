@@ -47,8 +47,10 @@ func (t *families) extend(id uint64, now time.Time) stamp {
 }
 
 // use records a connection number, which is 0 if the device gave none. It reports
-// whether the early data is certainly new, and whether the family is known.
-func (t *families) use(s stamp, number uint64) (fresh, known bool) {
+// whether the early data is certainly new, and whether the family is of further use
+// to the device. It is not if it is unknown, or if the number has gone back, as it
+// does when a state folder is restored.
+func (t *families) use(s stamp, number uint64) (fresh, usable bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	f, known := t.byID[s.family]
@@ -57,10 +59,11 @@ func (t *families) use(s stamp, number uint64) (fresh, known bool) {
 	}
 	newest := s.serial == f.serial
 	fresh = number > f.number || number == 0 && newest && !f.spent
+	usable = number == 0 || number >= f.number
 	f.number = max(f.number, number)
 	f.spent = f.spent || newest
 	t.byID[s.family] = f
-	return fresh, true
+	return fresh, usable
 }
 
 // expire forgets the families that have no valid ticket left.

@@ -2,6 +2,7 @@ package tickets
 
 import (
 	"bytes"
+	"crypto/tls"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -133,6 +134,30 @@ func TestAnotherGatewaysFamilyIsNeverAdopted(t *testing.T) {
 	}
 	if fresh, _ := there.use(renewed, 6); fresh {
 		t.Error("the same early data is good at both gateways, on the new ticket")
+	}
+}
+
+func TestANumberThatWentBackStartsAFamilyEvenIfTheHandshakeOvertakesIt(t *testing.T) {
+	issuer, err := open(t, sample(t), &sampleTime)
+	if err != nil {
+		t.Fatal(err)
+	}
+	shown := issuer.families.extend(0, sampleTime)
+	for _, step := range []struct {
+		number    uint64 // 0 if it is yet to come
+		newFamily bool
+	}{{9, false}, {9, false}, {8, true}, {0, true}} {
+		c := &Conn{issuer: issuer, shown: shown}
+		if c.ExpectNumber(); step.number > 0 {
+			c.CheckReplay(step.number)
+		}
+		state := new(tls.SessionState)
+		if _, err := c.Seal(tls.ConnectionState{DidResume: true}, state); err != nil {
+			t.Fatal(err)
+		}
+		if got := findStamp(state.Extra).family != shown.family; got != step.newFamily {
+			t.Errorf("number %d: a new family is %v", step.number, got)
+		}
 	}
 }
 
