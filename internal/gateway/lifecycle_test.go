@@ -126,6 +126,7 @@ func TestGatewaysWithSharedKeysResumeButNeitherReplayNorResetEachOther(t *testin
 	recorder.Record()
 	served := d.hello(recorder.Addr(), 2, "once")
 	upstream, _ := second.broker.accept()
+	upstream.send(&packet.Connack{})
 	upstream.wantTopic("once")
 	flight := firstFlight(recorder.Recorded())
 	d.awaitTicket()

@@ -44,6 +44,7 @@ func (g *Gateway) newStats() stats {
 	gauge(`pending_handshakes{transport="tls"}`, g.tlsHandshakes.Load)
 	g.relay.Uplink = counter(`messages_total{to="broker"}`)
 	g.relay.Downlink = counter(`messages_total{to="device"}`)
+	g.relay.Missed = counter("missed_messages_total")
 	g.relay.DialFailures = counter("broker_dial_failures_total")
 	return stats{
 		set:                set,

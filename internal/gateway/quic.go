@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 
 	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
@@ -23,6 +24,8 @@ const (
 	// unvalidatedRate is how many handshakes may start in a second before their
 	// senders must prove their addresses, at the cost of a round trip.
 	unvalidatedRate = 2000
+
+	extensionEarlyData = 42 // RFC 8446, section 4.2
 )
 
 // A connState is what a QUIC connection carries in its context.
@@ -76,6 +79,9 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Conf
 	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		conf, cs := base.Clone(), stateOf(hello.Context())
 		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
+		if slices.Contains(hello.Extensions, extensionEarlyData) && slices.Contains(hello.SupportedProtos, packet.ALPNGateway) {
+			cs.tickets.ExpectNumber()
+		}
 		conf.WrapSession, conf.UnwrapSession = cs.tickets.Seal, cs.tickets.Unseal
 		if g.gate != nil {
 			g.gate.Guard(&cs.caller, conf, hello)
@@ -166,7 +172,7 @@ func (c *quicConn) Admit(number uint64) (relay.Admission, error) {
 		c.stats.held.Inc()
 		c.log.Debug("early data may be a replay: waiting for the handshake")
 	}
-	return relay.Admission{Renew: renew}, c.handshake(context.Background())
+	return relay.Admission{Held: c.early, Renew: renew}, c.handshake(context.Background())
 }
 
 // handshake waits for the one thing that a replay cannot do.

@@ -34,9 +34,12 @@ func TestLimitsAreRewrittenInBothDirections(t *testing.T) {
 	}
 }
 
-func TestMessagesFollowConnectWithoutWaitingForConnack(t *testing.T) {
+func TestMessagesFollowConnectOnceTheBrokerHasAcceptedOne(t *testing.T) {
 	r := newRig(t, gateway.Config{})
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
+	d.version = packet.V311
+	r.join(d, connect(packet.V311, "first"), packet.Properties{})
+	d = newDevice(t, r.Gateway, packet.ALPNGateway)
 	d.version = packet.V311
 	c := d.dial(r.Addr())
 	c.send(connect(packet.V311, "d"))
@@ -231,6 +234,7 @@ func TestADeviceThatAllowsNoStreamsReceivesOnControl(t *testing.T) {
 func TestMarkReturnsOnlyAfterTheBrokerAccepts(t *testing.T) {
 	for _, reason := range []packet.Reason{packet.Success, packet.NotAuthorized} {
 		r := newRig(t, gateway.Config{})
+		r.join(newDevice(t, r.Gateway, packet.ALPNGateway), connect(packet.V5, "first"), packet.Properties{})
 		c := newDevice(t, r.Gateway, packet.ALPNGateway).dial(r.Addr())
 		mark := packet.Note{Kind: packet.NoteMark, Value: 42}
 		c.send(connect(packet.V5, "d"), publish("a", 0, 0), &packet.Note{Kind: 15}, &mark)

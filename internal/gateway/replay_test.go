@@ -101,16 +101,21 @@ func (d *device) hello(addr string, n uint64, topic string) *connection {
 // wake runs a whole connection, keeps its ticket, and reports whether it was told to.
 func (r rig) wake(d *device, n uint64) (renew bool) {
 	d.t.Helper()
+	_, renew = r.wakeForNotes(d, n)[packet.NoteRenew]
+	return renew
+}
+
+func (r rig) wakeForNotes(d *device, n uint64) map[packet.NoteKind]uint64 {
+	d.t.Helper()
 	c := d.hello(r.Addr(), n, "wake")
 	b, _ := r.broker.accept()
-	b.wantTopic("wake")
 	b.send(&packet.Connack{})
+	b.wantTopic("wake")
 	_, notes := c.connack()
 	d.awaitTicket()
 	c.close(0)
 	b.w.Close()
-	_, renew = notes[packet.NoteRenew]
-	return renew
+	return notes
 }
 
 // wakeWithoutHandshake shows that early data is acted on with no handshake,
@@ -120,6 +125,7 @@ func (r rig) wakeWithoutHandshake(d *device, n uint64) [][]byte {
 	p := newTap(d.t, r.Addr())
 	c := d.hello(p.addr, n, "blind")
 	b, _ := r.broker.accept()
+	b.send(&packet.Connack{})
 	b.wantTopic("blind")
 	flight := p.firstFlight()
 	c.close(0)
@@ -180,6 +186,32 @@ func TestARepeatedNumberIsServedAfterTheHandshake(t *testing.T) {
 		t.Error("a young ticket of a known family was to be renewed")
 	}
 	r.wakeWithoutHandshake(d, 3)
+}
+
+func TestOneWakeMendsARestoredFolderAndRevivesNoRecording(t *testing.T) {
+	held := make(heldSignal, 1)
+	r := newRig(t, gateway.Config{Logger: slog.New(held)})
+	d := newDevice(t, r.Gateway, packet.ALPNGateway)
+	r.wake(d, 1)
+	flight := r.wakeWithoutHandshake(d, 50)
+	if !r.wake(d, 2) {
+		t.Fatal("no Renew for a number that went back")
+	}
+	r.wakeWithoutHandshake(d, 3)
+	held.replay(t, flight, r.Addr())
+	if n := len(r.broker.conns); n > 0 {
+		t.Errorf("a replay dialled the broker %d times", n)
+	}
+}
+
+func TestADeviceIsToldWhenItsEarlyDataWasHeld(t *testing.T) {
+	r := newRig(t, gateway.Config{})
+	d := newDevice(t, r.Gateway, packet.ALPNGateway)
+	for i, n := range []uint64{1, 2, 2} {
+		if _, held := r.wakeForNotes(d, n)[packet.NoteHeld]; held != (i == 2) {
+			t.Errorf("wake %d: Held is %v", i, held)
+		}
+	}
 }
 
 func TestTicketsAreRenewedAfterADayAndOutliveRotation(t *testing.T) {

@@ -86,7 +86,7 @@ func (g *Gateway) embed() error {
 	if err != nil {
 		return fmt.Errorf("starting the embedded broker: %w", err)
 	}
-	g.broker.addr = broker.Addr()
+	g.broker.addr, g.relay.Roomy = broker.Addr(), true
 	g.closers = append(g.closers, func() error { broker.Close(); return nil })
 	return nil
 }

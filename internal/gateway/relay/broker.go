@@ -1,7 +1,9 @@
 package relay
 
 import (
+	"math"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"example.com/dormouse/internal/packet"
@@ -17,14 +19,69 @@ type brokerWriter struct {
 	version     packet.Version
 	deadlineSet sync.Once
 
+	open      chan struct{} // closed once packets may follow CONNECT
+	unblock   func()        // closes open
+	pipelined atomic.Bool   // some have, which matters only if no CONNACK comes
+
 	mu      sync.Mutex
 	out     *buffer
 	closed  bool
 	written time.Time
 
 	// A write that blocks holds mu, and the broker's reader must not wait for it.
-	pingsMu sync.Mutex
-	pings   []bool // for each unanswered PINGREQ, whether it is the gateway's own
+	listsMu sync.Mutex
+	pings   []bool       // for each unanswered PINGREQ, whether it is the gateway's own
+	acks    []packet.Ack // the gateway's own, for the next write
+}
+
+// newBrokerWriter returns a writer that, without pipelining, blocks all but CONNECT
+// and AUTH until unblock is called.
+func newBrokerWriter(conn BrokerConn, v packet.Version, pipelining bool) *brokerWriter {
+	w := &brokerWriter{conn: conn, version: v, open: make(chan struct{})}
+	w.unblock = sync.OnceFunc(func() { close(w.open) })
+	if pipelining {
+		w.unblock()
+	}
+	return w
+}
+
+func (w *brokerWriter) blocked() bool {
+	select {
+	case <-w.open:
+		return false
+	default:
+		return true
+	}
+}
+
+// awaitOpen returns once a packet may follow CONNECT.
+func (w *brokerWriter) awaitOpen() {
+	if w.blocked() {
+		w.flush()
+		<-w.open
+	}
+	w.pipelined.Store(true)
+}
+
+// owe adds an acknowledgement to the next write without waiting, and reports whether
+// the caller must see to a flush. A broker cannot await more than it has ids.
+func (w *brokerWriter) owe(ack packet.Ack) (first bool) {
+	w.listsMu.Lock()
+	defer w.listsMu.Unlock()
+	first = len(w.acks) == 0
+	if len(w.acks) < math.MaxUint16 {
+		w.acks = append(w.acks, ack)
+	}
+	return first
+}
+
+func (w *brokerWriter) addOwedLocked() {
+	w.listsMu.Lock()
+	defer w.listsMu.Unlock()
+	for i := range w.acks {
+		w.addLocked(&w.acks[i])
+	}
+	w.acks = nil
 }
 
 // maxPings bounds that list against a device that pings a broker that never answers.
@@ -34,15 +91,15 @@ const maxPings = 1024
 func (w *brokerWriter) pingIfSilent(d time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if time.Since(w.written) >= d && w.notePing(true) {
+	if !w.blocked() && time.Since(w.written) >= d && w.notePing(true) {
 		w.addLocked(&packet.Pingreq{})
 		w.flushLocked()
 	}
 }
 
 func (w *brokerWriter) notePing(own bool) bool {
-	w.pingsMu.Lock()
-	defer w.pingsMu.Unlock()
+	w.listsMu.Lock()
+	defer w.listsMu.Unlock()
 	room := len(w.pings) < maxPings
 	if room {
 		w.pings = append(w.pings, own)
@@ -52,8 +109,8 @@ func (w *brokerWriter) notePing(own bool) bool {
 
 // answersOwnPing reports whether a PINGRESP is for the gateway, and not the device.
 func (w *brokerWriter) answersOwnPing() (own bool) {
-	w.pingsMu.Lock()
-	defer w.pingsMu.Unlock()
+	w.listsMu.Lock()
+	defer w.listsMu.Unlock()
 	if len(w.pings) > 0 {
 		own, w.pings = w.pings[0], w.pings[1:]
 	}
@@ -63,8 +120,12 @@ func (w *brokerWriter) answersOwnPing() (own bool) {
 // add gathers a packet. It cannot leave all writing to flush: with aliases, what
 // a reader has at hand may grow thousands of times on its way here.
 func (w *brokerWriter) add(p packet.Packet) {
+	if t := p.Type(); t != packet.TypeConnect && t != packet.TypeAuth {
+		w.awaitOpen()
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.addOwedLocked()
 	if p.Type() == packet.TypePingreq {
 		w.notePing(false)
 	}
@@ -78,6 +139,7 @@ func (w *brokerWriter) add(p packet.Packet) {
 func (w *brokerWriter) flush() bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.addOwedLocked()
 	w.flushLocked()
 	return !w.closed
 }
@@ -92,8 +154,12 @@ func (w *brokerWriter) setDrainDeadline() {
 // what the broker has yet to read.
 func (w *brokerWriter) close(disconnect *packet.Disconnect) {
 	w.setDrainDeadline()
+	if disconnect != nil {
+		w.awaitOpen()
+	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.addOwedLocked()
 	if disconnect != nil {
 		w.addLocked(disconnect)
 	}

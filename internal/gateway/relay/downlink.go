@@ -3,14 +3,17 @@ package relay
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"math"
 
 	"example.com/dormouse/internal/packet"
 )
 
 // readBroker passes the broker's packets to the device until the connection
-// ends. It returns an error only for a packet that cannot be passed on.
-func (s *session) readBroker(reader *packet.Reader) error {
+// ends. It returns an error only if the broker breaks the protocol.
+func (s *session) readBroker(conn io.Reader) error {
+	reader := packet.NewReader(conn, s.version, s.relay.MaxPacket)
+	reader.Lenient, reader.SkipLarge = true, true
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -66,10 +69,20 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 	var st *stream
 	switch p := p.(type) {
 	case *packet.Connack:
+		s.answered = true
+		s.relay.trust(s.version).answered(p)
+		if s.dialect && s.admission.Held {
+			s.queue(s.control, &packet.Note{Kind: packet.NoteHeld})
+		}
 		if !p.Reason.Failed() {
 			s.applyConnack(p)
 		}
 	case *packet.Publish:
+		if p.Skipped || p.Topic == "" {
+			s.miss(p)
+			return nil, nil
+		}
+		p.Properties.TopicAlias = 0 // the broker was allowed none
 		s.relay.Downlink.Inc()
 		s.routes.published++
 		if s.dialect {
@@ -79,6 +92,9 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 		}
 	case *packet.Ack:
 		if p.Kind == packet.TypePubrel {
+			if s.completeMissed(p.ID) {
+				return nil, nil
+			}
 			st = s.routes.release(p.ID)
 		} else {
 			st = s.reply(&p.ID, p.Kind != packet.TypePubrec || p.Reason.Failed())
@@ -113,9 +129,10 @@ func (s *session) applyConnack(p *packet.Connack) {
 	s.timer.Stop()
 	s.accepted = true
 	s.presence.session.Store(s)
+	s.broker.unblock()
+	s.requests.quota = defaultQuota
 	if s.version == packet.V5 {
 		s.requests.quota = int(cmp.Or(p.Properties.ReceiveMaximum, math.MaxUint16))
-		s.relay.receiveMaximum.Store(uint32(s.requests.quota))
 	}
 	p.Properties.TopicAliasMaximum = maxAliases
 	p.Properties.AssignedClientID = cmp.Or(s.assignedID, p.Properties.AssignedClientID)
@@ -127,4 +144,7 @@ func (s *session) applyConnack(p *packet.Connack) {
 		s.queue(s.control, &packet.Note{Kind: packet.NoteRenew})
 	}
 	s.queue(s.control, &packet.Note{Kind: packet.NoteWindow, Value: window})
+	if s.version == packet.V311 && s.relay.Roomy {
+		s.queue(s.control, &packet.Note{Kind: packet.NoteExactly, Value: defaultQuota})
+	}
 }

@@ -84,7 +84,7 @@ func (c *scriptedConn) Accept() (io.ReadWriteCloser, error) {
 func newRelay(broker BrokerConn) *Relay {
 	return &Relay{
 		MaxPacket: 1 << 16, Dial: func(context.Context) (BrokerConn, error) { return broker, nil },
-		Uplink: new(metrics.Counter), Downlink: new(metrics.Counter), DialFailures: new(metrics.Counter),
+		Uplink: new(metrics.Counter), Downlink: new(metrics.Counter), Missed: new(metrics.Counter), DialFailures: new(metrics.Counter),
 	}
 }
 

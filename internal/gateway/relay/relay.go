@@ -1,6 +1,6 @@
 // Package relay joins the streams of one device to one broker connection, by the
-// rules of docs/wire.md. It acknowledges nothing that the broker has not, and
-// does not dial the broker until the device has been admitted.
+// rules of docs/wire.md. It acknowledges nothing to a device that the broker has not,
+// and does not dial the broker until the device has been admitted.
 //
 // A session runs one goroutine for the broker's packets, one that accepts
 // streams, and one for each stream that the device has open. Writers to the
@@ -13,7 +13,6 @@ import (
 	"io"
 	"log/slog"
 	"net"
-	"sync/atomic"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -31,6 +30,7 @@ const (
 	maxSubscriptions = 256       // filters tied to data streams; the rest use the control stream
 	maxQueued        = 4 << 20   // bytes waiting for a device before the broker is left unread
 	maxGathered      = 64 << 10  // bytes gathered for the broker before they must be written
+	maxReadAhead     = 256 << 10 // bytes read from a stream that waits for another's PUBREL
 
 	connectTimeout = time.Minute // for the device's CONNECT and its admission
 	dialTimeout    = 5 * time.Second
@@ -66,6 +66,7 @@ type DeviceConn interface {
 // Admission says on what terms a device was let in.
 type Admission struct {
 	Early bool // in early data, without waiting for the handshake
+	Held  bool // its early data had to wait for the handshake
 	Renew bool // its ticket should be replaced
 }
 
@@ -80,13 +81,13 @@ type Relay struct {
 	Dial      func(context.Context) (BrokerConn, error)
 	MaxPacket int    // bytes, in either direction
 	Password  []byte // for the broker, beside each name that a certificate proved
+	Roomy     bool   // under 3.1.1 the broker is known to take defaultQuota messages at QoS 2
 
 	Uplink, Downlink *metrics.Counter // messages
+	Missed           *metrics.Counter // messages that could not be passed to a device
 	DialFailures     *metrics.Counter
 
-	// receiveMaximum is from the broker's latest MQTT 5 CONNACK. It tells how
-	// much may safely follow the next CONNECT.
-	receiveMaximum atomic.Uint32
+	trust311, trust5 trust
 }
 
 // Serve relays for one device until either side leaves or ctx ends. It closes
@@ -98,10 +99,9 @@ func (r *Relay) Serve(ctx context.Context, device DeviceConn, name string, prese
 	s.run(ctx)
 }
 
-// openingQuota is how many messages may be unacknowledged before CONNACK.
-func (r *Relay) openingQuota(v packet.Version) int {
+func (r *Relay) trust(v packet.Version) *trust {
 	if v == packet.V311 {
-		return defaultQuota
+		return &r.trust311
 	}
-	return min(max(int(r.receiveMaximum.Load()), 1), defaultQuota)
+	return &r.trust5
 }

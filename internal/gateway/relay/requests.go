@@ -11,6 +11,7 @@ type request struct {
 	id             uint16  // as the device knows it
 	metered        bool    // it counts against the broker's quota
 	awaitingPubrel bool    // the broker has sent PUBREC, and the next move is the device's
+	exchange       exchange
 }
 
 // requests keeps the device's packet ids apart, and its messages within the
@@ -23,9 +24,12 @@ type requests struct {
 	quota          int
 	unacked        int // metered requests
 	awaitingPubrel int // those of them that await PUBREL
+	exchanges      int // requests with an exchange
+	unreleased     int // those of them whose PUBREL is still to come
 
 	// Streams take turns at the quota, so that a backlog cannot starve an alarm.
 	nextTurn, turn uint
+	waiting        map[*stream]bool // those that wait for their turn while a PUBREL is to come
 }
 
 type origin struct {
@@ -55,23 +59,49 @@ func (s *session) register(st *stream, id uint16) (uint16, error) {
 	if err != nil {
 		return 0, err
 	}
-	t.put(name, request{stream: st, id: id, metered: t.take(name).metered})
+	earlier := t.take(name)
+	t.put(name, request{stream: st, id: id, metered: earlier.metered, exchange: earlier.exchange})
 	return name, nil
 }
 
 // meter waits until the broker has room for one more message. The caller holds mu.
-func (s *session) meter(name uint16) error {
+func (s *session) meter(st *stream, name uint16, qos uint8) (err error) {
 	t := &s.requests
-	if t.byID[name].metered {
+	switch {
+	case t.byID[name].metered:
 		return nil // a retransmission
+	case st.unreleased > 0:
+		err = s.await(t.hasRoom) // the others wait for a PUBREL that is behind this packet
+	default:
+		err = s.awaitTurn(st, qos)
 	}
+	if err != nil {
+		return err
+	}
+	if r := t.take(name); r.stream != nil {
+		r.metered = true
+		t.put(name, r)
+	}
+	if qos == 2 {
+		s.advance(name, unreleased)
+	}
+	return nil
+}
+
+func (s *session) awaitTurn(st *stream, qos uint8) error {
+	t := &s.requests
 	mine := t.nextTurn
 	t.nextTurn++
+	defer func() { delete(t.waiting, st) }()
 	err := s.await(func() bool {
-		// When only a PUBREL can make room, it may be behind this very packet.
-		// The device has then overrun the broker by itself, and the broker may
-		// judge that as it would without a gateway.
-		return t.turn == mine && (t.unacked < t.quota || t.awaitingPubrel == t.unacked)
+		if t.unreleased > 0 {
+			if !t.waiting[st] && st.in.full() {
+				s.changed.Broadcast() // for the stream whose turn it is
+			}
+			set(&t.waiting, st, true)
+			st.in.start(func() bool { return t.waiting[st] })
+		}
+		return t.turn == mine && t.hasRoom() && s.clearOfExchanges(qos)
 	})
 	if err != nil {
 		return err
@@ -79,12 +109,13 @@ func (s *session) meter(name uint16) error {
 	if t.turn++; t.turn != t.nextTurn {
 		s.changed.Broadcast()
 	}
-	if r := t.take(name); r.stream != nil {
-		r.metered = true
-		t.put(name, r)
-	}
 	return nil
 }
+
+// hasRoom is also true when only a PUBREL can make room, since it may be behind
+// the packet that waits. The device has then overrun the broker by itself, and
+// the broker may judge that as it would without a gateway.
+func (t *requests) hasRoom() bool { return t.unacked < t.quota || t.awaitingPubrel == t.unacked }
 
 // answer returns the request that a reply belongs to, and frees its id unless
 // a PUBREL is to follow. The stream is nil if there is no such request.
@@ -131,6 +162,13 @@ func (t *requests) take(name uint16) request {
 func (t *requests) count(r request, delta int) {
 	if r.metered {
 		t.unacked += delta
+	}
+	if r.exchange != noExchange {
+		t.exchanges += delta
+	}
+	if r.exchange == unreleased {
+		t.unreleased += delta
+		r.stream.unreleased += delta
 	}
 	if !r.awaitingPubrel {
 		r.stream.owed += delta

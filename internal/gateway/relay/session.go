@@ -36,8 +36,11 @@ type session struct {
 	control    *stream
 	broker     *brokerWriter
 
-	timer *time.Timer // belongs to run's goroutine
-	wg    sync.WaitGroup
+	// These belong to run's goroutine.
+	timer    *time.Timer
+	answered bool // the broker has sent CONNACK
+
+	wg sync.WaitGroup
 
 	// mu guards the rest, and is never held across a call that can block.
 	mu       sync.Mutex
@@ -53,9 +56,10 @@ type session struct {
 	requests   requests
 	routes     routes
 	arrivals   arrivals
-	unsent     []*stream     // those with packets queued since the last flush
-	queued     int           // bytes not yet written, over all streams
-	hold       time.Duration // the length of the flushWithin under way, if any
+	missed     map[uint16]bool // the broker's QoS 2 ids whose PUBREL is for the gateway
+	unsent     []*stream       // those with packets queued since the last flush
+	queued     int             // bytes not yet written, over all streams
+	hold       time.Duration   // the length of the flushWithin under way, if any
 }
 
 func (s *session) run(ctx context.Context) {
@@ -70,7 +74,8 @@ func (s *session) run(ctx context.Context) {
 		s.fail(err)
 		return
 	}
-	slow := &slowReader{Reader: control, session: s}
+	var slow *slowReader
+	s.control, slow = s.newStream(control)
 	reader := packet.NewReader(slow, 0, min(maxConnect, s.relay.MaxPacket))
 	reader.Notes = s.dialect
 	connect, err := s.greet(reader)
@@ -97,18 +102,23 @@ func (s *session) run(ctx context.Context) {
 		conn.Close()
 		return
 	}
-	s.control = &stream{w: control}
-	s.broker = &brokerWriter{conn: conn, version: s.version}
-	s.requests.quota = s.relay.openingQuota(s.version)
+	trust := s.relay.trust(s.version)
+	allowance := trust.allowance()
+	s.broker = newBrokerWriter(conn, s.version, allowance > 0)
+	s.requests.quota = max(allowance, 1) // the one waits in the writer
 	s.broker.add(connect)
 
 	release := s.stopWith(ctx)
 	s.wg.Go(func() { s.readDevice(slow, reader) })
-	if err := s.readBroker(packet.NewReader(conn, s.version, s.relay.MaxPacket)); err != nil {
+	if err := s.readBroker(conn); err != nil {
 		s.log.Warn("dropping the broker's connection", "error", err)
 		s.device.Close(closeReason(err))
 	}
+	if !s.answered {
+		trust.unanswered(s.broker.pipelined.Load())
+	}
 	conn.Close()
+	s.broker.unblock() // only now, so that what waited is not written
 	s.finish(ctx)
 	release()
 	s.wg.Wait()

@@ -11,14 +11,22 @@ import (
 
 // A stream is the gateway's side of one stream. The session's mu guards it.
 type stream struct {
-	w       io.WriteCloser
-	out     *buffer // packets not yet handed to w; nil if there are none
-	used    bool    // something has been handed to w
-	writing bool    // a goroutine is draining out
-	broken  bool    // the device no longer reads it
-	ended   bool    // the device no longer writes it
-	owed    int     // replies that the broker has yet to give
-	aliases map[uint16]string
+	in         readAhead
+	w          io.WriteCloser
+	out        *buffer // packets not yet handed to w; nil if there are none
+	used       bool    // something has been handed to w
+	writing    bool    // a goroutine is draining out
+	broken     bool    // the device no longer reads it
+	ended      bool    // the device no longer writes it
+	owed       int     // replies that the broker has yet to give
+	unreleased int     // exchanges that await its PUBREL
+	aliases    map[uint16]string
+}
+
+// newStream returns a stream that the device has opened, and the way to read it.
+func (s *session) newStream(rw io.ReadWriteCloser) (*stream, *slowReader) {
+	st := &stream{in: readAhead{source: rw, session: s}, w: rw}
+	return st, &slowReader{Reader: &st.in, session: s}
 }
 
 // A tryWriter can take bytes without blocking, as a QUIC stream can.

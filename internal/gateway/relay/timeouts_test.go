@@ -11,12 +11,18 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
+// newScriptedConn returns a device that says its piece on the control stream.
+func newScriptedConn(says []byte) *scriptedConn {
+	conn := new(scriptedConn)
+	conn.Context, conn.cancel = context.WithCancel(context.Background())
+	conn.streams = []*script{{says: bytes.NewReader(says), done: conn.Done()}}
+	return conn
+}
+
 // play serves a device and a broker that each say their piece and then hang. It
 // returns how long that took on the fake clock, and what the broker heard.
 func play(ctx context.Context, device, broker []byte) (time.Duration, []byte) {
-	conn := new(scriptedConn)
-	conn.Context, conn.cancel = context.WithCancel(context.Background())
-	conn.streams = []*script{{says: bytes.NewReader(device), done: conn.Done()}}
+	conn := newScriptedConn(device)
 	upstream := &script{says: bytes.NewReader(broker), done: conn.Done()}
 	began := time.Now()
 	newRelay(upstream).Serve(ctx, conn, "", new(Presence), slog.New(slog.DiscardHandler))

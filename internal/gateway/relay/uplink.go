@@ -46,8 +46,7 @@ func (s *session) readControl(control *slowReader, reader *packet.Reader) {
 }
 
 func (s *session) readData(rw io.ReadWriteCloser) {
-	st := &stream{w: rw}
-	slow := &slowReader{Reader: rw, session: s}
+	st, slow := s.newStream(rw)
 	reader := packet.NewReader(slow, s.version, s.relay.MaxPacket)
 	reader.Notes = s.dialect
 	if err := s.pump(st, slow, reader); closeReason(err) != packet.UnspecifiedError {
@@ -61,6 +60,7 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 	s.mu.Lock()
 	st.ended = true
 	s.routes.forget(st)
+	s.abandonExchanges(st)
 	for (st.owed > 0 || st.busy()) && !s.gone {
 		s.changed.Wait()
 	}
@@ -128,11 +128,12 @@ func (s *session) prepare(st *stream, p packet.Packet) (err error) {
 			return err
 		}
 		if p.ID, err = s.register(st, p.ID); err == nil {
-			err = s.meter(p.ID)
+			err = s.meter(st, p.ID, p.QoS)
 		}
 	case *packet.Ack:
 		if p.Kind == packet.TypePubrel {
 			p.ID, err = s.register(st, p.ID)
+			s.advance(p.ID, released)
 		} else if p.Kind == packet.TypePubrec && !p.Reason.Failed() {
 			s.routes.expectRelease(p.ID, st)
 		}

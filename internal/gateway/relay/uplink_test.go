@@ -39,7 +39,7 @@ func midSession() (*session, *gauge) {
 	broker := new(gauge)
 	return &session{
 		relay: newRelay(broker), version: packet.V5, hasWill: true, accepted: true,
-		control: new(stream), broker: &brokerWriter{conn: broker, version: packet.V5},
+		control: new(stream), broker: newBrokerWriter(broker, packet.V5, true),
 	}, broker
 }
 
