@@ -44,8 +44,9 @@ demo: build ## Run a gateway, a subscriber and a waking node on this machine
 test: ## Run the tests that need only Go
 	$(GO) test ./...
 
-test-all: test package ## Add the race detector, Mosquitto, the packages, and 32-bit ARM under qemu-arm
+test-all: test package ## Add the race detector, real brokers, the packages, and 32-bit ARM under qemu-arm
 	internal/lab/interop/testdata/install-quiche
+	internal/lab/interop/testdata/install-aedes
 	CGO_ENABLED=1 $(GO) test -race -tags full ./...
 	$(armv6) $(GO) test $(CROSS) -exec qemu-arm $(EMULATED)
 

@@ -1,4 +1,4 @@
 // Package interop holds only tests, all behind the build tag full. They run the
-// gateway with peers that others wrote: a client on the quiche QUIC stack, and
-// a NATS cluster.
+// client and the gateway with peers that others wrote: Mosquitto, RabbitMQ, aedes,
+// a NATS cluster, and a client on the quiche QUIC stack.
 package interop

@@ -1,11 +1,11 @@
 // Package testbed holds the real parts that tests and benchmarks run against:
-// certificates, Mosquitto, the gateway, an independent MQTT client, a relay
+// certificates, brokers, the gateway, an independent MQTT client, a relay
 // that injects faults, and a scripted server.
 //
 // Nothing here needs root, and everything listens on loopback unless told
 // otherwise. A helper that cannot do its job fails the test, so call helpers
 // from the test's own goroutine. Each removes what it made when the test ends.
-// Only [StartMosquitto] needs a program other than Go.
+// Only [StartMosquitto] and [StartRabbitMQ] need a program other than Go.
 package testbed
 
 import (
