@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"testing"
 	"time"
 )
@@ -17,6 +18,7 @@ var (
 	sampleTime    = time.Unix(1_800_000_000, 5)
 	sampleTicket  = Ticket{Identity: []byte("identity"), State: []byte("state"), Saved: sampleTime}
 	sampleAlarm   = Message{Topic: "alarm", Payload: []byte("fire"), QoS: 1, Urgent: true}
+	sampleDeposit = Message{Topic: "door", Payload: []byte("open"), QoS: 2, Urgent: true}
 	sampleMessage = Message{
 		Topic: "home/küche", Payload: []byte(`{"t":21.5}`), QoS: 2, Retain: true, Text: true, Expiry: time.Hour,
 		ContentType: "application/json", ResponseTopic: "reply", CorrelationData: []byte{0, 1},
@@ -27,11 +29,13 @@ var (
 		Subscriptions: []Subscription{{"a/#", 1, true, false, false}, {"b/+", 2, false, true, false}, {"c", 0, false, false, true}},
 		Unsubscribed:  []string{"old"}, Subscribed: true, Received: []uint16{7, 65535},
 		Suspect: 42, Strikes: 2, TimeFloor: sampleTime, LastBroker: sampleServer,
+		Digests: []Digest{{7, 70}, {65535, 1 << 31}}, Refusals: Refusals{SetAside: 3, Rounds: 4, Passed: 44},
+		Stall: "the broker refuses everything", Board: "a board",
 	}
 	sampleBroker = Broker{
 		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5,
 		Limits:   Limits{Known: true, Receive: 20, Window: 1000, Aliases: 10, KeepAlive: 60, PacketSize: 1 << 20, QoS: 2, Retain: true},
-		SkipQUIC: 3, SkipQUICUntil: sampleTime,
+		SkipQUIC: 3, SkipQUICUntil: sampleTime, Wary: 2,
 		Path: Path{Fastest: 1, Slowest: 2, Doubtful: 3, Timeouts: 1, UDPForgotten: time.Minute, TCPForgotten: time.Hour},
 	}
 )
@@ -49,20 +53,29 @@ func writeSample(t testing.TB, dir string) {
 	check(t, s.Save())
 	s.MarkSent(all[3].ID)
 	s.Done(all[1].ID)
+	s.Release(all[1].ID) // after it was given up
 	s.Release(all[2].ID)
 	check(t, s.Reject(all[3], "not authorized"))
 	s.SetBroker(sampleServer, sampleBroker)
 	s.lost = losses{Dropped: 1, Expired: 2, Damaged: 3}
 	check(t, s.SaveTicket(sampleServer, [32]byte{1}, sampleTicket))
+	check(t, s.saveInPlace(nil))
 	check(t, s.Close())
+	check(t, Deposit(dir, Options{}, sampleDeposit))
 }
 
-func checkSample(t *testing.T, dir string, broker Broker) {
+// checkSample reads a sample. A plain one has no hints and no deposit.
+func checkSample(t *testing.T, dir string, plain bool) {
+	session, broker, queued := sampleSession, sampleBroker, int64(6)
+	if plain {
+		session.Digests, session.Refusals, session.Stall, session.Board = nil, Refusals{}, "", ""
+		broker.Path, broker.Wary, queued = Path{}, 0, 4
+	}
 	status, err := Inspect(dir)
 	check(t, err)
 	status.Bytes = 0 // depends on the width of the random sequence numbers
 	equal(t, "status", status, Summary{
-		ClientID: "hall", Queued: 4, Rejected: 1, Dropped: 1, Expired: 2, Damaged: 3,
+		ClientID: "hall", Queued: queued, Stall: session.Stall, Rejected: 1, Dropped: 1, Expired: 2, Damaged: 3,
 		Subscriptions: sampleSession.Subscriptions, Tickets: []TicketInfo{{sampleServer, sampleTime}},
 	})
 
@@ -70,12 +83,20 @@ func checkSample(t *testing.T, dir string, broker Broker) {
 	s.now = sampleClock
 	last := s.Last()
 	all := records(t, s)
-	equal(t, "records", all, []Record{{all[0].ID | 1, sampleAlarm, false}, {last - 8, reading(0), true}, {last, sampleMessage, false}})
-	equal(t, "released", s.Released(), []ID{last - 4})
+	want := []Record{{all[0].ID | 1, sampleAlarm, false}, {last - 8, reading(0), true}, {last, sampleMessage, false}}
+	released := []ID{last - 4}
+	if !plain {
+		want = slices.Insert(want, 1, Record{all[0].ID + 2, sampleDeposit, false})
+		released = []ID{last - 6, last - 4}
+	}
+	equal(t, "records", all, want)
+	equal(t, "released", s.Released(), released)
+	equal(t, "requeued", s.Requeue(), 1)
+	equal(t, "size of the rejected is known", s.aside.measured, !plain)
 	aside, err := InspectRejected(dir)
 	check(t, err)
 	equal(t, "rejected", aside, []Rejected{{last - 2, reading(3), "not authorized", sampleTime}})
-	equal(t, "session", s.Session(), sampleSession)
+	equal(t, "session", s.Session(), session)
 	equal(t, "broker", s.Broker(sampleServer) == broker, true)
 	ticket, _ := s.Ticket(sampleServer, [32]byte{1})
 	equal(t, "ticket", ticket, sampleTicket)
@@ -85,18 +106,19 @@ func checkSample(t *testing.T, dir string, broker Broker) {
 func TestEverythingSurvivesARestart(t *testing.T) {
 	dir := t.TempDir()
 	writeSample(t, dir)
-	checkSample(t, dir, sampleBroker)
+	checkSample(t, dir, false)
 	if *sampleOut != "" {
 		writeSample(t, *sampleOut)
 		check(t, os.Remove(filepath.Join(*sampleOut, lockName)))
+		check(t, os.Remove(filepath.Join(*sampleOut, depositLock)))
 	}
 }
 
-// The stored folder is never written again: devices in the field hold its like.
+// The stored folders are never written again: devices in the field hold their like.
 func TestFormat1StaysReadable(t *testing.T) {
-	dir := t.TempDir()
-	check(t, os.CopyFS(dir, os.DirFS("testdata/v1")))
-	plain := sampleBroker
-	plain.Path = Path{}
-	checkSample(t, dir, plain)
+	for sample, plain := range map[string]bool{"testdata/v1": true, "testdata/folder-v1.1": false} {
+		dir := t.TempDir()
+		check(t, os.CopyFS(dir, os.DirFS(sample)))
+		checkSample(t, dir, plain)
+	}
 }
