@@ -4,6 +4,8 @@ import (
 	"fmt"
 
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/spans"
 )
 
 // A request is one call of Append.
@@ -77,12 +79,12 @@ func (s *Store) newRequest(msgs []Message) (*request, error) {
 	r := &request{records: make([]encoded, len(msgs))}
 	for i := range msgs {
 		p := packMessage(&msgs[i], s.now)
-		body := encode(&p)
-		if len(body) > maxBody {
+		body := frames.Encode(&p)
+		if len(body) > frames.MaxBody {
 			return nil, fmt.Errorf("a message of %d bytes is too large for the outbox: keep its payload within 16 MiB", len(body))
 		}
 		r.records[i] = encoded{body, hashTopic(p.Topic), msgs[i].Urgent}
-		r.size += int64(headerSize + len(body))
+		r.size += int64(frames.HeaderSize + len(body))
 	}
 	return r, nil
 }
@@ -206,11 +208,11 @@ func (s *Store) dropOldest(before [2]uint64) {
 		for seq := q.head(); seq < before[i] && s.bytes() > s.options.MaxBytes; seq = q.head() {
 			p := storedMessage{QoS: 2} // the safe guess, should it be unreadable
 			if seq <= max(q.sent, q.given) {
-				if f, err := q.seek(s.disk, seq); err == nil && f.seq == seq {
-					decode(f.body, &p)
+				if f, err := q.seek(s.disk, seq); err == nil && f.Seq == seq {
+					frames.Decode(f.Body, &p)
 				}
 			}
-			s.drop(q, span{seq, seq + 1}, p.QoS == 2, &s.lost.Dropped)
+			s.drop(q, spans.Span{Start: seq, End: seq + 1}, p.QoS == 2, &s.lost.Dropped)
 		}
 	}
 }

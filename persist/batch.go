@@ -1,6 +1,11 @@
 package persist
 
-import "slices"
+import (
+	"slices"
+
+	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
+)
 
 // A batch lays out the records of one commit, leaving the queues alone until
 // they are durable.
@@ -53,15 +58,15 @@ func (b *batch) add(r encoded) ID {
 		b.roll(p)
 	}
 	c := &p.chunks[len(p.chunks)-1]
-	if c.segment.first < p.next && c.end()+int64(headerSize+len(r.body)) > b.segmentSize {
+	if c.segment.first < p.next && c.end()+int64(frames.HeaderSize+len(r.body)) > b.segmentSize {
 		c = b.roll(p)
 	}
-	k := kindMessage
+	k := frames.KindMessage
 	if c.records == 0 {
-		k = kindFirst
+		k = frames.KindFirst
 	}
 	seq := p.next
-	c.data = appendFrame(c.data, c.salt, k, seq, r.body)
+	c.data = frames.Append(c.data, c.salt, k, seq, r.body)
 	c.records++
 	p.next++
 	if !p.queue.urgent {
@@ -79,7 +84,7 @@ func (b *batch) roll(p *plan) *chunk {
 	c := chunk{segment: p.queue.newSegment(p.next, b.disk), create: true, first: true}
 	if !p.queue.urgent {
 		table := b.topics.pack(p.head, int(b.segmentSize/64)) // a small part of the segment
-		c.data = appendFrame(nil, c.salt, kindTopics, p.next, encode(table))
+		c.data = frames.Append(nil, c.salt, frames.KindTopics, p.next, frames.Encode(table))
 	}
 	p.chunks = append(p.chunks, c)
 	return &p.chunks[len(p.chunks)-1]
@@ -110,7 +115,7 @@ type writer struct {
 	reserved bool // the journal has been given its room
 	tails    [2]struct {
 		name string
-		file file
+		file statefile.File
 	}
 	failed []chunk // written in part or whole, but reported as not kept
 }
@@ -159,7 +164,7 @@ func (w *writer) writeChunk(d disk, queue int, c chunk) error {
 			return err
 		}
 	}
-	return writeSync(tail.file, c.data, c.size)
+	return statefile.WriteSync(tail.file, c.data, c.size)
 }
 
 // undo durably takes back a failed batch, last write first.
@@ -176,7 +181,7 @@ func (w *writer) undo(d disk) error {
 
 func undoChunk(d disk, c chunk) error {
 	if c.create {
-		if err := unlessMissing(d.Remove(c.name)); err != nil {
+		if err := statefile.UnlessMissing(d.Remove(c.name)); err != nil {
 			return err
 		}
 		return d.Sync()

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 // Collect moves what was given to [Deposit] into the outbox, oldest first, and
@@ -31,7 +32,7 @@ func (s *Store) Collect() (n int, err error) {
 	for _, p := range waiting {
 		moved, err := s.collect(p)
 		if moved == 0 && statefile.NoSpace(err) {
-			empty(s.disk, depositFlag)
+			statefile.Empty(s.disk, depositFlag)
 			moved, err = s.collect(p)
 		}
 		if n += moved; err != nil {
@@ -63,18 +64,18 @@ func (s *Store) listDeposits() ([]deposit, error) {
 		}
 		s.unsettled = false
 	}
-	return nil, unlessMissing(s.disk.Remove(depositFlag))
+	return nil, statefile.UnlessMissing(s.disk.Remove(depositFlag))
 }
 
 func (s *Store) collect(p deposit) (int, error) {
-	data, err := salvage(s.disk, p.name())
+	data, err := statefile.Salvage(s.disk, p.name())
 	if err != nil {
 		return 0, s.explain(err)
 	}
 	r, salt := &request{}, uint32(p.tag)
-	for f, ok := findFrame(data, 0, salt); ok && len(r.records) < int(p.count); f, ok = findFrame(data, f.end, salt) {
-		if m := new(storedMessage); decode(f.body, m) {
-			r.records = append(r.records, encoded{f.body, hashTopic(m.Topic), m.Flags&flagUrgent != 0})
+	for f, ok := frames.Find(data, 0, salt); ok && len(r.records) < int(p.count); f, ok = frames.Find(data, f.End, salt) {
+		if m := new(storedMessage); frames.Decode(f.Body, m) {
+			r.records = append(r.records, encoded{f.Body, hashTopic(m.Topic), m.Flags&flagUrgent != 0})
 		}
 	}
 
@@ -87,7 +88,7 @@ func (s *Store) collect(p deposit) (int, error) {
 	if err != nil {
 		return 0, err
 	}
-	if err := unlessMissing(s.disk.Remove(p.name())); err != nil {
+	if err := statefile.UnlessMissing(s.disk.Remove(p.name())); err != nil {
 		s.writer.takeBack(s.disk, b.written)
 		return 0, s.explain(err)
 	}
@@ -109,7 +110,7 @@ func (s *Store) resumeCollecting(names []string) error {
 		return nil
 	}
 	// A deposit that it removed must not come back once its records are sent.
-	if err := errors.Join(touch(s.disk, depositFlag, 0), s.disk.Sync()); err != nil {
+	if err := errors.Join(statefile.Touch(s.disk, depositFlag, 0), s.disk.Sync()); err != nil {
 		return err
 	}
 	_, _ = s.Collect() // the outbox must still drain, and the next call reports it
@@ -125,19 +126,19 @@ func (s *Store) writeOffUncollected(q *queue, waiting []deposit) error {
 	}
 	for i, more := len(q.segments)-1, len(tags) > 0; i >= 0 && more; i-- {
 		seg := q.segments[i]
-		data, err := salvage(s.disk, seg.name)
+		data, err := statefile.Salvage(s.disk, seg.name)
 		if err != nil {
 			return err
 		}
-		for f, ok := findFrame(data, 0, seg.salt); ok; f, ok = findFrame(data, f.end, seg.salt) {
-			if !f.isMessage() || f.seq >= q.next {
+		for f, ok := frames.Find(data, 0, seg.salt); ok; f, ok = frames.Find(data, f.End, seg.salt) {
+			if !f.IsMessage() || f.Seq >= q.next {
 				continue
 			}
-			if at := len(f.body) - tagSize; at < 0 || !tags[binary.LittleEndian.Uint64(f.body[at:])] {
+			if at := len(f.Body) - tagSize; at < 0 || !tags[binary.LittleEndian.Uint64(f.Body[at:])] {
 				more = false
 				continue
 			}
-			q.done.add(f.seq, f.seq+1)
+			q.done.Add(f.Seq, f.Seq+1)
 			s.writer.repaired = true
 		}
 	}

@@ -8,6 +8,9 @@ import (
 	"io"
 	"strings"
 	"time"
+
+	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 // A deposit is a file of records that wait to join the outbox. Each ends with
@@ -69,7 +72,7 @@ func Deposit(dir string, o Options, msgs ...Message) error {
 func makeDeposit(d disk, o Options, msgs []Message) error {
 	lock, err := lockDeposits(d, depositWait)
 	if err != nil {
-		return explain(d.String(), err)
+		return statefile.Explain(d.String(), err)
 	}
 	defer lock.Close()
 	o.Dropped = nil // this Store is only a view
@@ -81,7 +84,7 @@ func makeDeposit(d disk, o Options, msgs []Message) error {
 	if err != nil {
 		return err
 	}
-	if r.size += int64(tagSize * len(msgs)); r.size > maxBody {
+	if r.size += int64(tagSize * len(msgs)); r.size > frames.MaxBody {
 		return fmt.Errorf("%d bytes are too many for one deposit: store at most 17 MiB at a time", r.size)
 	}
 	p := deposit{order: 1, tag: d.Random(), count: uint32(len(msgs)), size: uint32(r.size)}
@@ -98,13 +101,13 @@ func makeDeposit(d disk, o Options, msgs []Message) error {
 
 	var data []byte
 	for i, record := range r.records {
-		data = appendFrame(data, uint32(p.tag), kindMessage, uint64(i), binary.LittleEndian.AppendUint64(record.body, p.tag))
+		data = frames.Append(data, uint32(p.tag), frames.KindMessage, uint64(i), binary.LittleEndian.AppendUint64(record.body, p.tag))
 	}
 	// Deposits that filled the disk could otherwise never be collected.
-	if err := touch(d, depositFlag, r.size+r.size/8+2*journalStep); err != nil {
+	if err := statefile.Touch(d, depositFlag, r.size+r.size/8+2*journalStep); err != nil {
 		return s.explain(err)
 	}
-	if err := replace(d, depositTemp, p.name(), data, 0); err != nil {
+	if err := statefile.Replace(d, depositTemp, p.name(), data, 0); err != nil {
 		return s.explain(err)
 	}
 	if err = d.Sync(); err != nil {

@@ -96,7 +96,8 @@ func TestDepositsThatFillTheDiskAreCollected(t *testing.T) {
 	d := fakedisk.New(1)
 	d.SetCapacity(200 << 10)
 	n := 0
-	for ; makeDeposit(d, Options{}, readings(n, n+100)) == nil; n += 100 {
+	for makeDeposit(d, Options{}, readings(n, n+100)) == nil {
+		n += 100
 	}
 	equal(t, "messages", messages(t, openDisk(t, d, Options{})), readings(0, max(n, 1000)))
 }

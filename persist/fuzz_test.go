@@ -8,6 +8,7 @@ import (
 
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 // fuzzFile replaces one file of the sample folder, and checks that the Store
@@ -28,17 +29,17 @@ func fuzzFile(f *testing.F, prefix string) {
 	}
 	sound := contents[target]
 	f.Add(sound, uint8(0))
-	var frames []frame
-	for fr, ok := findFrame(sound, 0, salt); ok; fr, ok = findFrame(sound, fr.end, salt) {
-		frames = append(frames, fr)
-		f.Add(fr.body, uint8(len(frames)))
-		f.Add([]byte{0xdd, 0xff, 0xff, 0xff, 0xff}, uint8(len(frames)))
+	var found []frames.Frame
+	for fr, ok := frames.Find(sound, 0, salt); ok; fr, ok = frames.Find(sound, fr.End, salt) {
+		found = append(found, fr)
+		f.Add(fr.Body, uint8(len(found)))
+		f.Add([]byte{0xdd, 0xff, 0xff, 0xff, 0xff}, uint8(len(found)))
 	}
 
 	f.Fuzz(func(t *testing.T, data []byte, place uint8) {
-		if i := int(place) % (len(frames) + 1); i > 0 {
-			fr := frames[i-1]
-			data = slices.Concat(sound[:fr.start], appendFrame(nil, salt, fr.kind, fr.seq, data), sound[fr.end:])
+		if i := int(place) % (len(found) + 1); i > 0 {
+			fr := found[i-1]
+			data = slices.Concat(sound[:fr.Start], frames.Append(nil, salt, fr.Kind, fr.Seq, data), sound[fr.End:])
 		}
 		d := fakedisk.New(1)
 		for name, content := range contents {
@@ -68,10 +69,10 @@ func FuzzRejected(f *testing.F) { fuzzFile(f, asidePrefix) }
 func FuzzTicket(f *testing.F)   { fuzzFile(f, ticketPrefix) }
 
 func FuzzDeposit(f *testing.F) {
-	f.Add(encode(&storedMessage{Topic: "t"}))
+	f.Add(frames.Encode(&storedMessage{Topic: "t"}))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		d := fakedisk.New(1)
-		d.Put(deposit{order: 1, count: 2}.name(), append(appendFrame(nil, 0, kindMessage, 0, body), body...))
+		d.Put(deposit{order: 1, count: 2}.name(), append(frames.Append(nil, 0, frames.KindMessage, 0, body), body...))
 		s := openDisk(t, d, Options{})
 		queued, status := len(records(t, s)), s.Summary()
 		equal(t, "accounted for", queued+int(status.Damaged+status.Expired), 2)
@@ -82,7 +83,9 @@ func FuzzLock(f *testing.F) {
 	f.Add("12 \"dormouse\"\n")
 	f.Add("12 \"\\x1b[2J\"")
 	f.Fuzz(func(t *testing.T, note string) {
-		if who := holder(strings.NewReader(note)); strings.ContainsFunc(who, func(r rune) bool { return r < ' ' }) {
+		d := fakedisk.New(1)
+		d.Put(lockName, []byte(note))
+		if who := statefile.Holder(d, lockName); strings.ContainsFunc(who, func(r rune) bool { return r < ' ' }) {
 			t.Fatalf("%q holds a control character", who)
 		}
 	})

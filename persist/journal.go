@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -105,8 +106,8 @@ func (s *Store) save(durable bool) error {
 
 func (s *Store) drained() []segment { return append(s.queues[0].drained(), s.queues[1].drained()...) }
 
-// reclaim removes drained segments, and reports if there were any.
-func (s *Store) reclaim(gone []segment) bool {
+// reclaim removes drained segments.
+func (s *Store) reclaim(gone []segment) {
 	s.mu.Lock()
 	for _, seg := range gone {
 		for i := range s.queues {
@@ -120,7 +121,6 @@ func (s *Store) reclaim(gone []segment) bool {
 	for _, seg := range gone {
 		_ = s.disk.Remove(seg.name) // the next process finds it drained, and tries again
 	}
-	return len(gone) > 0
 }
 
 // takeEntry turns the pending changes, or the whole state, into an entry.
@@ -154,24 +154,24 @@ func (s *Store) takeEntry(whole bool) *entry {
 func (j *journal) frame(e *entry) []byte {
 	j.seq++
 	e.Base = j.base
-	return appendFrame(nil, 0, kindEntry, j.seq, e.encode())
+	return frames.Append(nil, 0, frames.KindEntry, j.seq, e.encode())
 }
 
 func (e *entry) encode() []byte {
 	if len(e.Brokers)+len(e.More.Digests)+len(e.More.Abandoned) == 0 && e.Session == nil && e.More.Aside == nil {
-		return encode(e)
+		return frames.Encode(e)
 	}
-	return append(encode(e), encode(&e.More)...)
+	return append(frames.Encode(e), frames.Encode(&e.More)...)
 }
 
 // decode reuses e's lists, but not its session, which the caller may keep.
 func (e *entry) decode(body []byte) bool {
 	clear(e.More.Brokers) // a map leaves alone what it does not name
 	e.Session, e.More = nil, more{Brokers: e.More.Brokers[:0]}
-	if !decode(body, e) {
+	if !frames.Decode(body, e) {
 		return false
 	}
-	if rest, _ := msgp.Skip(body); len(rest) > 0 && !decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
+	if rest, _ := msgp.Skip(body); len(rest) > 0 && !frames.Decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
 		e.More = more{Brokers: make([]moreBroker, len(e.Brokers))}
 	}
 	return true
@@ -180,7 +180,7 @@ func (e *entry) decode(body []byte) bool {
 // loadJournal replays the entries that are sound. It leaves out those whose
 // session is lost, so that the result is a state that once was.
 func (s *Store) loadJournal() error {
-	data, err := salvage(s.disk, journalName)
+	data, err := statefile.Salvage(s.disk, journalName)
 	if err != nil {
 		return err
 	}
@@ -188,10 +188,10 @@ func (s *Store) loadJournal() error {
 	var last, e entry // they take turns, since a wake replays hundreds of entries
 	var applied, at int
 	var highest uint64
-	for f, ok := findFrame(data, 0, 0); ok; f, ok = findFrame(data, at, 0) {
-		j.rewrite = j.rewrite || f.start != at
-		at, highest = f.end, max(highest, f.seq)
-		if f.kind != kindEntry || f.seq <= j.seq || !e.decode(f.body) {
+	for f, ok := frames.Find(data, 0, 0); ok; f, ok = frames.Find(data, at, 0) {
+		j.rewrite = j.rewrite || f.Start != at
+		at, highest = f.End, max(highest, f.Seq)
+		if f.Kind != frames.KindEntry || f.Seq <= j.seq || !e.decode(f.Body) {
 			j.rewrite = true
 			continue
 		}
@@ -207,7 +207,7 @@ func (s *Store) loadJournal() error {
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
 		}
-		last, e, j.seq, j.size = e, last, f.seq, int64(at)
+		last, e, j.seq, j.size = e, last, f.Seq, int64(at)
 		if applied++; applied <= 2 {
 			j.floor = int64(at)
 		}
@@ -234,9 +234,9 @@ func (s *Store) loadJournal() error {
 func (q *queue) pack() progress {
 	p := progress{Next: q.next, Sent: q.sent}
 	var at uint64
-	for _, s := range q.done.list {
-		p.Done = append(p.Done, s.start-at, s.end-s.start)
-		at = s.end
+	for _, s := range q.done.List {
+		p.Done = append(p.Done, s.Start-at, s.End-s.Start)
+		at = s.End
 	}
 	at = 0
 	for _, seq := range q.released {
@@ -248,7 +248,7 @@ func (q *queue) pack() progress {
 
 // unpack keeps every number within the queue, whatever p says.
 func (q *queue) unpack(p progress) {
-	if p.Next == 0 || p.Next >= maxSeq {
+	if p.Next == 0 || p.Next >= frames.MaxSeq {
 		return
 	}
 	q.next, q.sent = p.Next, min(p.Sent, p.Next-1)
@@ -257,9 +257,9 @@ func (q *queue) unpack(p progress) {
 		at += min(by, q.next-at)
 		return at
 	}
-	q.done.add(0, 1)
+	q.done.Add(0, 1)
 	for i := 0; i+1 < len(p.Done); i += 2 {
-		q.done.add(advance(p.Done[i]), advance(p.Done[i+1]))
+		q.done.Add(advance(p.Done[i]), advance(p.Done[i+1]))
 	}
 	at = 0
 	for _, by := range p.Released {

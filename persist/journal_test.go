@@ -3,6 +3,8 @@ package persist
 import (
 	"slices"
 	"testing"
+
+	"example.com/dormouse/persist/internal/frames"
 )
 
 func TestReusedEntryKeepsNothingOld(t *testing.T) {
@@ -18,7 +20,7 @@ func TestReusedEntryKeepsNothingOld(t *testing.T) {
 			t.Fatal("cannot decode the first entry")
 		}
 		kept := e.Session.unpack(moreSession{})
-		if !e.decode(append(encode(&second), rest...)) || !slices.Equal(e.More.Brokers, []moreBroker{{}}) {
+		if !e.decode(append(frames.Encode(&second), rest...)) || !slices.Equal(e.More.Brokers, []moreBroker{{}}) {
 			t.Errorf("with %s, the brokers have %v", name, e.More.Brokers)
 		}
 		if !slices.Equal(kept.Unsubscribed, []string{"a"}) {

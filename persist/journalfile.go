@@ -1,6 +1,10 @@
 package persist
 
-import "errors"
+import (
+	"errors"
+
+	"example.com/dormouse/internal/statefile"
+)
 
 // The journal keeps room allocated beyond its end, and never gives up a file
 // for one with less. That room is enough to start the file again in place, so
@@ -12,12 +16,12 @@ const (
 
 // journal is the state of the journal file.
 type journal struct {
-	file      file   // opened by the first write
-	size      int64  // up to the end of the last sound entry
-	reserved  int64  // known to be allocated
-	floor     int64  // the size after the last rewrite
-	seq, base uint64 // of the last entry, and of the one that brought the session
-	rewrite   bool   // the file is missing or unsound
+	file      statefile.File // opened by the first write
+	size      int64          // up to the end of the last sound entry
+	reserved  int64          // known to be allocated
+	floor     int64          // the size after the last rewrite
+	seq, base uint64         // of the last entry, and of the one that brought the session
+	rewrite   bool           // the file is missing or unsound
 	unsynced  bool
 	inherited bool // it has QoS 2 state that a killed process may not have synced
 }
@@ -65,7 +69,7 @@ func (j *journal) replace(d disk, e *entry) error {
 	data := j.frame(e)
 	size := int64(len(data))
 	room := roomFor(2*size, 2*size)
-	if err := replace(d, journalName+tempSuffix, journalName, data, room); err != nil {
+	if err := statefile.Replace(d, journalName+tempSuffix, journalName, data, room); err != nil {
 		return err
 	}
 	j.size, j.floor, j.reserved = size, 2*size, room
@@ -86,12 +90,12 @@ func (j *journal) overwrite(d disk, e *entry) error {
 		return err
 	}
 	start, data := j.size, j.frame(e)
-	if err := writeSync(j.file, data, start); err != nil {
+	if err := statefile.WriteSync(j.file, data, start); err != nil {
 		return err
 	}
 	j.size += int64(len(data))
 	if data = append(j.frame(e), j.frame(e)...); int64(len(data)) <= start {
-		if err := writeSync(j.file, data, 0); err != nil {
+		if err := statefile.WriteSync(j.file, data, 0); err != nil {
 			return err
 		}
 		j.size = int64(len(data))

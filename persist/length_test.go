@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"example.com/dormouse/persist/internal/frames"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -22,14 +23,14 @@ func TestAHugeDeclaredLengthIsDamage(t *testing.T) {
 				&storedMessage{Expiry: &lifetime{}}, &storedTopics{}, &storedAside{}, &storedTicket{},
 				&entry{Session: &storedSession{}, Brokers: []storedBroker{{}}},
 			} {
-				sound := encode(v)
+				sound := frames.Encode(v)
 				for at := range sound { // so that it stands in for every field
 					body := slices.Concat(sound[:at], huge, sound[at+1:], make([]byte, 16))
 					topicOf(body)
-					decode(body, v)
+					frames.Decode(body, v)
 				}
 			}
-			if body := slices.Concat([]byte{0x99}, huge, make([]byte, 16)); decode(body, new(storedMessage)) || len(topicOf(body)) > 0 {
+			if body := slices.Concat([]byte{0x99}, huge, make([]byte, 16)); frames.Decode(body, new(storedMessage)) || len(topicOf(body)) > 0 {
 				t.Errorf("% x passes for a message", body)
 			}
 		}

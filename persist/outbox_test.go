@@ -14,6 +14,7 @@ import (
 	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 func TestSeventyThousandKeepTheirOrderAcrossARestart(t *testing.T) {
@@ -74,7 +75,7 @@ func TestLargestMessageIsKeptAndReclaimed(t *testing.T) {
 	s := openDisk(t, statefile.Memory(), Options{})
 	_, err := s.Append(reading(0), Message{Payload: make([]byte, 18<<20)})
 	mentions(t, err, "16 MiB")
-	payload := bytes.Repeat([]byte{frameMagic}, 16<<20)
+	payload := bytes.Repeat([]byte{frames.Magic}, 16<<20)
 	id := add(t, s, Message{Topic: "camera", Payload: payload})
 	s = restart(t, s)
 	if got := messages(t, s); len(got) != 1 || !bytes.Equal(got[0].Payload, payload) {

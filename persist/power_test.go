@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 // A ledger is what a Store has promised so far. Messages go by their payloads.
@@ -274,8 +275,8 @@ func TestRecordInsideAPayloadIsNotDelivered(t *testing.T) {
 	first := add(t, s, reading(0))
 	name := files(d, "normal-")[0]
 	at := len(d.Bytes(name))
-	forged := encode(&storedMessage{Topic: "door/open"})
-	add(t, s, Message{Topic: "t", Payload: appendFrame(nil, 0, kindFirst, first.Seq()+1, forged)}, reading(1))
+	forged := frames.Encode(&storedMessage{Topic: "door/open"})
+	add(t, s, Message{Topic: "t", Payload: frames.Append(nil, 0, frames.KindFirst, first.Seq()+1, forged)}, reading(1))
 	check(t, s.Close())
 	d.Bytes(name)[at] = 0
 	equal(t, "survivors", messages(t, openDisk(t, d, Options{})), readings(0, 2))

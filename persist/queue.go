@@ -1,6 +1,11 @@
 package persist
 
-import "slices"
+import (
+	"slices"
+
+	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/spans"
+)
 
 // A queue is one of the outbox's two runs of records.
 type queue struct {
@@ -10,21 +15,21 @@ type queue struct {
 	sealed   bool      // the last segment ends badly, and takes no more
 	cursor   cursor
 
-	next      uint64   // records before this one are durable
-	sent      uint64   // the newest that may have left
-	given     uint64   // the newest that Next has returned
-	done      spans    // records never to be sent again; holds every number before the oldest
-	released  []uint64 // in order: those of done that await PUBCOMP
-	abandoned []uint64 // those of released that were dropped, and are never requeued
-	maybeSent []uint64 // QoS 2 records dropped between Next and MarkSent
+	next      uint64    // records before this one are durable
+	sent      uint64    // the newest that may have left
+	given     uint64    // the newest that Next has returned
+	done      spans.Set // records never to be sent again; holds every number before the oldest
+	released  []uint64  // in order: those of done that await PUBCOMP
+	abandoned []uint64  // those of released that were dropped, and are never requeued
+	maybeSent []uint64  // QoS 2 records dropped between Next and MarkSent
 }
 
 func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(bitIf(q.urgent, 1)) }
 
 // head is the oldest record that is not done, or next.
-func (q *queue) head() uint64 { return q.done.gap(0).start }
+func (q *queue) head() uint64 { return q.done.Gap(0).Start }
 
-func (q *queue) queued() int64 { return int64(q.next-q.done.count) + int64(len(q.released)) }
+func (q *queue) queued() int64 { return int64(q.next-q.done.Count) + int64(len(q.released)) }
 
 // end is the number after the last of segment i.
 func (q *queue) end(i int) uint64 {
@@ -81,8 +86,8 @@ func (s *Store) Next(urgent bool, after ID) (Record, bool, error) {
 // oldest returns the first record, from seq on, that is worth sending.
 func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
 	for {
-		gap := q.done.gap(seq)
-		if seq = gap.start; seq >= q.next {
+		gap := q.done.Gap(seq)
+		if seq = gap.Start; seq >= q.next {
 			return Record{}, false, nil
 		}
 		f, err := q.seek(s.disk, seq)
@@ -90,15 +95,15 @@ func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
 			return Record{}, false, err
 		}
 		var p storedMessage
-		if f.seq > seq || !decode(f.body, &p) {
+		if f.Seq > seq || !frames.Decode(f.Body, &p) {
 			// Its QoS is lost with it, and a needless PUBREL does no harm.
-			s.drop(q, span{seq, min(max(f.seq, seq+1), gap.end)}, true, &s.lost.Damaged)
+			s.drop(q, spans.Span{Start: seq, End: min(max(f.Seq, seq+1), gap.End)}, true, &s.lost.Damaged)
 			continue
 		}
 		r := Record{ID: q.id(seq), Message: p.unpack(), Sent: seq <= q.sent}
 		if p.Expiry != nil {
 			if r.Expiry -= s.now().since(p.Expiry.Start); r.Expiry <= 0 {
-				s.drop(q, span{seq, seq + 1}, r.QoS == 2, &s.lost.Expired)
+				s.drop(q, spans.Span{Start: seq, End: seq + 1}, r.QoS == 2, &s.lost.Expired)
 				continue
 			}
 		}
@@ -111,11 +116,11 @@ func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
 const maxNotices = 1 << 20
 
 // drop gives up records that are not done, and counts them.
-func (s *Store) drop(q *queue, lost span, qos2 bool, count *uint64) {
-	q.done.add(lost.start, lost.end)
-	*count += lost.end - lost.start
+func (s *Store) drop(q *queue, lost spans.Span, qos2 bool, count *uint64) {
+	q.done.Add(lost.Start, lost.End)
+	*count += lost.End - lost.Start
 	s.pending.any = true
-	for seq := lost.start; seq < min(lost.end, lost.start+maxNotices); seq++ {
+	for seq := lost.Start; seq < min(lost.End, lost.Start+maxNotices); seq++ {
 		if qos2 && seq <= q.sent {
 			q.abandon(seq)
 		} else if qos2 && seq <= q.given {
@@ -173,5 +178,5 @@ func (q *queue) finish(seq uint64) bool {
 		q.released = slices.Delete(q.released, i, i+1)
 		q.abandoned = slices.DeleteFunc(q.abandoned, func(n uint64) bool { return n == seq })
 	}
-	return q.done.add(seq, seq+1) || released
+	return q.done.Add(seq, seq+1) || released
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 const (
@@ -97,7 +98,7 @@ func (s *Store) Reject(r Record, reason string) error {
 	if err := s.usable(); err != nil || set.ids[r.ID] {
 		return err
 	}
-	data := appendFrame(nil, 0, kindAside, r.ID.Seq(), encode(&storedAside{
+	data := frames.Append(nil, 0, frames.KindAside, r.ID.Seq(), frames.Encode(&storedAside{
 		Message: packMessage(&r.Message, s.now),
 		Reason:  strings.ToValidUTF8(reason[:min(len(reason), maxReason)], ""),
 		Time:    s.now().Wall,
@@ -111,7 +112,7 @@ func (s *Store) Reject(r Record, reason string) error {
 	if n := len(set.list); n > 0 {
 		added.order = set.list[n-1].order + 1
 	}
-	if err := replace(s.disk, asideTemp, added.name(), data, 0); err != nil {
+	if err := statefile.Replace(s.disk, asideTemp, added.name(), data, 0); err != nil {
 		return asFull(s.explain(err))
 	}
 	if err := s.disk.Sync(); err != nil {
@@ -137,7 +138,7 @@ func (s *Store) removeAside(i int) error {
 	set := &s.aside
 	a := set.list[i]
 	size, unknown := s.disk.Size(a.name())
-	if err := unlessMissing(s.disk.Remove(a.name())); err != nil {
+	if err := statefile.UnlessMissing(s.disk.Remove(a.name())); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -160,7 +161,7 @@ func (s *Store) Rejected() ([]Rejected, error) {
 	var all []Rejected
 	for _, a := range s.aside.list {
 		r, _, err := a.read(s.disk)
-		if unlessMissing(err) != nil {
+		if statefile.UnlessMissing(err) != nil {
 			return nil, s.explain(err)
 		}
 		if err == nil {
@@ -181,11 +182,11 @@ func InspectRejected(dir string) ([]Rejected, error) {
 
 func (a asideFile) read(d disk) (r Rejected, sound bool, err error) {
 	data, err := d.Read(a.name())
-	if unreadable(d, err) {
+	if statefile.Unreadable(d, err) {
 		err = nil
 	}
 	var p storedAside
-	if err != nil || !decodeFile(data, kindAside, &p) {
+	if err != nil || !frames.DecodeFile(data, frames.KindAside, &p) {
 		return Rejected{ID: a.id, Reason: "its file is damaged"}, false, err
 	}
 	return Rejected{a.id, p.Message.unpack(), p.Reason, p.Time}, true, nil

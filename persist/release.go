@@ -1,13 +1,17 @@
 package persist
 
-import "slices"
+import (
+	"slices"
+
+	"example.com/dormouse/persist/internal/spans"
+)
 
 // Release notes the broker's PUBREC. Next never returns the record again, but
 // its ID stays in [Store.Released], and counts as queued, until [Store.Done].
 // It stays on disk as long, for [Store.Requeue].
 func (s *Store) Release(id ID) {
 	s.update(id, func(q *queue, seq uint64) bool {
-		if q.done.add(seq, seq+1) {
+		if q.done.Add(seq, seq+1) {
 			return q.release(seq)
 		}
 		return q.abandon(seq)
@@ -43,11 +47,11 @@ func (s *Store) Requeue() (n int) {
 			if slices.Contains(q.abandoned, seq) {
 				continue
 			}
-			if f, err := q.seek(s.disk, seq); err == nil && f.seq != seq { // Next reports a failure to read
-				s.drop(q, span{seq, seq + 1}, false, &s.lost.Damaged)
+			if f, err := q.seek(s.disk, seq); err == nil && f.Seq != seq { // Next reports a failure to read
+				s.drop(q, spans.Span{Start: seq, End: seq + 1}, false, &s.lost.Damaged)
 				continue
 			}
-			q.done.remove(seq)
+			q.done.Remove(seq)
 			q.sent = max(q.sent, seq)
 			n++
 		}

@@ -9,12 +9,15 @@ import (
 	"strconv"
 	"strings"
 
+	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/spans"
 	"github.com/tinylib/msgp/msgp"
 )
 
 const (
-	maxSegment = 256 << 10       // unless it holds one larger message
-	minRecord  = headerSize + 12 // a message with nothing in it
+	maxSegment = 256 << 10              // unless it holds one larger message
+	minRecord  = frames.HeaderSize + 12 // a message with nothing in it
 )
 
 // A segment is a file of one queue's records, from first up to the next
@@ -62,7 +65,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 			continue
 		}
 		size, err := s.disk.Size(name)
-		if errors.Is(err, fs.ErrNotExist) || unreadable(s.disk, err) {
+		if errors.Is(err, fs.ErrNotExist) || statefile.Unreadable(s.disk, err) {
 			continue // reclaimed under Inspect, or lost
 		} else if err != nil {
 			return err
@@ -77,7 +80,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 		if len(q.segments) > 0 {
 			q.next = q.segments[0].first
 		}
-		q.done.add(0, q.next)
+		q.done.Add(0, q.next)
 	}
 	if len(q.segments) == 0 {
 		return nil
@@ -95,12 +98,12 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 func (s *Store) loadTail(q *queue) error {
 	tail := &q.segments[len(q.segments)-1]
 	data, err := s.disk.Read(tail.name)
-	if unreadable(s.disk, err) {
+	if statefile.Unreadable(s.disk, err) {
 		q.sealed = true
 		if data == nil { // it holds records all the same, whose numbers are taken
 			data = make([]byte, min(tail.size, maxSegment))
 		}
-	} else if unlessMissing(err) != nil {
+	} else if statefile.UnlessMissing(err) != nil {
 		return err
 	}
 	var (
@@ -108,37 +111,37 @@ func (s *Store) loadTail(q *queue) error {
 		synced = max(q.next, tail.first) // all records before this one were
 		next   = tail.first
 		known  = topics{any: tail.first - 1}
-		holes  []span
+		holes  []spans.Span
 		at     int
 	)
-	for f, ok := findFrame(data, 0, tail.salt); ok; f, ok = findFrame(data, at, tail.salt) {
-		at = f.end
-		if f.kind == kindTopics {
-			if p := new(storedTopics); decode(f.body, p) {
+	for f, ok := frames.Find(data, 0, tail.salt); ok; f, ok = frames.Find(data, at, tail.salt) {
+		at = f.End
+		if f.Kind == frames.KindTopics {
+			if p := new(storedTopics); frames.Decode(f.Body, p) {
 				known = p.unpack(head)
 			}
 		}
-		if !f.isMessage() || f.seq < next {
+		if !f.IsMessage() || f.Seq < next {
 			continue
 		}
-		if f.seq > next {
-			holes = append(holes, span{next, f.seq})
+		if f.Seq > next {
+			holes = append(holes, spans.Span{Start: next, End: f.Seq})
 		}
-		if f.kind == kindFirst {
-			synced = max(synced, f.seq)
+		if f.Kind == frames.KindFirst {
+			synced = max(synced, f.Seq)
 		}
-		if f.seq >= head && !q.urgent {
-			known.add(hashTopic(topicOf(f.body)), f.seq, head)
+		if f.Seq >= head && !q.urgent {
+			known.add(hashTopic(topicOf(f.Body)), f.Seq, head)
 		}
-		next = f.seq + 1
+		next = f.Seq + 1
 	}
 	if rest := len(data) - at; rest > 0 {
 		end := next + uint64(max(1, min(rest, maxSegment)/minRecord))
-		holes = append(holes, span{next, end})
+		holes = append(holes, spans.Span{Start: next, End: end})
 		next, q.sealed = end, true
 	}
 	for _, h := range holes {
-		if q.done.add(max(h.start, synced), h.end) {
+		if q.done.Add(max(h.Start, synced), h.End) {
 			s.writer.repaired = true
 		}
 	}
@@ -156,7 +159,7 @@ func (s *Store) loadTail(q *queue) error {
 // topicOf reads no more than the topic of a stored message.
 func topicOf(body []byte) []byte {
 	_, body, _ = msgp.ReadArrayHeaderBytes(body)
-	if overlong(body) {
+	if frames.Overlong(body) {
 		return nil
 	}
 	topic, _, _ := msgp.ReadStringZC(body) // what cannot be read is never sent
@@ -174,20 +177,20 @@ type cursor struct {
 // seek returns the first sound record, from seq on, in the segment where seq
 // belongs. If there is none it returns only the number at which to look next.
 // The frame's body is valid while the Store stays locked.
-func (q *queue) seek(d disk, seq uint64) (frame, error) {
+func (q *queue) seek(d disk, seq uint64) (frames.Frame, error) {
 	i, found := slices.BinarySearchFunc(q.segments, seq, func(s segment, seq uint64) int { return cmp.Compare(s.first, seq) })
 	if !found {
 		i--
 	}
 	end := q.end(i)
 	if i < 0 {
-		return frame{seq: end}, nil
+		return frames.Frame{Seq: end}, nil
 	}
 	seg, c := q.segments[i], &q.cursor
 	if c.name != seg.name {
-		data, err := salvage(d, seg.name)
+		data, err := statefile.Salvage(d, seg.name)
 		if err != nil {
-			return frame{}, err
+			return frames.Frame{}, err
 		}
 		// What lies beyond seg.size is still being written, and may be undone.
 		*c = cursor{name: seg.name, data: data[:min(int64(len(data)), seg.size)]}
@@ -195,16 +198,16 @@ func (q *queue) seek(d disk, seq uint64) (frame, error) {
 	if seq < c.seq {
 		c.at = 0
 	}
-	f, ok := findFrame(c.data, c.at, seg.salt)
-	for ok && (!f.isMessage() || f.seq < seq) {
-		f, ok = findFrame(c.data, f.end, seg.salt)
+	f, ok := frames.Find(c.data, c.at, seg.salt)
+	for ok && (!f.IsMessage() || f.Seq < seq) {
+		f, ok = frames.Find(c.data, f.End, seg.salt)
 	}
-	c.at, c.seq = f.start, seq
+	c.at, c.seq = f.Start, seq
 	if len(c.data) > maxSegment {
 		*c = cursor{}
 	}
-	if !ok || f.seq >= end {
-		return frame{seq: max(end, seq+1)}, nil
+	if !ok || f.Seq >= end {
+		return frames.Frame{Seq: max(end, seq+1)}, nil
 	}
 	return f, nil
 }

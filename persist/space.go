@@ -20,7 +20,7 @@ func asFull(err error) error {
 func (s *Store) saveInPlace(drained []segment) (err error) {
 	for _, free := range []func(){
 		func() {},
-		func() { empty(s.disk, lockName) },
+		func() { statefile.Empty(s.disk, lockName) },
 		func() { s.reclaim(drained) }, // should power fail just now, they count as damaged
 		func() {
 			names, _ := s.disk.List()
@@ -41,14 +41,6 @@ func (s *Store) saveInPlace(drained []segment) (err error) {
 		}
 	}
 	return err
-}
-
-// empty frees a file's blocks, if it can.
-func empty(d disk, name string) {
-	if f, err := d.Open(name); err == nil {
-		_ = f.Truncate(0)
-		f.Close()
-	}
 }
 
 // reserveJournal keeps the outbox from taking the room that it needs to drain.
@@ -99,7 +91,7 @@ func (s *Store) trim(keep int64) bool {
 	s.writer.close() // an open file keeps its blocks
 	for _, q := range spent {
 		seg := q.newSegment(q.next, s.disk)
-		if touch(s.disk, seg.name, 0) != nil {
+		if statefile.Touch(s.disk, seg.name, 0) != nil {
 			return false
 		}
 		s.mu.Lock()

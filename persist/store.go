@@ -44,8 +44,12 @@ var (
 const (
 	formatVersion   = 1
 	formatPrefix    = "format-"
+	lockName        = "lock"
+	tempSuffix      = ".tmp"
 	defaultMaxBytes = 256 << 20
 )
+
+type disk = statefile.Disk
 
 // Options set the outbox's limit. The zero value is ready to use.
 type Options struct {
@@ -116,10 +120,13 @@ func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	lock, err := lockFolder(ctx, d)
-	if err != nil {
-		return nil, err
+	lock, err := d.Lock(ctx, lockName)
+	if err != nil && errors.Is(err, ctx.Err()) {
+		return nil, fmt.Errorf("%w: %q is held by %s; stop it, or give each program its own folder", ErrLocked, d, statefile.Holder(d, lockName))
+	} else if err != nil {
+		return nil, statefile.Explain(d.String(), err)
 	}
+	statefile.Sign(d, lockName)
 	s, err := open(d, o)
 	if err != nil {
 		lock.Close()
@@ -138,7 +145,7 @@ func makeFolder(ctx context.Context, dir string) (disk, error) {
 			return nil, errors.New("no state folder is named: give the path of a folder that this user can write")
 		}
 		if err := os.MkdirAll(dir, 0o700); err != nil {
-			return nil, explain(dir, err)
+			return nil, statefile.Explain(dir, err)
 		}
 		d = &statefile.Folder{Path: dir}
 	}
@@ -146,7 +153,7 @@ func makeFolder(ctx context.Context, dir string) (disk, error) {
 	if err == nil {
 		err = checkFormat(names)
 	}
-	return d, explain(d.String(), err)
+	return d, statefile.Explain(d.String(), err)
 }
 
 // Memory returns a Store that keeps everything in memory, and so nothing past
@@ -183,7 +190,7 @@ func open(d disk, o Options) (*Store, error) {
 		return nil, err
 	}
 	if marker := formatPrefix + strconv.Itoa(formatVersion); !slices.Contains(names, marker) {
-		if err := touch(d, marker, 0); err != nil {
+		if err := statefile.Touch(d, marker, 0); err != nil {
 			return nil, s.explain(err)
 		}
 	}
@@ -305,7 +312,7 @@ func (s *Store) Summary() Summary {
 
 func (s *Store) bytes() int64 { return s.queues[0].bytes() + s.queues[1].bytes() }
 
-func (s *Store) explain(err error) error { return explain(s.disk.String(), err) }
+func (s *Store) explain(err error) error { return statefile.Explain(s.disk.String(), err) }
 
 // usable reports whether the Store is still open.
 func (s *Store) usable() error {

@@ -8,6 +8,9 @@ import (
 	"sort"
 	"strings"
 	"time"
+
+	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/frames"
 )
 
 const (
@@ -54,9 +57,9 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 	}
 	name := ticketName(server)
 	if len(t.Identity)+len(t.State) == 0 {
-		return s.explain(unlessMissing(s.disk.Remove(name)))
+		return s.explain(statefile.UnlessMissing(s.disk.Remove(name)))
 	}
-	body := encode(&storedTicket{server, binding, t.Identity, t.State, t.Saved})
+	body := frames.Encode(&storedTicket{server, binding, t.Identity, t.State, t.Saved})
 	if len(body) > maxTicketSize {
 		return fmt.Errorf("a ticket of %d bytes from %q is over the limit of 1 MiB", len(body), server)
 	}
@@ -65,7 +68,7 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 			return s.explain(err)
 		}
 	}
-	return s.explain(replace(s.disk, ticketTemp, name, appendFrame(nil, 0, kindTicket, 0, body), 0))
+	return s.explain(statefile.Replace(s.disk, ticketTemp, name, frames.Append(nil, 0, frames.KindTicket, 0, body), 0))
 }
 
 // evictTickets leaves room for one more ticket, and no damaged ones.
@@ -94,7 +97,7 @@ func isTicket(name string) bool {
 
 func readTicket(d disk, name string) (p storedTicket, ok bool) {
 	data, err := d.Read(name)
-	ok = err == nil && decodeFile(data, kindTicket, &p)
+	ok = err == nil && frames.DecodeFile(data, frames.KindTicket, &p)
 	return p, ok
 }
 

@@ -26,6 +26,7 @@ type Folder struct {
 func (d *Folder) String() string          { return d.Path }
 func (d *Folder) join(name string) string { return filepath.Join(d.Path, name) }
 
+// List returns the names of the files.
 func (d *Folder) List() ([]string, error) {
 	f, err := os.Open(d.Path)
 	if err != nil {
@@ -35,6 +36,7 @@ func (d *Folder) List() ([]string, error) {
 	return f.Readdirnames(0)
 }
 
+// Size returns a file's length.
 func (d *Folder) Size(name string) (int64, error) {
 	info, err := os.Stat(d.join(name))
 	if err != nil {
@@ -43,6 +45,7 @@ func (d *Folder) Size(name string) (int64, error) {
 	return info.Size(), nil
 }
 
+// Read returns a file's content.
 func (d *Folder) Read(name string) ([]byte, error) {
 	f, err := os.Open(d.join(name))
 	if err != nil {
@@ -56,6 +59,7 @@ func (d *Folder) Read(name string) ([]byte, error) {
 	return ReadAround(f, min(info.Size(), MaxFile))
 }
 
+// Open opens a file for writing, and makes it if need be.
 func (d *Folder) Open(name string) (File, error) {
 	f, err := os.OpenFile(d.join(name), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
@@ -64,9 +68,13 @@ func (d *Folder) Open(name string) (File, error) {
 	return dataFile{f}, nil
 }
 
+// Rename gives a file another name, in place of any that has it.
 func (d *Folder) Rename(from, to string) error { return os.Rename(d.join(from), d.join(to)) }
-func (d *Folder) Remove(name string) error     { return os.Remove(d.join(name)) }
 
+// Remove deletes a file.
+func (d *Folder) Remove(name string) error { return os.Remove(d.join(name)) }
+
+// Sync makes the names durable.
 func (d *Folder) Sync() error {
 	if d.Young {
 		d.parents.Do(d.syncParents)
@@ -74,14 +82,16 @@ func (d *Folder) Sync() error {
 	return syncDir(d.Path)
 }
 
+// Free is the room left, in bytes.
 func (d *Folder) Free() int64 {
 	var info syscall.Statfs_t
 	if syscall.Statfs(d.Path, &info) != nil || info.Blocks == 0 {
 		return math.MaxInt64
 	}
-	return int64(info.Bavail) * int64(info.Bsize)
+	return int64(info.Bavail) * int64(info.Bsize) //nolint:unconvert // its type depends on the platform
 }
 
+// Lock holds name until the result is closed, and waits for it until ctx ends.
 func (d *Folder) Lock(ctx context.Context, name string) (io.Closer, error) {
 	f, err := os.OpenFile(d.join(name), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {

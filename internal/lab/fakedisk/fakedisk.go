@@ -110,11 +110,13 @@ func (d *Disk) Advance(by time.Duration) {
 	d.uptime, d.wall = d.uptime+by, d.wall.Add(by)
 }
 
+// Now reads the fake clocks.
 func (d *Disk) Now() (boot uint64, uptime time.Duration, wall time.Time) {
 	defer d.lock()()
 	return d.boot, d.uptime, d.wall
 }
 
+// Random draws from the seed.
 func (d *Disk) Random() uint64 {
 	defer d.lock()()
 	return d.chance.Uint64()
@@ -152,11 +154,13 @@ func (d *Disk) move(m move) error {
 
 func (*Disk) String() string { return "/fake" }
 
+// List returns the names of the files.
 func (d *Disk) List() ([]string, error) {
 	defer d.lock()()
 	return slices.Sorted(maps.Keys(d.names)), nil
 }
 
+// Size returns a file's length.
 func (d *Disk) Size(name string) (int64, error) {
 	defer d.lock()()
 	if d.cost.Stats++; d.names[name] == nil {
@@ -165,6 +169,7 @@ func (d *Disk) Size(name string) (int64, error) {
 	return int64(len(d.names[name].data)), nil
 }
 
+// Read returns a file's content.
 func (d *Disk) Read(name string) ([]byte, error) {
 	defer d.lock()()
 	if d.names[name] == nil {
@@ -174,6 +179,7 @@ func (d *Disk) Read(name string) ([]byte, error) {
 	return slices.Clone(d.names[name].data), nil
 }
 
+// Open opens a file for writing, and makes it if need be.
 func (d *Disk) Open(name string) (f statefile.File, err error) {
 	err = d.do("open", func() error {
 		if d.names[name] == nil {
@@ -186,14 +192,17 @@ func (d *Disk) Open(name string) (f statefile.File, err error) {
 	return f, err
 }
 
+// Rename gives a file another name, in place of any that has it.
 func (d *Disk) Rename(from, to string) error {
 	return d.do("rename", func() error { return d.move(move{from, to, d.names[from]}) })
 }
 
+// Remove deletes a file.
 func (d *Disk) Remove(name string) error {
 	return d.do("remove", func() error { return d.move(move{from: name}) })
 }
 
+// Sync makes the names durable.
 func (d *Disk) Sync() error {
 	return d.do("sync", func() error {
 		for _, m := range d.moves {
@@ -205,6 +214,7 @@ func (d *Disk) Sync() error {
 	})
 }
 
+// Lock holds name until the result is closed, and waits for it until ctx ends.
 func (d *Disk) Lock(ctx context.Context, name string) (io.Closer, error) {
 	d.mu.Lock()
 	if d.locks[name] == nil {

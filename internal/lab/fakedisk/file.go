@@ -48,6 +48,7 @@ func (d *Disk) used() (n int64) {
 	return n * statefile.Block
 }
 
+// Free is the room left, in bytes.
 func (d *Disk) Free() int64 {
 	defer d.lock()()
 	return d.free()

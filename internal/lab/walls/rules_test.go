@@ -45,7 +45,7 @@ var rules = []rule{
 	{packages: "internal/datagram", mayImport: quic, notStandard: "net", neverNames: "QoS"},
 	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... " + failure + foundations + quic + unix, neverNames: "QoS"},
 	{packages: failure, mayImport: "internal/packet"},
-	{packages: "persist", mayImport: "internal/clock internal/statefile " + msgp},
+	{packages: "persist/...", mayImport: "persist/internal/... internal/clock internal/statefile " + msgp},
 	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgp + unix},
 
 	{packages: strings.Replace(foundations, "internal/datagram ", "", 1), mayImport: foundations + unix},

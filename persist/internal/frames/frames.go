@@ -1,4 +1,6 @@
-package persist
+// Package frames lays out the files of a state folder as checksummed frames, and
+// reads them whatever the damage.
+package frames
 
 import (
 	"bytes"
@@ -17,35 +19,40 @@ import (
 // frame is cheap. In a segment both checksums start from the file's random
 // salt, so a frame inside a payload does not pass for one of the file's.
 const (
-	frameMagic = 0xc1 // unused by MessagePack and UTF-8
-	headerSize = 22
-	maxBody    = 17 << 20 // a 16 MiB payload, its topic and its properties
-	maxSeq     = 1 << 62
+	Magic      = 0xc1 // unused by MessagePack and UTF-8
+	HeaderSize = 22
+	MaxBody    = 17 << 20 // a 16 MiB payload, its topic and its properties
+	MaxSeq     = 1 << 62
 )
 
-type kind uint8
+// A Kind tells what a frame holds.
+type Kind uint8
 
+// The kinds are part of the disk format.
 const (
-	kindFirst   kind = 1 + iota // a message written after all before it were synced
-	kindMessage                 // a message synced together with the one before
-	kindTopics
-	kindEntry
-	kindAside
-	kindTicket
+	KindFirst   Kind = 1 + iota // a message written after all before it were synced
+	KindMessage                 // a message synced together with the one before
+	KindTopics
+	KindEntry
+	KindAside
+	KindTicket
 )
 
-type frame struct {
-	kind       kind
-	seq        uint64
-	body       []byte
-	start, end int // its place in the bytes that it was found in
+// A Frame is one that was found sound.
+type Frame struct {
+	Kind       Kind
+	Seq        uint64
+	Body       []byte
+	Start, End int // its place in the bytes that it was found in
 }
 
-func (f frame) isMessage() bool { return f.kind == kindFirst || f.kind == kindMessage }
+// IsMessage reports whether f holds a message.
+func (f Frame) IsMessage() bool { return f.Kind == KindFirst || f.Kind == KindMessage }
 
-func appendFrame(b []byte, salt uint32, k kind, seq uint64, body []byte) []byte {
+// Append adds a frame to b.
+func Append(b []byte, salt uint32, k Kind, seq uint64, body []byte) []byte {
 	start := len(b)
-	b = append(slices.Grow(b, headerSize+len(body)), frameMagic, byte(k))
+	b = append(slices.Grow(b, HeaderSize+len(body)), Magic, byte(k))
 	b = binary.LittleEndian.AppendUint32(b, uint32(len(body)))
 	b = binary.LittleEndian.AppendUint64(b, seq)
 	b = binary.LittleEndian.AppendUint32(b, checksum(salt, body))
@@ -53,35 +60,36 @@ func appendFrame(b []byte, salt uint32, k kind, seq uint64, body []byte) []byte 
 	return append(b, body...)
 }
 
-// findFrame returns the first sound frame at or after b[from].
-func findFrame(b []byte, from int, salt uint32) (frame, bool) {
-	for at := from; len(b)-at >= headerSize; at++ {
-		skip := bytes.IndexByte(b[at:len(b)-headerSize+1], frameMagic)
+// Find returns the first sound frame at or after b[from].
+func Find(b []byte, from int, salt uint32) (Frame, bool) {
+	for at := from; len(b)-at >= HeaderSize; at++ {
+		skip := bytes.IndexByte(b[at:len(b)-HeaderSize+1], Magic)
 		if skip < 0 {
 			break
 		}
 		at += skip
-		header, rest := b[at:at+headerSize], b[at+headerSize:]
+		header, rest := b[at:at+HeaderSize], b[at+HeaderSize:]
 		length, seq := binary.LittleEndian.Uint32(header[2:]), binary.LittleEndian.Uint64(header[6:])
-		if int64(length) > int64(len(rest)) || seq >= maxSeq ||
+		if int64(length) > int64(len(rest)) || seq >= MaxSeq ||
 			binary.LittleEndian.Uint32(header[18:]) != checksum(salt, header[:18]) ||
 			binary.LittleEndian.Uint32(header[14:]) != checksum(salt, rest[:length]) {
 			continue
 		}
-		return frame{kind(header[1]), seq, rest[:length], at, at + headerSize + int(length)}, true
+		return Frame{Kind(header[1]), seq, rest[:length], at, at + HeaderSize + int(length)}, true
 	}
-	return frame{}, false
+	return Frame{}, false
 }
 
 func checksum(salt uint32, b []byte) uint32 { return crc32.Update(salt, crc32.IEEETable, b) }
 
-func encode(v msgp.Marshaler) []byte {
+// Encode returns the body for v.
+func Encode(v msgp.Marshaler) []byte {
 	b, _ := v.MarshalMsg(nil) // the stored types cannot fail to encode
 	return b
 }
 
-// decode fills v with copies of what body holds.
-func decode(body []byte, v msgp.Unmarshaler) bool {
+// Decode fills v with copies of what body holds.
+func Decode(body []byte, v msgp.Unmarshaler) bool {
 	if !isWhole(body) {
 		return false
 	}
@@ -96,7 +104,7 @@ func isWhole(b []byte) bool {
 		var items uint32
 		var err error
 		switch t := msgp.NextType(b); {
-		case overlong(b):
+		case Overlong(b):
 			return false
 		case t == msgp.MapType:
 			items, b, err = msgp.ReadMapHeaderBytes(b)
@@ -114,15 +122,15 @@ func isWhole(b []byte) bool {
 	return true
 }
 
-// overlong reports whether b starts with a length of 2 GiB or more, on which
+// Overlong reports whether b starts with a length of 2 GiB or more, on which
 // msgp panics or wraps around where an int has 32 bits.
-func overlong(b []byte) bool {
+func Overlong(b []byte) bool {
 	const bin32, ext32, str32 = 0xc6, 0xc9, 0xdb
 	return len(b) > 1 && (b[0] == bin32 || b[0] == ext32 || b[0] == str32) && b[1] >= 0x80
 }
 
-// decodeFile decodes a file that is a single frame of kind k.
-func decodeFile(b []byte, k kind, v msgp.Unmarshaler) bool {
-	f, ok := findFrame(b, 0, 0)
-	return ok && f.start == 0 && f.kind == k && decode(f.body, v)
+// DecodeFile decodes a file that is a single frame of kind k.
+func DecodeFile(b []byte, k Kind, v msgp.Unmarshaler) bool {
+	f, ok := Find(b, 0, 0)
+	return ok && f.Start == 0 && f.Kind == k && Decode(f.Body, v)
 }

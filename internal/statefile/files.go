@@ -1,0 +1,82 @@
+package statefile
+
+import (
+	"errors"
+	"io/fs"
+)
+
+// Replace gives name the whole of data or leaves it alone. The change is durable
+// once the folder is synced. The new file has reserve bytes allocated.
+func Replace(d Disk, temp, name string, data []byte, reserve int64) error {
+	f, err := d.Open(temp)
+	if err != nil {
+		return err
+	}
+	if err = f.Truncate(0); err == nil && reserve > 0 {
+		err = f.Reserve(reserve)
+	}
+	if err == nil {
+		err = WriteSync(f, data, 0)
+	}
+	if err = errors.Join(err, f.Close()); err == nil {
+		err = d.Rename(temp, name)
+	}
+	if err != nil {
+		_ = d.Remove(temp) // the folder's owner tries again
+	}
+	return err
+}
+
+// Touch makes a file if need be, and allocates reserve bytes for it.
+func Touch(d Disk, name string, reserve int64) error {
+	f, err := d.Open(name)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if reserve == 0 {
+		return nil
+	}
+	return f.Reserve(reserve)
+}
+
+// WriteSync writes data at an offset, durably.
+func WriteSync(f File, data []byte, at int64) error {
+	if _, err := f.WriteAt(data, at); err != nil {
+		return err
+	}
+	return f.Sync()
+}
+
+// UnlessMissing forgives the absence of a file.
+func UnlessMissing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return err
+}
+
+// Unreadable reports whether err means that a file is beyond reading on a disk
+// that otherwise works. A disk that has gone away as a whole may come back, so
+// nothing on it is given up.
+func Unreadable(d Disk, err error) bool {
+	return IsDamage(err) && d.Sync() == nil
+}
+
+// Salvage reads what is left of a file, which may be nothing. The checksums of
+// its frames tell the rest.
+func Salvage(d Disk, name string) ([]byte, error) {
+	data, err := d.Read(name)
+	if Unreadable(d, err) {
+		return data, nil
+	}
+	return data, UnlessMissing(err)
+}
+
+// Empty frees a file's blocks, if it can.
+func Empty(d Disk, name string) {
+	if f, err := d.Open(name); err == nil {
+		_ = f.Truncate(0)
+		f.Close()
+	}
+}
