@@ -1,7 +1,9 @@
 package session
 
 import (
+	"context"
 	"errors"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -53,5 +55,26 @@ func TestCloseGivesTheDisconnectItsFullTime(t *testing.T) {
 		if got := time.Since(began); got.Truncate(time.Second) != protocol.MaxDisconnect {
 			t.Errorf("waited %v, want %v", got, protocol.MaxDisconnect)
 		}
+	})
+}
+
+func TestCloseDoesNotWaitForEverForAHandler(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *world) {
+		w.commands = 1
+		running, release := make(chan struct{}), make(chan struct{})
+		must(t, w.Subscribe(t.Context(), persist.Subscription{Filter: "n"}, func(context.Context, persist.Message) error {
+			close(running)
+			<-release
+			return nil
+		}))
+		defer close(release)
+		must(t, w.Wake(t.Context()))
+		<-running
+		began := time.Now()
+		err := w.Close()
+		if took := time.Since(began); err == nil || !strings.Contains(err.Error(), `handler of "n"`) || took > handlerWait+protocol.MaxDisconnect {
+			t.Errorf("got %v after %v", err, took)
+		}
+		w.closeErr = nil // for the clean-up
 	})
 }
