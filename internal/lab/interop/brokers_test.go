@@ -4,6 +4,7 @@ package interop
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,6 +14,7 @@ import (
 
 	"example.com/dormouse/internal/gateway"
 	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
 )
 
@@ -31,12 +33,7 @@ func TestMosquitto(t *testing.T) {
 
 func TestRabbitMQ(t *testing.T) {
 	t.Parallel()
-	b := broker{addr: testbed.StartRabbitMQ(t), lacksQoS2: true}
-	for qos := range uint8(3) {
-		eachRoute(t, fmt.Sprint("subscribe", qos), b.addr, func(t *testing.T, cfg sdk.Config, _ *testbed.Relay) {
-			b.subscribe(t, open(t, cfg), qos)
-		})
-	}
+	broker{addr: testbed.StartRabbitMQ(t), version: sdk.MQTT311, firstContact: 5, lacksQoS2: true}.try(t)
 }
 
 func TestAedes(t *testing.T) {
@@ -49,6 +46,25 @@ func TestAedes(t *testing.T) {
 	cmd.Env = append(os.Environ(), "NODE_PATH="+modules)
 	addr := strings.TrimPrefix(testbed.Start(t, cmd).Await("listening on").Text, "listening on ")
 	broker{addr: addr, version: sdk.MQTT311, firstContact: 2}.try(t)
+
+	// It publishes what arrives just as it refuses a version, so the test tries often.
+	t.Run("refused", func(t *testing.T) {
+		observer, g := testbed.Observe(t, addr, "refused"), testbed.Gateway(t, gateway.Config{Upstream: "mqtt://" + addr})
+		for range 50 {
+			conn, err := tls.Dial("tcp", g.Addr(), g.ClientTLS())
+			check(t, err)
+			s := testbed.NewStream(t, conn, conn, packet.V5)
+			s.Send(&packet.Connect{Version: packet.V5, ClientID: "d"})
+			for range 10 {
+				s.Send(&packet.Publish{Topic: "refused"})
+			}
+			if reason := testbed.Expect[*packet.Connack](s).Reason; reason != packet.UnsupportedVersion {
+				t.Fatalf("CONNACK says %v", reason)
+			}
+			conn.Close()
+		}
+		observer.ExpectNothing("refused")
+	})
 }
 
 func TestNATS(t *testing.T) {
@@ -56,26 +72,20 @@ func TestNATS(t *testing.T) {
 	broker{addr: testbed.Gateway(t, gateway.Config{}).BrokerAddr(), version: sdk.MQTT311, firstContact: 2}.try(t)
 }
 
-// A routeTest is given a new client's settings, and a relay that counts the
-// connections that reach the broker.
-type routeTest func(*testing.T, sdk.Config, *testbed.Relay)
-
-// eachRoute runs a test straight to the broker, and through a new gateway.
-func eachRoute(t *testing.T, name, addr string, test routeTest) {
-	route(t, "direct", name, addr, test)
-	route(t, "gateway", name, addr, test)
-}
-
-func route(t *testing.T, way, name, addr string, test routeTest) {
-	t.Run(way+"-"+name, func(t *testing.T) {
-		relay := testbed.NewRelay(t, addr)
-		cfg := sdk.Config{StateDir: t.TempDir(), Brokers: []string{"mqtt://" + relay.Addr()}}
-		if way == "gateway" {
-			g := testbed.Gateway(t, gateway.Config{Upstream: cfg.Brokers[0]})
-			cfg.Brokers, cfg.CAFile = []string{g.URL()}, g.CAFile()
-		}
-		test(t, cfg, relay)
-	})
+// eachRoute runs a test straight to the broker, and through a new gateway. Either
+// way, the relay counts the connections that reach the broker.
+func eachRoute(t *testing.T, name, addr string, test func(*testing.T, sdk.Config, *testbed.Relay)) {
+	for _, route := range []string{"direct", "gateway"} {
+		t.Run(route+"-"+name, func(t *testing.T) {
+			relay := testbed.NewRelay(t, addr)
+			cfg := sdk.Config{StateDir: t.TempDir(), Brokers: []string{"mqtt://" + relay.Addr()}}
+			if route == "gateway" {
+				g := testbed.Gateway(t, gateway.Config{Upstream: cfg.Brokers[0]})
+				cfg.Brokers, cfg.CAFile = []string{g.URL()}, g.CAFile()
+			}
+			test(t, cfg, relay)
+		})
+	}
 }
 
 func open(t *testing.T, cfg sdk.Config) *sdk.Client {
@@ -131,6 +141,13 @@ func (b broker) publish(t *testing.T, c *sdk.Client, relay *testbed.Relay, qos u
 	if got := c.Status().Connection.Version; got != b.version {
 		t.Errorf("the client settled on version %v", got)
 	}
+	downgraded := 0
+	if b.lacksQoS2 && qos == 2 {
+		downgraded = wakes
+	}
+	if got := c.Status().Downgraded; int(got) != downgraded {
+		t.Errorf("%d messages count as downgraded, want %d", got, downgraded)
+	}
 }
 
 // inbox subscribes, and returns where the messages go.
@@ -144,13 +161,12 @@ func inbox(t *testing.T, c *sdk.Client, topic string, qos uint8) <-chan sdk.Mess
 	return messages
 }
 
-func expect(t *testing.T, messages <-chan sdk.Message, payload string) sdk.Message {
+func expect(t *testing.T, messages <-chan sdk.Message, payload string) {
 	t.Helper()
 	m := testbed.Receive(t, messages, "the message "+payload)
 	if string(m.Payload) != payload {
 		t.Fatalf("got %.80q, want %q", m.Payload, payload)
 	}
-	return m
 }
 
 func (b broker) subscribe(t *testing.T, c *sdk.Client, qos uint8) {

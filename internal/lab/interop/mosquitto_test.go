@@ -4,8 +4,10 @@ package interop
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net"
+	"strconv"
 	"testing"
 
 	"example.com/dormouse/internal/lab/testbed"
@@ -37,7 +39,7 @@ func sendProperties(t *testing.T, addr, topic, block, payload string) bool {
 func TestWhateverPropertiesMosquittoPassesOnTheMessageArrives(t *testing.T) {
 	t.Parallel()
 	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
-	route(t, "gateway", "properties", m.Addr, func(t *testing.T, cfg sdk.Config, _ *testbed.Relay) {
+	eachRoute(t, "properties", m.Addr, func(t *testing.T, cfg sdk.Config, _ *testbed.Relay) {
 		c := open(t, cfg)
 		messages := inbox(t, c, t.Name(), 1)
 		for name, block := range map[string]string{
@@ -61,5 +63,29 @@ func TestWhateverPropertiesMosquittoPassesOnTheMessageArrives(t *testing.T) {
 		if n := c.Status().Connections; n != 1 {
 			t.Errorf("it took %d connections", n)
 		}
+	})
+}
+
+func TestMosquittoWithAWindowOfOneLosesNothingUnder311(t *testing.T) {
+	t.Parallel()
+	const total = 100
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{Extra: []string{"max_inflight_messages 1"}})
+	eachRoute(t, "window", m.Addr, func(t *testing.T, cfg sdk.Config, _ *testbed.Relay) {
+		cfg.Version = sdk.MQTT311
+		c, observer := open(t, cfg), testbed.Observe(t, m.Addr, t.Name()+"/#")
+		var batch []sdk.Message
+		for i := range total {
+			batch = append(batch, sdk.Message{Topic: fmt.Sprint(t.Name(), "/", i%5), Payload: []byte(strconv.Itoa(i)), QoS: uint8(1 + i%2)})
+		}
+		check(t, c.Publish(testbed.Context(t), batch...))
+		check(t, c.Flush(testbed.Context(t)))
+		for seen := map[string]bool{}; len(seen) < total; {
+			payload := observer.Next().Payload
+			if seen[payload] {
+				t.Fatalf("message %s came twice", payload)
+			}
+			seen[payload] = true
+		}
+		observer.ExpectNothing(t.Name() + "/end")
 	})
 }
