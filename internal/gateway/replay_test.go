@@ -207,10 +207,16 @@ func TestOneWakeMendsARestoredFolderAndRevivesNoRecording(t *testing.T) {
 func TestADeviceIsToldWhenItsEarlyDataWasHeld(t *testing.T) {
 	r := newRig(t, gateway.Config{})
 	d := newDevice(t, r.Gateway, packet.ALPNGateway)
-	for i, n := range []uint64{1, 2, 2} {
-		if _, held := r.wakeForNotes(d, n)[packet.NoteHeld]; held != (i == 2) {
-			t.Errorf("wake %d: Held is %v", i, held)
-		}
+	held := func(n uint64) bool {
+		_, ok := r.wakeForNotes(d, n)[packet.NoteHeld]
+		return ok
+	}
+	if held(1) || held(2) {
+		t.Error("Held for a wake that did not wait")
+	}
+	r.wakeWithoutHandshake(d, 3)
+	if !held(3) {
+		t.Error("no Held for a repeated number")
 	}
 }
 

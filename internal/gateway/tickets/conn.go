@@ -44,7 +44,7 @@ type Conn struct {
 	// until the connection has resumed and thereby proved that it holds the key.
 	shown stamp
 	// restart makes the next ticket start a new family. That is always safe, since
-	// recorded flights carry tickets of the old one, which keeps its number.
+	// recorded flights carry tickets of the old one, whose number never falls.
 	restart bool
 }
 
@@ -77,13 +77,18 @@ func (c *Conn) Unseal(ticket []byte, cs tls.ConnectionState) (*tls.SessionState,
 func (c *Conn) Seal(cs tls.ConnectionState, s *tls.SessionState) ([]byte, error) {
 	var family uint64
 	c.mu.Lock()
-	if cs.DidResume && !c.restart {
+	if cs.DidResume {
 		family = c.shown.family
 	}
+	restart := c.restart
 	c.mu.Unlock()
 	now := c.issuer.now()
 	next := stamp{issued: uint32(now.Unix())}
-	if c.issuer.shared == nil {
+	switch {
+	case c.issuer.shared != nil:
+	case restart:
+		next = c.issuer.families.replace(family, now)
+	default:
 		next = c.issuer.families.extend(family, now)
 	}
 	s.Extra = append(s.Extra, next.encode())

@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// maxFamilies bounds the table at about 20 MB.
+// maxFamilies bounds the table at about 30 MB.
 const maxFamilies = 1 << 18
 
 // A family is what is known of a ticket and of those renewed from it.
@@ -17,6 +17,10 @@ type family struct {
 	issued int64  // when the newest ticket was, in Unix seconds
 	serial uint32 // of the newest ticket
 	spent  bool   // the newest ticket has been used
+
+	// A device holds a ticket of a family or of its successor. The next that it
+	// shows tells which of the two to forget.
+	predecessor, successor uint64
 }
 
 type families struct {
@@ -41,9 +45,23 @@ func (t *families) extend(id uint64, now time.Time) stamp {
 		}
 		id = newFamilyID()
 	}
-	f = family{number: f.number, issued: now.Unix(), serial: f.serial + 1}
+	f.issued, f.serial, f.spent = now.Unix(), f.serial+1, false
 	t.byID[id] = f
 	return stamp{family: id, serial: f.serial, issued: uint32(f.issued)}
+}
+
+// replace stamps the first ticket of a family that is to succeed another.
+func (t *families) replace(id uint64, now time.Time) stamp {
+	s := t.extend(0, now)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	old, known := t.byID[id]
+	if next, kept := t.byID[s.family]; known && kept {
+		delete(t.byID, old.successor)
+		old.successor, next.predecessor = s.family, id
+		t.byID[id], t.byID[s.family] = old, next
+	}
+	return s
 }
 
 // use records a connection number, which is 0 if the device gave none. It reports
@@ -57,6 +75,7 @@ func (t *families) use(s stamp, number uint64) (fresh, usable bool) {
 	if !known {
 		return false, false
 	}
+	delete(t.byID, f.predecessor)
 	newest := s.serial == f.serial
 	fresh = number > f.number || number == 0 && newest && !f.spent
 	usable = number == 0 || number >= f.number

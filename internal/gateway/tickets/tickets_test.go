@@ -161,6 +161,27 @@ func TestANumberThatWentBackStartsAFamilyEvenIfTheHandshakeOvertakesIt(t *testin
 	}
 }
 
+func TestADeviceThatKeepsStartingFamiliesHoldsTwoAtMost(t *testing.T) {
+	issuer, err := open(t, sample(t), &sampleTime)
+	if err != nil {
+		t.Fatal(err)
+	}
+	held := issuer.families.extend(0, sampleTime)
+	for n := range uint64(20) {
+		c, state := &Conn{issuer: issuer, shown: held}, new(tls.SessionState)
+		c.ExpectNumber()
+		if _, err := c.Seal(tls.ConnectionState{DidResume: true}, state); err != nil {
+			t.Fatal(err)
+		}
+		if fresh, _ := c.CheckReplay(n + 1); !fresh || len(issuer.families.byID) > 2 {
+			t.Fatalf("wake %d: fresh is %v, with %d families", n, fresh, len(issuer.families.byID))
+		}
+		if n%3 == 0 { // otherwise it leaves before the ticket comes
+			held = findStamp(state.Extra)
+		}
+	}
+}
+
 func TestTheTableIsBoundedAndExpires(t *testing.T) {
 	table := newTable()
 	for range 100 {
