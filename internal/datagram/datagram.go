@@ -32,6 +32,9 @@ func IsInitialAck(p []byte) bool {
 	return startsWith(p, typeInitial) && len(p) < Size && len(skipPacket(p)) == 0
 }
 
+// IsHello reports whether a client's datagram may start a handshake.
+func IsHello(p []byte) bool { return len(p) >= Size && startsWith(p, typeInitial) && !hasKeys(p) }
+
 // hasKeys reports whether the sender of p has the keys of the handshake, and so
 // has the other side's hello.
 func hasKeys(p []byte) bool { return startsWith(Trim(p), typeHandshake) }

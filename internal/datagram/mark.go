@@ -43,3 +43,10 @@ func CutHelloMark(p []byte) (rest []byte, mark byte, ok bool) {
 	}
 	return CutMark(p)
 }
+
+// Busy is the one byte of a datagram by which the gateway answers a hello that it
+// has no time for. Other QUIC stacks discard it, and try again in their own time.
+const Busy = MaxMark
+
+// IsBusy reports whether p is that datagram.
+func IsBusy(p []byte) bool { return len(p) == 1 && p[0] == Busy }

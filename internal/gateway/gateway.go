@@ -41,6 +41,7 @@ type Gateway struct {
 	caFile  string
 	broker  upstream
 	relay   relay.Relay
+	load    *load
 	udp     *udpSocket
 	tickets *tickets.Issuer
 
@@ -63,7 +64,7 @@ type Gateway struct {
 func Start(cfg Config) (*Gateway, error) {
 	cfg.setDefaults()
 	ctx, stop := context.WithCancel(context.Background())
-	g := &Gateway{cfg: cfg, stop: stop, served: connectionSet{all: make(map[*connection]struct{})}}
+	g := &Gateway{cfg: cfg, stop: stop, load: newLoad(), served: connectionSet{all: make(map[*connection]struct{})}}
 	g.stats = g.newStats()
 	g.close = sync.OnceValue(g.shutDown)
 	if err := g.start(ctx); err != nil {
@@ -131,7 +132,7 @@ func (g *Gateway) listen(ctx context.Context, listen netip.AddrPort, tlsConf *tl
 			return err
 		}
 	}
-	g.relay.Dial = g.broker.dial
+	g.relay.Dial = g.load.counting(g.broker.dial)
 	g.listenTCP(ctx, tcp, tlsConf)
 	return g.listenQUIC(ctx, batchConn{udp, ipv4.NewPacketConn(udp)}, tlsConf)
 }

@@ -30,6 +30,7 @@ type stats struct {
 
 	full, resumed, failed, early, held             *metrics.Counter
 	retries, refusedHandshakes, refusedConnections *metrics.Counter
+	deferred                                       *metrics.Counter
 	reloadFailures                                 *metrics.Counter
 }
 
@@ -54,6 +55,7 @@ func (g *Gateway) newStats() stats {
 		early:              counter(`early_flights_total{verdict="new"}`),
 		held:               counter(`early_flights_total{verdict="held"}`),
 		retries:            counter("address_validations_total"),
+		deferred:           counter(`refused_total{limit="load"}`),
 		refusedHandshakes:  counter(`refused_total{limit="handshakes"}`),
 		refusedConnections: counter(`refused_total{limit="connections"}`),
 		reloadFailures:     counter("reload_failures_total"),

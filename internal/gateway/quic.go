@@ -56,7 +56,13 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Conf
 	}
 	resetKey, tokenKey := quic.StatelessResetKey(g.tickets.ResetKey()), quic.TokenGeneratorKey(g.tickets.TokenKey())
 	unvalidated := rate.NewLimiter(unvalidatedRate, unvalidatedRate)
-	g.udp = newUDPSocket(udp)
+	g.udp = newUDPSocket(udp, func() bool {
+		ok := g.load.admit()
+		if !ok {
+			g.stats.deferred.Inc()
+		}
+		return ok
+	})
 	transport := &quic.Transport{
 		Conn:                  g.udp,
 		ConnectionIDGenerator: g.udp.run,

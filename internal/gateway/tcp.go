@@ -23,6 +23,7 @@ func (g *Gateway) listenTCP(ctx context.Context, listener *net.TCPListener, base
 	conf.WrapSession, conf.UnwrapSession = g.tickets.Seal, g.tickets.Unseal
 	g.wg.Go(func() {
 		for {
+			g.load.await(ctx) // meanwhile the kernel keeps the queue
 			conn, err := listener.AcceptTCP()
 			if errors.Is(err, net.ErrClosed) {
 				return

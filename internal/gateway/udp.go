@@ -35,8 +35,9 @@ func (c batchConn) ReadBatch(m []ipv4.Message, flags int) (int, error) {
 // repeating its answer to a handshake before the device could have replied.
 type udpSocket struct {
 	PacketConn
-	run  runID
-	seed maphash.Seed
+	run    runID
+	admits func() bool // another handshake
+	seed   maphash.Seed
 
 	pending atomic.Int32 // the size of answers
 	mu      sync.Mutex
@@ -60,8 +61,8 @@ type answer struct {
 	oob []byte // names the address that the device wrote to
 }
 
-func newUDPSocket(conn PacketConn) *udpSocket {
-	return &udpSocket{PacketConn: conn, run: newRunID(), seed: maphash.MakeSeed(), seen: make(datagram.Seen, 1<<14), answers: make(map[netip.AddrPort]*answer)}
+func newUDPSocket(conn PacketConn, admits func() bool) *udpSocket {
+	return &udpSocket{PacketConn: conn, admits: admits, run: newRunID(), seed: maphash.MakeSeed(), seen: make(datagram.Seen, 1<<14), answers: make(map[netip.AddrPort]*answer)}
 }
 
 // follow takes charge of the handshake with a device until ctx ends. Two at once
@@ -105,7 +106,12 @@ func (s *udpSocket) onHandshake(p []byte, from *net.UDPAddr) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	key := from.AddrPort()
-	a, again := s.answers[key], s.seen.Again(p)
+	a, begun := s.answers[key]
+	if !begun && datagram.IsHello(p) && !s.admits() {
+		_, _, _ = s.PacketConn.WriteMsgUDP([]byte{datagram.Busy}, nil, from) // the device will ask again
+		return 0
+	}
+	again := s.seen.Again(p)
 	if h := s.helloFrom(key); marked && (!again || a == nil && h.from != key) {
 		*h = hello{key, mark}
 	} else if !marked && h.from == key {

@@ -2,10 +2,13 @@ package main
 
 import (
 	"fmt"
+	"os/exec"
+	"runtime"
 	"strconv"
 	"syscall"
 	"time"
 
+	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/lab/testlink"
 )
 
@@ -29,7 +32,8 @@ type fleetCell struct {
 
 	returned, returnedOverQUIC int
 	lost, duplicates           int
-	arrivals                   series // of the messages published meanwhile, in seconds from the new start
+	cpu                        time.Duration // that the restarted server took
+	arrivals                   series        // of the messages published meanwhile, in seconds from the new start
 }
 
 // fleet measures many devices on one server.
@@ -41,26 +45,41 @@ func fleet(r *run) {
 		r.stage(func(r *run) { cells = append(cells, measureFleet(r, c, devices)) })
 	}
 
+	r.stage(func(r *run) {
+		for range r.samples(max(runtime.NumCPU()/2, 1), 0) { // at a priority that leaves others none of their processors
+			testbed.Start(r, exec.Command("nice", "-n", "-39", "sh", "-c", "while :; do :; done"))
+		}
+		c := measureFleet(r, dormouse, devices)
+		c.name += ", half the processors"
+		cells = append(cells, c)
+	})
+
 	r.paragraph("Over loopback, %d devices connect and deliver a message each. Their server is then stopped, each device "+
 		"publishes again, and the server is restarted. The last two columns give the time from the restart until those "+
-		"messages arrive. Devices and servers share the processors.",
+		"messages arrive. Devices and servers share the processors, and in the last row busy loops take half of them.",
 		devices)
 	var rows [][]string
 	for _, c := range cells {
 		rows = append(rows, []string{
-			c.name, c.server, number(c.connecting.Seconds()), number(c.perDevice / kilobyte), strconv.Itoa(c.returned),
+			c.name, c.server, number(c.connecting.Seconds()), strconv.Itoa(c.before.Reconnects), number(c.perDevice / kilobyte),
+			strconv.Itoa(c.returned), strconv.Itoa(c.returnedOverQUIC), number(c.cpu.Seconds() * 1000 / float64(c.devices)),
 			strconv.Itoa(c.lost), strconv.Itoa(c.duplicates), number(c.arrivals.median()), number(c.arrivals.worst()),
 		})
 	}
-	r.table([]string{"Client", "Server", "Connecting, s", "KB a device", "Returned", "Lost", "Duplicates", "Half back, s", "Last back, s"}, rows)
-	ours := cells[0]
-	r.paragraph("Of Dormouse's devices, %d used QUIC before the restart and %d after it, and the rest fell back to TLS. There "+
-		"were %d reconnects before the restart.",
-		ours.before.OverQUIC, ours.returnedOverQUIC, ours.before.Reconnects)
+	r.table([]string{
+		"Client", "Server", "Connecting, s", "Reconnects", "KB a device", "Returned", "Over QUIC", "Server CPU a device, ms",
+		"Lost", "Duplicates", "Half back, s", "Last back, s",
+	}, rows)
+	ours, paho, starved := cells[0], cells[1], cells[2]
 	r.targets(
 		atMost("Gateway memory for each device, KB", ours.perDevice/kilobyte, 100),
 		atLeast("Devices that returned", float64(ours.returned), float64(devices)),
 		atMost("Messages lost", float64(ours.lost), 0),
+		atLeast("Back on QUIC, %", 100*float64(ours.returnedOverQUIC)/float64(devices), 90),
+		atMost("Last back, over Paho's", ours.arrivals.worst()/paho.arrivals.worst(), 1.5),
+		atLeast("With half the processors: devices that returned", float64(starved.returned), float64(devices)),
+		atMost("With half the processors: messages lost", float64(starved.lost), 0),
+		below("With half the processors: reconnects before the restart, %", 100*float64(starved.before.Reconnects)/float64(devices), 1),
 	)
 }
 
@@ -103,6 +122,10 @@ func measureFleet(r *run, c clientKind, devices int) fleetCell {
 	}
 	var after Tally
 	poll(deadline, func() bool { after = f.tally(); return after.Connected == devices })
+	if server = g.broker.Process; w != nil {
+		server = w.Process
+	}
+	cell.cpu = r.footprint(server).cpu
 	cell.returned, cell.returnedOverQUIC = after.Connected, after.OverQUIC
 	cell.lost, cell.duplicates, cell.arrivals = devices-len(arrivals), backend.counts().Duplicates, since(start, arrivals)
 	return cell

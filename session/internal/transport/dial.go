@@ -20,7 +20,7 @@ type dialer struct {
 	started   time.Time
 	heard     *atomic.Bool // set whenever a server is
 	failures  int          // in a row
-	restarted bool         // the server just has, so silence means a queue and not a firewall
+	restarted bool         // the server just has, or is full
 	// offer hands the owner a connection to write early data on. Until dial
 	// returns that connection, it is the dialer's to close.
 	offer func(*Conn)

@@ -129,8 +129,8 @@ func describeClose(err error) error {
 	return failure.Disconnected(reason, "")
 }
 
-// isRestart reports whether err shows a server that is stopping, or has lost its state.
+// isRestart reports whether err shows a server that is stopping or full, or has lost its state.
 func isRestart(err error) bool {
 	_, reset := errors.AsType[*quic.StatelessResetError](err)
-	return reset || failure.HasReason(err, packet.ServerShuttingDown)
+	return reset || failure.HasReason(err, packet.ServerShuttingDown) || failure.HasReason(err, packet.ServerBusy)
 }

@@ -29,7 +29,7 @@ type race struct {
 	mu      sync.Mutex
 	sockets []*socket
 	quics   int       // QUIC candidates that are running
-	heard   time.Time // when one last heard from the server
+	heard   time.Time // when one last heard from the server, or next should
 	winner  *Conn
 	errs    []error
 }
@@ -67,12 +67,13 @@ func (r *race) join(s *socket) {
 	r.sockets = append(r.sockets, s)
 }
 
-// onQUIC notes a datagram that shows that QUIC gets through.
-func (r *race) onQUIC() {
+// onQUIC notes a datagram that shows that QUIC gets through, and for how much
+// longer than usual the next may take.
+func (r *race) onQUIC(more time.Duration) {
 	r.onProgress()
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.heard = time.Now()
+	r.heard = time.Now().Add(more)
 }
 
 func (r *race) lastQUIC() time.Time {

@@ -11,10 +11,7 @@ import (
 )
 
 const (
-	// restartPatience is the least wait before the fallback while a fleet returns
-	// to a restarted server.
-	restartPatience = 8 * time.Second
-	maxAddresses    = 4
+	maxAddresses = 4
 	// lookupEvery is how many connections trust a remembered address.
 	lookupEvery = 32
 )
@@ -51,10 +48,10 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 			recall:   saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !failing,
 			patience: r.path.fallback(), stagger: r.path.stagger(),
 		}
-		if d.restarted {
-			s.patience = max(s.patience, restartPatience)
-		}
-		if e.transport == QUIC && skipsQUIC(saved, s.start) {
+		switch {
+		case e.transport != QUIC, d.restarted: // QUIC worked a moment ago, so silence is a queue and not a firewall
+			s.fallback = ""
+		case skipsQUIC(saved, s.start):
 			s.primary, s.fallback = TLS, QUIC
 		}
 		if s.recall && (!s.tryEach(saved.Address) || !s.wait(2*s.stagger)) {
@@ -134,8 +131,13 @@ func (s *schedule) tryEach(addrs ...netip.AddrPort) bool {
 
 // fallBack starts the other transport to each address that has had only the primary.
 func (s *schedule) fallBack() {
-	if s.transport != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
+	if s.fallback == "" || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
+	}
+	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.patience; heard = s.lastQUIC() {
+		if !s.wait(heard.Add(s.patience).Sub(s.start)) {
+			return
+		}
 	}
 	for _, addr := range s.addrs[s.fallen:] {
 		s.fallen++

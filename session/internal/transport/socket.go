@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -20,6 +21,11 @@ const (
 	// openWait is how long the server's first answer waits for early data.
 	// It is spent only if crypto/tls passes over the ticket without saying so.
 	openWait = 250 * time.Millisecond
+
+	// The bounds of the wait between copies while a fleet is waiting for the server.
+	crowdedResend, maxCrowded = time.Second, 4 * time.Second
+	// maxBusy is for how long a server is believed to be busy. Anyone could say so.
+	maxBusy = 2 * time.Minute
 )
 
 // A socket is the UDP socket under one QUIC connection.
@@ -31,8 +37,8 @@ const (
 // NAT rebinding.
 type socket struct {
 	net.PacketConn
-	onHeard func()       // called for each datagram of the server's handshake
-	trim    *atomic.Bool // the server is known to manage without the last Initial
+	onHeard func(more time.Duration) // called when the server is, with how long to expect nothing
+	trim    *atomic.Bool             // the server is known to manage without the last Initial
 	// The server's first answer waits for opened, so that even a server close by
 	// cannot finish the handshake before the early data has its streams.
 	opened <-chan struct{}
@@ -50,6 +56,7 @@ type socket struct {
 	flight          datagram.Flight
 	seen            datagram.Seen
 	wait, waitAgain time.Duration // for the answer to the flight, and to a copy
+	crowded         bool          // a fleet is waiting for this server
 	copies          int           // of the flight
 	overdue         *time.Timer   // not nil while quic-go wants to retransmit
 
@@ -60,7 +67,7 @@ type socket struct {
 	repeater  datagram.Repeater
 }
 
-func newSocket(c net.PacketConn, path Path, onHeard func()) *socket {
+func newSocket(c net.PacketConn, path Path, onHeard func(time.Duration)) *socket {
 	s := &socket{PacketConn: c, onHeard: onHeard, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
 	s.wait, s.waitAgain = path.resend()
 	s.postponer.Patience = overdue(path.Slowest)
@@ -92,6 +99,10 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 	if isBulk(p) {
 		s.largeReceived.Add(1)
 	}
+	if !s.answered() && datagram.IsBusy(p) {
+		s.onBusy()
+		return n, addr, nil
+	}
 	if !s.answered() && datagram.IsInitialAck(p) {
 		return n, addr, nil // of half a hello, and so no answer
 	}
@@ -101,6 +112,21 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 		s.onOther()
 	}
 	return len(p), addr, nil
+}
+
+// onBusy takes the gateway's word that it has no time for a handshake yet. UDP
+// gets through, then, and to try TLS too would only add to its load.
+func (s *socket) onBusy() {
+	s.mu.Lock()
+	s.crowded = true
+	wanted, believed := s.overdue != nil, s.hellos != nil && time.Since(s.hellos[0]) < maxBusy
+	if s.stopResending(); wanted {
+		s.resendWhenDue(time.Now())
+	}
+	s.mu.Unlock()
+	if believed {
+		s.onHeard(maxCrowded + crowdedResend)
+	}
 }
 
 // onOther takes a datagram that is no news of the handshake.
@@ -118,7 +144,7 @@ func (s *socket) onOther() {
 
 func (s *socket) onHandshake(size, mark int, marked bool) {
 	if size >= datagram.Size { // a smaller one is a refusal, or all that fits through a narrow tunnel
-		s.onHeard()
+		s.onHeard(0)
 	}
 	now := time.Now()
 	if !s.answered() && s.opened != nil { // only this goroutine changes that
@@ -226,6 +252,10 @@ func (s *socket) resendWhenDue(now time.Time) {
 		return
 	}
 	wait := s.wait << min(max(s.copies+1-steadyCopies, 0), 8)
+	if s.crowded && !s.answered() { // seldom, evenly spread, and yet never so seldom that the server idles
+		wait = min(crowdedResend<<min(s.copies, 8), maxCrowded)
+		wait = max(s.wait, wait/2+rand.N(wait/2))
+	}
 	var timer *time.Timer
 	timer = time.AfterFunc(s.flight.Sent().Add(wait).Sub(now), func() {
 		s.mu.Lock()

@@ -38,7 +38,7 @@ func TestAFirstFlightIsSentAgainOnlyWhenTheAnswerIsOverdue(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				conn := &timedConn{start: time.Now()}
-				s := newSocket(conn, Path{Fastest: c.slowest, Slowest: c.slowest}, func() {})
+				s := newSocket(conn, Path{Fastest: c.slowest, Slowest: c.slowest}, func(time.Duration) {})
 				defer time.AfterFunc(c.answer, func() { s.onHandshake(datagram.Size, 0, false) }).Stop()
 				for _, gap := range []time.Duration{0, 200 * ms, 0, 400 * ms, 0, 800 * ms, 0} { // as quic-go sends them
 					time.Sleep(gap)
