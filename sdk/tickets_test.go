@@ -281,13 +281,15 @@ func TestARecordedFirstFlightPublishesNothingAndEvictsNobody(t *testing.T) {
 	d.close()
 
 	for _, restart := range []bool{false, true} {
+		want := sdk.HandshakeEarly
 		if restart {
+			want = sdk.HandshakeEarlyHeld
 			gw.Restart()
 			observer = testbed.Observe(t, gw.BrokerAddr(), "door")
 		}
 		d = open(t, cfg)
 		d.wake()
-		equal(t, "handshake", d.Status().Connection.Handshake, sdk.HandshakeEarly)
+		equal(t, "handshake", d.Status().Connection.Handshake, want)
 		replay(t, relay, flight)
 		d.deliver(message("door", "still here", 1))
 		observer.Expect("door", "still here")

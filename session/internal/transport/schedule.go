@@ -46,12 +46,9 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 		s := &schedule{
 			race: r, yield: yield, start: time.Now(), primary: e.transport, fallback: TLS,
 			recall:   saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !failing,
-			patience: r.path.fallback(), stagger: r.path.stagger(),
+			patience: max(r.path.fallback(), r.restart), stagger: r.path.stagger(),
 		}
-		switch {
-		case e.transport != QUIC, d.restarted: // QUIC worked a moment ago, so silence is a queue and not a firewall
-			s.fallback = ""
-		case skipsQUIC(saved, s.start):
+		if e.transport == QUIC && skipsQUIC(saved, s.start) {
 			s.primary, s.fallback = TLS, QUIC
 		}
 		if s.recall && (!s.tryEach(saved.Address) || !s.wait(2*s.stagger)) {
@@ -131,7 +128,7 @@ func (s *schedule) tryEach(addrs ...netip.AddrPort) bool {
 
 // fallBack starts the other transport to each address that has had only the primary.
 func (s *schedule) fallBack() {
-	if s.fallback == "" || s.fallen == len(s.addrs) || !s.wait(s.patience) {
+	if s.transport != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
 	}
 	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.patience; heard = s.lastQUIC() {

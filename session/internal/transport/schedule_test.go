@@ -22,7 +22,7 @@ func (h hinted) Hints(string) Hints { return h.hints }
 func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) {
 	for fault, want := range map[string]time.Duration{
 		"silence": minFallback, "silence, from DNS too": minFallback, "silence on a slow path": 5 * time.Second,
-		"a refusal": 0,
+		"a refusal": 0, "a restart": restartPatience,
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			e, addr := endpoint{QUIC, "gateway.example", 1}, netip.MustParseAddrPort("127.0.0.1:1")
@@ -30,7 +30,7 @@ func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) 
 			if fault == "silence on a slow path" {
 				hints.Path.Slowest = 2 * time.Second
 			}
-			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}}
+			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}, restarted: fault == "a restart"}
 			d.cfg.System.Lookup = func(ctx context.Context, _, _ string) ([]netip.Addr, error) {
 				if fault == "silence, from DNS too" {
 					<-ctx.Done()
@@ -61,20 +61,17 @@ func TestTheIdleTimeoutExceedsTheKeepAlive(t *testing.T) {
 	}
 }
 
-func TestNoFallbackAddsToTheLoadOfABusyOrRestartedServer(t *testing.T) {
-	for _, restarted := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
-			d := &dialer{cfg: &Config{Store: hinted{}}, restarted: restarted}
-			r := d.newRace(t.Context(), endpoint{QUIC, "127.0.0.1", 1}, 1)
-			defer r.end()
-			defer time.AfterFunc(5*time.Second, r.end).Stop()
-			for p := range d.candidates(r) {
-				if r.start(p); p.over != QUIC {
-					t.Errorf("restarted %t: tried %s", restarted, p.over)
-				} else if !restarted {
-					r.onQUIC(maxCrowded + crowdedResend)
-				}
+func TestNoFallbackAddsToTheLoadOfABusyServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := &dialer{cfg: &Config{Store: hinted{}}}
+		r := d.newRace(t.Context(), endpoint{QUIC, "127.0.0.1", 1}, 1)
+		defer r.end()
+		defer time.AfterFunc(5*time.Second, r.end).Stop()
+		for p := range d.candidates(r) {
+			if r.start(p); p.over != QUIC {
+				t.Errorf("tried %s", p.over)
 			}
-		})
-	}
+			r.onQUIC(maxCrowded + crowdedResend)
+		}
+	})
 }

@@ -25,6 +25,9 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *tr
 	began := time.Now()
 	c, err := d.cfg.System.Dial(ctx, p.addr)
 	took := time.Since(began)
+	if err == nil {
+		r.onProgress()
+	}
 	if p.over != p.transport && (err == nil || errors.Is(err, syscall.ECONNREFUSED)) {
 		r.giveWay(ctx, took)
 	}
