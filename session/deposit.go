@@ -1,0 +1,22 @@
+package session
+
+import (
+	"errors"
+
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol"
+)
+
+// Deposit checks messages as [Session.Publish] does, and stores them in the
+// state folder dir, whoever holds it.
+func Deposit(dir string, outbox persist.Options, cfg Config, msgs ...persist.Message) error {
+	for i := range msgs {
+		if err := protocol.CheckMessage(&msgs[i], cfg.MaxPacketSize); err != nil {
+			return err
+		}
+		if msgs[i].QoS == 0 {
+			return errors.New("QoS 0 is never stored: use QoS 1 or 2")
+		}
+	}
+	return persist.Deposit(dir, outbox, msgs...)
+}
