@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/clock"
+	"example.com/dormouse/internal/statefile"
 )
 
 // A Duty is the life of a sleepy node: it takes samples on a schedule, stores
@@ -41,7 +42,8 @@ type Duty struct {
 	// OnError is told of each failure to sample, publish or send, one at a
 	// time, and stops the duty by returning an error. By default failures are
 	// logged, and only those that time cannot fix stop it: ErrDenied,
-	// ErrRejected, and ErrRefused for any cause but a full outbox.
+	// ErrRejected, and ErrRefused for any cause but a full outbox or disk.
+	// A stall does not.
 	OnError func(error) error
 
 	_ struct{} // fields may be added, so literals must name them
@@ -228,6 +230,10 @@ func (d *duty) report(ctx context.Context, err error) {
 }
 
 func lasting(err error) bool {
+	// A broker's rules get mended, and a full disk drains or is cleared.
+	if errors.Is(err, ErrStalled) || statefile.NoSpace(err) {
+		return false
+	}
 	crowded := errors.Is(err, ErrFull) || errors.Is(err, ErrAsleep) // the wake ended before QoS 0 found room
 	return errors.Is(err, ErrDenied) || errors.Is(err, ErrRejected) || errors.Is(err, ErrRefused) && !crowded
 }
