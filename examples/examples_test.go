@@ -39,3 +39,11 @@ func TestSubscriberPrintsUntilStopped(t *testing.T) {
 		t.Fatalf("exit code %d", code)
 	}
 }
+
+func TestPublisherDoesNotPassOffStoredAsDelivered(t *testing.T) {
+	g := testbed.Gateway(t, gateway.Config{})
+	g.Stop()
+	if code := start(t, "publisher", g, t.TempDir()).Wait(); code != 75 {
+		t.Fatalf("exit code %d", code)
+	}
+}

@@ -1,5 +1,5 @@
 // Publisher sends one message and leaves. If the broker is out of reach, the
-// message stays in the state folder and goes with the next run.
+// message stays in the state folder and goes with the next run, and the exit code is 75.
 package main
 
 import (
@@ -7,6 +7,7 @@ import (
 	"errors"
 	"flag"
 	"log"
+	"os"
 	"time"
 
 	"example.com/dormouse/sdk"
@@ -21,7 +22,11 @@ func main() {
 	flag.Parse()
 
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state}
-	if err := publish(cfg, sdk.Message{Topic: *topic, Payload: []byte(*text), QoS: 1}); err != nil {
+	err := publish(cfg, sdk.Message{Topic: *topic, Payload: []byte(*text), QoS: 1})
+	if errors.Is(err, sdk.ErrPending) && !errors.Is(err, sdk.ErrDenied) {
+		log.Print("stored for the next run: ", err)
+		os.Exit(75)
+	} else if err != nil {
 		log.Fatal(err)
 	}
 }
@@ -37,11 +42,7 @@ func publish(cfg sdk.Config, m sdk.Message) error {
 	defer c.Close()
 
 	// Deliver stores the message, wakes the client, and waits for the broker.
-	switch err := c.Deliver(ctx, m); {
-	case errors.Is(err, sdk.ErrPending) && !errors.Is(err, sdk.ErrDenied):
-		log.Print("stored for the next run: ", err)
-		return nil
-	case err != nil:
+	if err := c.Deliver(ctx, m); err != nil {
 		return err
 	}
 	log.Printf("delivered (handshake: %s)", c.Status().Connection.Handshake)

@@ -34,7 +34,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
-	if err := run(ctx, cfg, gpio.Output{Line: *line, ActiveLow: *activeLow}); ctx.Err() == nil {
+	if err := run(ctx, cfg, gpio.Output{Line: *line, ActiveLow: *activeLow}); err != nil {
 		log.Fatal(err)
 	}
 }
@@ -58,7 +58,7 @@ func run(ctx context.Context, cfg sdk.Config, out gpio.Output) (err error) {
 		state := string(m.Payload)
 		if state != "ON" && state != "OFF" {
 			log.Printf("ignoring %.32q: send ON or OFF", state)
-			return nil // an error would have the broker send it again
+			return nil // an error would have it tried again
 		}
 		if err := relay.Set(state == "ON"); err != nil {
 			return err
@@ -71,5 +71,8 @@ func run(ctx context.Context, cfg sdk.Config, out gpio.Output) (err error) {
 	if err := c.Subscribe(ctx, sdk.Subscription{Filter: "shed/fan/set", QoS: 1}, obey); err != nil {
 		return err
 	}
-	return c.Run(ctx)
+	if err := c.Run(ctx); ctx.Err() == nil {
+		return err
+	}
+	return nil // a failure to switch off still counts
 }
