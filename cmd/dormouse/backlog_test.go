@@ -14,7 +14,7 @@ import (
 )
 
 type status struct {
-	Folder                            string
+	Folder, Stall                     string
 	Queued, Dropped, Expired, Damaged int
 	Tickets                           []struct{ Server string }
 	Subscriptions                     []struct{ Filter string }
@@ -79,7 +79,8 @@ func TestStatusWorksBesideTheHolderWhomOthersName(t *testing.T) {
 	if text := d.local().run("status --state s").expect(0).stdout; !strings.Contains(text, `"t/cmd" at QoS 1`) {
 		t.Errorf("status printed %s", text)
 	}
-	d.run("flush --state s --timeout 100ms").expect(1, fmt.Sprintf(`process %d ("dormouse`, holder.Cmd.Process.Pid))
+	d.run("flush --state s --timeout 100ms").expect(0)
+	d.run("pub --state s -q 1 -t t/a -n --timeout 0").expect(75, fmt.Sprintf(`process %d ("dormouse`, holder.Cmd.Process.Pid))
 }
 
 func TestLossesAreReportedAndCounted(t *testing.T) {

@@ -41,6 +41,17 @@ func (s Streams) warnf(format string, args ...any) {
 	fmt.Fprintf(s.Err, "dormouse: %s\n", printable(fmt.Sprintf(format, args...), "\n"))
 }
 
+// worse returns failure if there is one, with a warning of lesser, and otherwise lesser.
+func (s Streams) worse(failure, lesser error) error {
+	if failure == nil {
+		return lesser
+	}
+	if lesser != nil {
+		s.warnf("%v", lesser)
+	}
+	return failure
+}
+
 const (
 	exitFailure = 1
 	exitUsage   = 2

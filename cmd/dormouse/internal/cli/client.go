@@ -16,6 +16,7 @@ import (
 
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/textfile"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 )
 
@@ -39,7 +40,6 @@ type clientFlags struct {
 	keepAlive              uint16
 	outboxSize, maxPacket  cmdline.Size
 	persist, debug, report bool
-	borrowsFolder          bool // the folder is another command's, so no other would do
 }
 
 func addClientFlags(f *pflag.FlagSet) *clientFlags {
@@ -83,6 +83,8 @@ func (c *clientFlags) config(std Streams) (sdk.Config, error) {
 	cfg.KeepAlive = cmp.Or(time.Duration(c.keepAlive)*time.Second, -1)
 	if c.debug {
 		cfg.Logger = slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: slog.LevelDebug}))
+	} else {
+		cfg.Logger = slog.New(notices{std})
 	}
 	for _, set := range []func(*sdk.Config) error{c.setPlace, c.setProtocol, c.setSession, c.setWill, c.setCertificate, c.setPassword} {
 		if err := set(&cfg); err != nil {
@@ -176,15 +178,28 @@ func warnOfPadding(password string, std Streams) {
 	}
 }
 
+// reportGuest writes the report of a run that made no connection of its own.
+func (c *clientFlags) reportGuest(cfg sdk.Config, std Streams) {
+	if c.report {
+		s, _ := persist.Inspect(cfg.StateDir) // the run's outcome tells of a failure
+		writeReport(std.Err, sdk.Status{ClientID: s.ClientID, Queued: s.Queued})
+	}
+}
+
 // use opens a client for work, then closes it and writes the report.
 func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
 	client, err := sdk.Open(ctx, cfg)
-	if errors.Is(err, sdk.ErrLocked) && !c.borrowsFolder {
+	if errors.Is(err, sdk.ErrLocked) {
 		return fmt.Errorf("%w (to run both at once, give each its own --state and -i)", err)
 	} else if err != nil {
 		return err
 	}
-	err = work(client)
+	return c.useOpen(client, cfg, std, work)
+}
+
+// useOpen is use for a client that is open already.
+func (c *clientFlags) useOpen(client *sdk.Client, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
+	err := work(client)
 	if errors.Is(client.Status().Err, sdk.ErrDenied) {
 		warnOfPadding(cfg.Password, std)
 	}

@@ -7,28 +7,36 @@ import (
 	"fmt"
 	"time"
 
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 )
 
 // A delivery is one run's effort to empty the outbox, and its outcome.
 type delivery struct {
+	stake
 	client   *sdk.Client
 	std      Streams
 	timeout  *timeout // 0 stores without connecting
 	dir      string   // empty if there is no state folder
 	volatile bool     // this run's messages are QoS 0
-	backlog  bool     // the messages of earlier runs count as this run's
 
-	began   time.Time
-	before  sdk.Status
 	told    sdk.Status // its losses have been reported; the watcher's until unwatch
 	unwatch func()
 }
 
-func newDelivery(c *sdk.Client, cfg sdk.Config, timeout *timeout, std Streams) *delivery {
-	now := c.Status()
-	return &delivery{client: c, std: std, timeout: timeout, dir: cfg.StateDir, began: time.Now(), before: now, told: now}
+func newDelivery(c *sdk.Client, cfg sdk.Config, own stake, timeout *timeout, std Streams) *delivery {
+	if !own.shared {
+		own.began, own.before = time.Now(), c.Status()
+	}
+	return &delivery{stake: own, client: c, std: std, timeout: timeout, dir: cfg.StateDir, told: own.before}
 }
+
+func (d *delivery) publish(ctx context.Context, msgs ...sdk.Message) error {
+	return d.client.Publish(ctx, msgs...)
+}
+
+func (d *delivery) queued() int64 { return d.client.Status().Queued }
 
 // send delivers one message. It is queued before the client wakes, and so
 // leaves as early data.
@@ -48,13 +56,44 @@ func (d *delivery) send(ctx context.Context, m sdk.Message) error {
 	switch {
 	case errors.Is(err, sdk.ErrRefused):
 		return err
+	case errors.Is(err, sdk.ErrStalled):
 	case errors.Is(err, sdk.ErrRejected), errors.Is(err, sdk.ErrDropped):
 		_, _ = d.client.Sleep(ctx) // the outcome is known, whatever becomes of the backlog
 		return err
-	case d.volatile: // only the list of those set aside tells of its rejection
-		return d.finish(ctx, err, m.Topic)
+	case err == nil && !d.volatile:
+		d.topic = ""
 	}
-	return d.finish(ctx, err, "")
+	return d.finish(ctx, err)
+}
+
+// drain delivers the outbox, and all that other processes have stored beside it.
+func (d *delivery) drain(ctx context.Context) error {
+	ctx, cancel := d.timeout.limit(ctx, d.client)
+	defer cancel()
+	for {
+		if d.queued() > 0 {
+			if err := d.client.Flush(ctx); err != nil {
+				return d.finish(ctx, err)
+			}
+		}
+		// A full disk can keep those out of the outbox until it has emptied.
+		s, err := persist.Inspect(d.dir)
+		if err != nil || s.Queued == 0 {
+			return errors.Join(err, d.finish(ctx, nil))
+		}
+		if err := d.client.Flush(ctx); err != nil {
+			return cmp.Or(d.finish(ctx, err), d.leftOnDisk(err))
+		}
+		pause(ctx, lookEvery/5)
+	}
+}
+
+func (d *delivery) leftOnDisk(cause error) error {
+	s, err := persist.Inspect(d.dir)
+	if err != nil || s.Queued == 0 {
+		return err
+	}
+	return d.undelivered(s.Queued, cause)
 }
 
 // makeRoom empties an outbox that refused a message with the error full.
@@ -72,20 +111,18 @@ func (d *delivery) makeRoom(ctx context.Context, full error) error {
 }
 
 // finish puts the client to sleep and gives the outcome. Cause is how the wait
-// for delivery ended. A rejection on topic fails the run, and others only warn.
-func (d *delivery) finish(ctx context.Context, cause error, topic string) error {
+// for delivery ended.
+func (d *delivery) finish(ctx context.Context, cause error) error {
 	left, err := d.client.Sleep(ctx)
 	d.unwatch()
-	if lost := d.losses(topic); lost != nil {
-		if left > 0 {
-			d.std.warnf("%v", d.undelivered(left, cmp.Or(cause, err)))
-		}
-		return lost
-	}
+	var kept error
 	if left > 0 {
-		return d.undelivered(left, cmp.Or(cause, err))
+		if errors.Is(err, sdk.ErrStalled) { // it says more than a timeout before it
+			cause = err
+		}
+		kept = d.undelivered(left, cmp.Or(cause, err))
 	}
-	return nil
+	return d.std.worse(d.losses(), kept)
 }
 
 func (d *delivery) undelivered(left int64, cause error) error {
@@ -95,7 +132,7 @@ func (d *delivery) undelivered(left int64, cause error) error {
 		return fmt.Errorf("not delivered, and QoS 0 is not stored (use -q 1): %s", why)
 	case d.dir == "":
 		return fmt.Errorf("%s lost, since --memory-only stores nothing: %s", messages, why)
-	case errors.Is(cause, sdk.ErrDenied):
+	case errors.Is(cause, sdk.ErrDenied), needsPerson(cause):
 		return fmt.Errorf("%s\n%s still stored in %s, to go with a later run", why, messages, d.dir)
 	}
 	return exitError{fmt.Errorf("%s stored in %s, to go with a later run: %s", messages, d.dir, why), exitStored}
@@ -106,6 +143,8 @@ func (d *delivery) explain(err error) string {
 	switch failure := d.client.Status().Err; {
 	case d.timeout.Duration == 0:
 		return "--timeout is 0"
+	case errors.Is(err, sdk.ErrStalled):
+		return explainStall(cmp.Or(d.client.Status().Stall, err))
 	case failure != nil:
 		return failure.Error()
 	case errors.Is(err, context.Canceled):
@@ -116,41 +155,34 @@ func (d *delivery) explain(err error) string {
 	return err.Error()
 }
 
+// explainStall adds the likely cause.
+func explainStall(err error) string {
+	switch reasonOf(err) {
+	case 0:
+		return err.Error() + "\nlikely cause: the user name or the broker's access rules; its log may say"
+	case packet.NotAuthorized:
+		return err.Error() + "\nlikely cause: the access rules do not give this user name the topic; capitals count"
+	}
+	return err.Error()
+}
+
 // losses tells of messages that left the outbox undelivered during this run.
-// It returns an error if any were the run's own, and otherwise warns.
-func (d *delivery) losses(topic string) error {
+// It returns an error if any may be the run's own, and otherwise warns.
+func (d *delivery) losses() error {
 	now := d.client.Status()
 	var errs []error
-	all := lostBetween(d.before, now)
-	if n := all.total(); n > 0 && (d.backlog || n > d.before.Queued) {
+	if all := lostBetween(d.before, now); d.owns(all, d.shared || now.Connections > 0) {
 		errs = append(errs, all.err())
 		d.told = now
 	} else {
 		d.tell(now)
 	}
-	if now.Rejected == 0 {
-		return errors.Join(errs...)
+	if now.Unconfirmed > 0 {
+		errs = append(errs, fmt.Errorf("%s may not have arrived: the broker refused or did not confirm QoS 0, which is not stored (use -q 1)", count(int64(now.Unconfirmed), "message")))
 	}
-	rejected, err := d.client.Rejected()
-	var ours, earlier []sdk.Rejected
-	for _, r := range rejected {
-		switch {
-		case r.Time.Before(d.began):
-		case r.Topic == topic, d.backlog:
-			ours = append(ours, r)
-		default:
-			earlier = append(earlier, r)
-		}
+	if now.Rejected > 0 {
+		aside, err := d.client.Rejected()
+		errs = append(errs, err, d.rejections(aside, d.std))
 	}
-	if len(earlier) > 0 {
-		d.std.warnf("of the backlog, %v", rejection(earlier))
-	}
-	if len(ours) > 0 {
-		errs = append(errs, rejection(ours))
-	}
-	return errors.Join(append(errs, err)...)
-}
-
-func rejection(rs []sdk.Rejected) error {
-	return fmt.Errorf("%s rejected by the broker and set aside, the first on %q: %s (see dormouse rejected)", count(int64(len(rs)), "message"), rs[0].Topic, rs[0].Reason)
+	return errors.Join(errs...)
 }

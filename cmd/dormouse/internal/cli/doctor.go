@@ -26,12 +26,13 @@ under an id of its own. The exit code is 1 if a check fails.`,
 		client := addClientFlags(f)
 		f.Lookup("report").Hidden = true // accepted, so that a pub command can be pasted
 		var o doctor.Options
-		f.DurationVar(&o.Timeout, "timeout", 3*time.Second, "wait this long for each answer, up to 1m")
+		f.DurationVar(&o.Timeout, "timeout", 20*time.Second, "wait this long for each answer, up to 1m; unless given, less once the link proves fast")
 		f.BoolVar(&o.NoLogin, "no-login", false, "leave the credentials untried, for a broker that allows each user one connection")
 		return func(ctx context.Context, std Streams) error {
 			if o.Timeout <= 0 || o.Timeout > time.Minute {
 				return usagef("--timeout %v: give more than 0, up to 1m", o.Timeout)
 			}
+			o.Adapt = !f.Changed("timeout")
 			cfg, err := client.config(std)
 			if err != nil {
 				return err

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -31,7 +32,7 @@ Exit codes: 0 delivered, 75 some still stored, 2 wrong usage, 1 any other failur
 }
 
 func flush(ctx context.Context, flags *clientFlags, timeout *timeout, std Streams) error {
-	flags.persist, flags.borrowsFolder = true, true
+	flags.persist = true
 	cfg, err := flags.config(std)
 	switch {
 	case err != nil:
@@ -44,20 +45,26 @@ func flush(ctx context.Context, flags *clientFlags, timeout *timeout, std Stream
 	if _, err := flags.existingDir(); err != nil {
 		return err
 	}
-	if timeout.set.Changed("timeout") { // the wait for the folder counts too
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, timeout.Duration)
-		defer cancel()
-	}
-	return flags.use(ctx, cfg, std, func(c *sdk.Client) error {
-		d := newDelivery(c, cfg, timeout, std)
-		if d.before.Queued == 0 {
-			return nil
+	ctx, cancel := timeout.hard(ctx)
+	defer cancel()
+	own := stake{backlog: true}
+	c, err := openWithin(ctx, cfg, lookEvery)
+	if errors.Is(err, sdk.ErrLocked) {
+		var g *guest
+		if g, err = newGuest(cfg, own, timeout, std, err); err != nil {
+			return err
 		}
-		ctx, cancel := timeout.limit(ctx, c)
-		defer cancel()
-		d.backlog = true
-		defer d.watch(cfg.Logger == nil)()
-		return d.finish(ctx, c.Flush(ctx), "")
+		own = g.stake
+		if c, err = g.await(ctx); c == nil {
+			flags.reportGuest(cfg, std)
+		}
+	}
+	if c == nil {
+		return err
+	}
+	return flags.useOpen(c, cfg, std, func(c *sdk.Client) error {
+		d := newDelivery(c, cfg, own, timeout, std)
+		defer d.watch(!flags.debug)()
+		return d.drain(ctx)
 	})
 }

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"sync"
+	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
@@ -25,9 +27,8 @@ type line struct {
 	tooLong bool // the text was thrown away
 }
 
-// sendLines publishes each line of standard input as the payload of m. A line
-// that cannot be a message is named and skipped, and fails the run at the end.
-func (d *delivery) sendLines(ctx context.Context, m sdk.Message, maxPacket int) error {
+// sendLines publishes the rest of the input, and delivers it.
+func (d *delivery) sendLines(ctx context.Context, in *input) error {
 	ctx, stop := context.WithCancel(ctx)
 	var waking sync.WaitGroup
 	defer waking.Wait()
@@ -36,11 +37,8 @@ func (d *delivery) sendLines(ctx context.Context, m sdk.Message, maxPacket int) 
 		waking.Go(func() { _ = d.client.Wake(ctx) }) // Flush reports any failure
 	}
 
-	s := lineSender{delivery: d, message: m, limit: payloadLimit(m, maxPacket)}
-	inputErr := s.storeAll(ctx)
-	if s.skipped > 0 {
-		inputErr = errors.Join(inputErr, fmt.Errorf("%s skipped", count(s.skipped, "line")))
-	}
+	in.std = d.std
+	inputErr := in.storeIn(ctx, d, nil)
 
 	wait, cancel := d.timeout.limit(ctx, d.client)
 	defer cancel()
@@ -51,14 +49,7 @@ func (d *delivery) sendLines(ctx context.Context, m sdk.Message, maxPacket int) 
 	if cause == nil {
 		cause = d.client.Flush(wait)
 	}
-	err := d.finish(wait, cause, m.Topic)
-	if inputErr == nil {
-		return err
-	}
-	if err != nil {
-		d.std.warnf("%v", err)
-	}
-	return inputErr
+	return d.std.worse(inputErr, d.finish(wait, cause))
 }
 
 // payloadLimit returns the longest payload with which m fits in a packet.
@@ -76,68 +67,97 @@ func payloadLimit(m sdk.Message, maxPacket int) int {
 	return maxPacket - p.Size(packet.V5) - lengthGrowth
 }
 
-type lineSender struct {
-	*delivery
-	message sdk.Message
-	limit   int
-	skipped int64
-	scratch []sdk.Message
+// An outbox takes messages: it is a delivery, or a guest.
+type outbox interface {
+	publish(context.Context, ...sdk.Message) error
+	queued() int64
+	makeRoom(ctx context.Context, full error) error
 }
 
-// storeAll publishes the input until it ends, or ctx does.
-func (s *lineSender) storeAll(ctx context.Context) error {
-	batches := make(chan []line)
-	var readErr error // set before batches is closed
-	go func() {       // a read cannot be interrupted, so it is left behind if ctx ends
-		defer close(batches)
-		readErr = readLines(s.std.In, s.limit, func(batch []line) bool {
+// An input makes a message of each line of standard input. A line that cannot
+// be one is named and skipped, and fails the run at the end.
+type input struct {
+	std     Streams
+	message sdk.Message
+	batches chan []line
+	readErr error // set before batches is closed
+
+	ended         bool
+	last, skipped int64
+	scratch       []sdk.Message
+}
+
+func readInput(ctx context.Context, m sdk.Message, maxPacket int, std Streams) *input {
+	s := &input{std: std, message: m, batches: make(chan []line)}
+	go func() { // a read cannot be interrupted, so it is left behind if ctx ends
+		defer close(s.batches)
+		s.readErr = readLines(std.In, payloadLimit(m, maxPacket), func(batch []line) bool {
 			select {
-			case batches <- batch:
+			case s.batches <- batch:
 				return true
 			case <-ctx.Done():
 				return false
 			}
 		})
 	}()
-	var last int64
+	return s
+}
+
+// storeIn publishes the input until it ends, or ctx does, or it is time for a break.
+func (s *input) storeIn(ctx context.Context, box outbox, until <-chan time.Time) error {
 	for {
 		select {
-		case batch, ok := <-batches:
+		case batch, ok := <-s.batches:
 			if !ok && ctx.Err() == nil {
-				return readErr
+				return s.end(s.readErr)
 			} else if ok {
-				if err := s.store(ctx, batch); err != nil {
-					return err
+				if err := s.store(ctx, box, batch); err != nil {
+					return s.end(err)
 				}
-				last = batch[len(batch)-1].number
+				s.last = batch[len(batch)-1].number
 				continue
 			}
+		case <-until:
+			return nil
 		case <-ctx.Done():
 		}
-		s.std.warnf("interrupted after %s of input", count(last, "line"))
-		return nil
+		// A signal is how a stream ends, but a file had more to send.
+		if f, ok := s.std.In.(*os.File); ok {
+			if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
+				return s.end(stoppedAt(line{number: s.last + 1}, errors.New("interrupted")))
+			}
+		}
+		s.std.warnf("interrupted after %s of input", count(s.last, "line"))
+		return s.end(nil)
 	}
 }
 
-// store publishes lines. Publish takes all or none, so a batch that it refuses
+func (s *input) end(err error) error {
+	if s.ended = true; s.skipped > 0 {
+		return errors.Join(err, fmt.Errorf("%s skipped", count(s.skipped, "line")))
+	}
+	return err
+}
+
+// store publishes lines. An outbox takes all or none, so a batch that it refuses
 // is halved until the line at fault stands alone.
-func (s *lineSender) store(ctx context.Context, lines []line) error {
-	err := s.publish(ctx, lines)
-	for errors.Is(err, sdk.ErrFull) && s.client.Status().Queued > 0 && (len(lines) == 1 || s.volatile) {
-		if err = s.makeRoom(ctx, err); err != nil {
+func (s *input) store(ctx context.Context, box outbox, lines []line) error {
+	err := s.publish(ctx, box, lines)
+	for errors.Is(err, sdk.ErrFull) && box.queued() > 0 && (len(lines) == 1 || s.message.QoS == 0) {
+		if err = box.makeRoom(ctx, err); err != nil {
 			return stoppedAt(lines[0], err)
 		}
-		err = s.publish(ctx, lines)
+		err = s.publish(ctx, box, lines)
 	}
 	switch {
 	case err == nil:
 		return nil
 	case len(lines) > 1:
 		half := len(lines) / 2
-		if err := s.store(ctx, lines[:half]); err != nil {
+		if err := s.store(ctx, box, lines[:half]); err != nil {
 			return err
 		}
-		return s.store(ctx, lines[half:])
+		return s.store(ctx, box, lines[half:])
 	case errors.Is(err, errTooLong):
 		s.skipped++
 		s.std.warnf("line %d: %v", lines[0].number, err)
@@ -152,7 +172,7 @@ func stoppedAt(l line, err error) error {
 	return fmt.Errorf("line %d and those after it were not published: %w", l.number, err)
 }
 
-func (s *lineSender) publish(ctx context.Context, lines []line) error {
+func (s *input) publish(ctx context.Context, box outbox, lines []line) error {
 	s.scratch = s.scratch[:0]
 	for _, l := range lines {
 		if l.tooLong {
@@ -161,10 +181,10 @@ func (s *lineSender) publish(ctx context.Context, lines []line) error {
 		s.message.Payload = l.text
 		s.scratch = append(s.scratch, s.message)
 	}
-	if !s.volatile { // only QoS 0 waits for the network
+	if s.message.QoS > 0 { // only QoS 0 waits for the network
 		ctx = context.WithoutCancel(ctx)
 	}
-	return s.client.Publish(ctx, s.scratch...)
+	return box.publish(ctx, s.scratch...)
 }
 
 // readLines gives yield the lines of in, without their newlines, until it

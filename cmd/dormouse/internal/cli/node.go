@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"time"
 
 	"github.com/spf13/pflag"
 
@@ -73,14 +74,29 @@ func (n *nodeFlags) run(ctx context.Context, std Streams) error {
 		return slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: level}))
 	}
 	cfg.Client.Logger = logger(slog.LevelWarn)
-	flags := clientFlags{report: n.report, borrowsFolder: true}
-	return flags.use(ctx, cfg.Client, std, func(c *sdk.Client) error {
-		err := node.Run(ctx, cfg, c, logger(slog.LevelInfo))
-		if errors.Is(err, sdk.ErrPending) {
-			return exitError{err, exitStored}
-		}
+	flags := clientFlags{report: n.report}
+	wait := lockWait
+	if n.once {
+		wait = 2 * time.Second // enough for a run that is not waiting out an outage
+	}
+	c, err := openWithin(ctx, cfg.Client, wait)
+	switch {
+	case n.once && errors.Is(err, sdk.ErrLocked):
+		defer flags.reportGuest(cfg.Client, std)
+		return nodeOutcome(node.Store(ctx, cfg, logger(slog.LevelInfo)))
+	case err != nil:
 		return err
+	}
+	return flags.useOpen(c, cfg.Client, std, func(c *sdk.Client) error {
+		return nodeOutcome(node.Run(ctx, cfg, c, logger(slog.LevelInfo)))
 	})
+}
+
+func nodeOutcome(err error) error {
+	if errors.Is(err, sdk.ErrPending) && !needsPerson(err) {
+		return exitError{err, exitStored}
+	}
+	return err
 }
 
 // nodeStateDir is systemd's folder for the unit, or else one named after the node.

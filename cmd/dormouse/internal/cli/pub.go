@@ -76,17 +76,84 @@ func (p *pubFlags) run(ctx context.Context, std Streams) error {
 	if m.Payload, err = p.payload(ctx, std.In); err != nil {
 		return err
 	}
-	return p.client.use(ctx, cfg, std, func(c *sdk.Client) error {
-		d := newDelivery(c, cfg, p.timeout, std)
-		d.volatile = m.QoS == 0
-		in, _ := std.In.(*os.File)
-		typed := p.lines && isTerminal(in) // progress would overwrite the typing
-		defer d.watch(cfg.Logger == nil && !typed)()
+	var in *input
+	if p.lines {
+		reading, stop := context.WithCancel(ctx)
+		defer stop()
+		in = readInput(reading, m, cfg.MaxPacketSize, std)
+	}
+	own := stake{topic: m.Topic, expiry: m.Expiry}
+	send := p.work(cfg, own, std, func(d *delivery) error {
 		if p.lines {
-			return d.sendLines(ctx, m, cfg.MaxPacketSize)
+			return d.sendLines(ctx, in)
 		}
 		return d.send(ctx, m)
 	})
+	if m.QoS == 0 { // it cannot be stored, so it waits for the folder
+		return p.client.use(ctx, cfg, std, send)
+	}
+	c, err := openWithin(ctx, cfg, lookEvery)
+	if err == nil {
+		return p.client.useOpen(c, cfg, std, send)
+	} else if !errors.Is(err, sdk.ErrLocked) {
+		return err
+	}
+	g, err := newGuest(cfg, own, p.timeout, std, err)
+	if err != nil {
+		return err
+	}
+	return p.runAsGuest(ctx, g, m, in)
+}
+
+// work wraps what a run does with its client.
+func (p *pubFlags) work(cfg sdk.Config, own stake, std Streams, do func(*delivery) error) func(*sdk.Client) error {
+	return func(c *sdk.Client) error {
+		d := newDelivery(c, cfg, own, p.timeout, std)
+		d.volatile = p.message.QoS == 0
+		in, _ := std.In.(*os.File)
+		typed := p.lines && isTerminal(in) // progress would overwrite the typing
+		defer d.watch(!p.client.debug && !typed)()
+		err := do(d)
+		if name := p.mqtt5Flag(); name != "" && c.Status().Connection.Version == sdk.MQTT311 {
+			d.std.warnf("the broker speaks MQTT 3.1.1, which cannot carry --%s", name)
+		}
+		return err
+	}
+}
+
+// runAsGuest publishes m, or the lines of in, through a folder that another process holds.
+func (p *pubFlags) runAsGuest(ctx context.Context, g *guest, m sdk.Message, in *input) error {
+	var inputErr error
+	for in != nil && !in.ended {
+		if inputErr = in.storeIn(ctx, g, time.After(lookEvery)); in.ended {
+			break
+		}
+		// The input may never end, and must not wait for a holder that has left.
+		c, err := g.takeOver(ctx, time.Millisecond)
+		if err != nil {
+			return stoppedAt(line{number: in.last + 1}, err)
+		} else if c != nil {
+			return p.client.useOpen(c, g.cfg, g.std, p.work(g.cfg, g.stake, g.std, func(d *delivery) error { return d.sendLines(ctx, in) }))
+		}
+	}
+	ctx, cancel := p.timeout.hard(ctx)
+	defer cancel()
+	if in == nil {
+		err := g.publish(ctx, m)
+		for errors.Is(err, sdk.ErrFull) && g.makeRoom(ctx, err) == nil {
+			err = g.publish(ctx, m)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	c, err := g.await(ctx)
+	if c == nil {
+		p.client.reportGuest(g.cfg, g.std)
+	} else {
+		err = p.client.useOpen(c, g.cfg, g.std, p.work(g.cfg, g.stake, g.std, func(d *delivery) error { return d.drain(ctx) }))
+	}
+	return g.std.worse(inputErr, err)
 }
 
 func (p *pubFlags) checkSource() error {
@@ -141,11 +208,19 @@ func (p *pubFlags) completeMessage() error {
 	return nil
 }
 
-func (p *pubFlags) checkAgainst(cfg sdk.Config) error {
+// mqtt5Flag returns the name of a flag that was given and needs MQTT 5, if any.
+func (p *pubFlags) mqtt5Flag() string {
 	for _, name := range []string{"content-type", "property", "response-topic", "correlation-data"} {
-		if cfg.Version == sdk.MQTT311 && p.set.Changed(name) {
-			return fmt.Errorf("--%s needs MQTT 5: leave out -V", name)
+		if p.set.Changed(name) {
+			return name
 		}
+	}
+	return ""
+}
+
+func (p *pubFlags) checkAgainst(cfg sdk.Config) error {
+	if name := p.mqtt5Flag(); name != "" && cfg.Version == sdk.MQTT311 {
+		return fmt.Errorf("--%s needs MQTT 5: leave out -V", name)
 	}
 	if p.timeout.Duration == 0 && (p.message.QoS == 0 || cfg.MemoryOnly) {
 		return errors.New("--timeout 0 only stores, which needs -q 1 or 2 and a state folder")

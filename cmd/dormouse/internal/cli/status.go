@@ -21,8 +21,8 @@ var Status = Command{
 	summary: "show the backlog and the rest of a state folder",
 	usage: `Usage: dormouse status [--broker URL] [-i ID] [--state DIR] [--json]
 
-Shows the backlog, losses, tickets, subscriptions and messages set aside. It
-changes nothing, and works while another process uses the folder.`,
+Shows the backlog, any stall, losses, tickets, subscriptions and messages set
+aside. It changes nothing, and works while another process uses the folder.`,
 	define: func(f *pflag.FlagSet) action {
 		place := addPlaceFlags(f)
 		asJSON := f.Bool("json", false, "print one line of JSON")
@@ -49,6 +49,7 @@ type summary struct {
 	Dropped  uint64 `json:"dropped"`
 	Expired  uint64 `json:"expired"`
 	Damaged  uint64 `json:"damaged"`
+	Stall    string `json:"stall"`
 
 	Tickets       []ticketSummary       `json:"tickets"`
 	Subscriptions []subscriptionSummary `json:"subscriptions"`
@@ -102,7 +103,7 @@ func summarize(place *placeFlags) (summary, error) {
 	rejected, err := persist.InspectRejected(dir)
 	return summary{
 		Folder: dir, ClientID: s.ClientID, Queued: s.Queued, Bytes: s.Bytes,
-		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged,
+		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged, Stall: s.Stall,
 		Tickets: each(s.Tickets, func(t persist.TicketInfo) ticketSummary { return ticketSummary{t.Server, t.Saved.UTC()} }),
 		Subscriptions: each(s.Subscriptions, func(s persist.Subscription) subscriptionSummary {
 			return subscriptionSummary{s.Filter, s.QoS}
@@ -120,6 +121,9 @@ func (s summary) String() string {
 	row("Folder", printable(s.Folder, ""))
 	row("Client id", printable(s.ClientID, ""))
 	row("Backlog", fmt.Sprintf("%s (%s)", count(s.Queued, "message"), cmdline.RoughSize(s.Bytes)))
+	if s.Stall != "" {
+		row("Stalled", strings.Split(printable(s.Stall, "\n"), "\n")...)
+	}
 	row("Lost", fmt.Sprintf("%d dropped, %d expired, %d damaged", s.Dropped, s.Expired, s.Damaged))
 	row("Tickets", each(s.Tickets, ticketSummary.String)...)
 	row("Subscriptions", each(s.Subscriptions, subscriptionSummary.String)...)

@@ -93,15 +93,29 @@ func (s *subFlags) run(ctx context.Context, std Streams) error {
 		return usagef("a kept session needs a name: give -i or --state")
 	}
 	return s.client.use(ctx, cfg, std, func(c *sdk.Client) error {
-		err := s.receive(ctx, c, cfg, std)
-		if n := c.Status().Missed; n > 0 {
-			std.warnf("%s missed: over --max-packet, or QoS 0 while the output was blocked", count(int64(n), "message"))
+		var missed uint64
+		tellMissed := func(now sdk.Status) {
+			if n := now.Missed - missed; n > 0 {
+				missed = now.Missed
+				std.warnf("%s missed: over --max-packet, malformed, or QoS 0 while the output was blocked", count(int64(n), "message"))
+			}
 		}
+		stall := stallTeller{std: std}
+		stop := poll(c, time.Second, func(now sdk.Status) {
+			tellMissed(now)
+			stall.tell(now.Stall)
+		})
+		err := s.receive(ctx, c, cfg, std)
+		stop()
+		tellMissed(c.Status())
 		return err
 	})
 }
 
-var errTimedOut = errors.New("timed out")
+var (
+	errTimedOut    = errors.New("timed out")
+	errUnconfirmed = errors.New("the broker has not confirmed the subscriptions: check its log, or raise --timeout or -W")
+)
 
 func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, std Streams) error {
 	ctx, stop := context.WithCancelCause(ctx)
@@ -118,7 +132,11 @@ func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, s
 		return err
 	}
 	err := s.connect(ctx, c)
-	if err == nil && !s.subscribeOnly {
+	if errors.Is(err, errUnconfirmed) && !s.subscribeOnly {
+		err = c.Wake(ctx) // the answers may be queued behind messages
+	}
+	subscribed := err == nil
+	if subscribed && !s.subscribeOnly {
 		err = c.Run(ctx)
 	}
 	switch cause := context.Cause(ctx); {
@@ -126,6 +144,8 @@ func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, s
 		return cause
 	case cause == nil, errors.Is(cause, errTimedOut) && c.Status().Connections == 0:
 		return err
+	case !subscribed && (s.subscribeOnly && !errors.Is(cause, errEnough) || errors.Is(cause, errTimedOut) && p.printed.Load() == 0):
+		return errUnconfirmed
 	case errors.Is(cause, errTimedOut) && p.limit > 0:
 		return fmt.Errorf("timed out after %d s, with %d of %s", s.seconds, p.printed.Load(), count(int64(p.limit), "message"))
 	}
@@ -173,7 +193,7 @@ func (s *subFlags) connect(ctx context.Context, c *sdk.Client) error {
 	case !errors.Is(err, context.DeadlineExceeded):
 		return err
 	case c.Status().Connections > 0:
-		return nil // the answers may be queued behind messages, and Run hears of a refusal
+		return errUnconfirmed
 	}
 	_, _ = c.Sleep(ctx) // a dial says what it met only once it is ended
 	if err := c.Status().Err; err != nil {

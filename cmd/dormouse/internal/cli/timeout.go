@@ -22,9 +22,19 @@ func addTimeout(f *pflag.FlagSet, byDefault time.Duration, usage string) *timeou
 	return t
 }
 
+func (t *timeout) given() bool { return t.set.Changed("timeout") }
+
+// hard starts the clock of a limit that the user gave, ahead of a wait for the folder.
+func (t *timeout) hard(ctx context.Context) (context.Context, context.CancelFunc) {
+	if t.given() {
+		return context.WithTimeout(ctx, t.Duration)
+	}
+	return context.WithCancel(ctx)
+}
+
 // limit returns a context that ends when the time is up.
 func (t *timeout) limit(ctx context.Context, c *sdk.Client) (context.Context, context.CancelFunc) {
-	if t.set.Changed("timeout") {
+	if t.given() {
 		return context.WithTimeout(ctx, t.Duration)
 	}
 	return c.WithPatience(ctx, t.Duration)

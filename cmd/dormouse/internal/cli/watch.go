@@ -11,7 +11,7 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-// watch reports losses as they happen and, if asked and on a terminal, shows
+// watch reports losses and stalls as they happen and, if asked and on a terminal, shows
 // progress. The result, which d.unwatch repeats, ends that and wipes the line.
 func (d *delivery) watch(progress bool) (stop func()) {
 	line := &statusLine{out: d.std.Err}
@@ -21,30 +21,58 @@ func (d *delivery) watch(progress bool) (stop func()) {
 	}
 	d.std.Err = line
 
-	done := make(chan struct{})
-	var watching sync.WaitGroup
-	watching.Go(func() {
-		for tick := time.Tick(interval); ; {
-			select {
-			case <-tick:
-			case <-done:
-				return
-			}
-			now := d.client.Status()
-			d.tell(now)
-			if progress {
-				line.show(describeProgress(now))
-			}
+	stall := stallTeller{std: d.std}
+	end := poll(d.client, interval, func(now sdk.Status) {
+		d.tell(now)
+		stall.tell(now.Stall)
+		if progress {
+			line.show(describeProgress(now))
 		}
 	})
 	d.unwatch = sync.OnceFunc(func() {
-		close(done)
-		watching.Wait()
+		end()
 		line.show("")
 	})
 	return func() {
 		d.unwatch()
 		d.tell(d.client.Status())
+	}
+}
+
+// poll gives look the client's status at intervals, until stop returns.
+func poll(c *sdk.Client, interval time.Duration, look func(sdk.Status)) (stop func()) {
+	done := make(chan struct{})
+	var polling sync.WaitGroup
+	polling.Go(func() {
+		for tick := time.Tick(interval); ; {
+			select {
+			case <-tick:
+				look(c.Status())
+			case <-done:
+				return
+			}
+		}
+	})
+	return func() {
+		close(done)
+		polling.Wait()
+	}
+}
+
+// A stallTeller warns when a stall begins, changes or ends.
+type stallTeller struct {
+	std  Streams
+	told string
+}
+
+func (t *stallTeller) tell(stall error) {
+	switch {
+	case stall != nil && stall.Error() != t.told:
+		t.told = stall.Error()
+		t.std.warnf("%v", stall)
+	case stall == nil && t.told != "":
+		t.told = ""
+		t.std.warnf("no longer stalled")
 	}
 }
 

@@ -29,6 +29,7 @@ const (
 	checkEarly       check = "0-RTT"
 
 	maxAddresses = 8
+	minTimeout   = 3 * time.Second
 )
 
 // A broker is one broker URL under examination.
@@ -61,21 +62,38 @@ func (b *broker) examine(ctx context.Context) []Finding {
 	var udp, tcp contact
 	var wg sync.WaitGroup
 	over := b.transport
+	udpCtx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
 	if over == sdk.QUIC {
-		wg.Go(func() { udp = b.reach(ctx, sdk.QUIC, addrs) })
+		wg.Go(func() { udp = b.reach(udpCtx, sdk.QUIC, addrs) })
 		over = sdk.TLS // its fallback
 	}
-	tcp = b.reach(ctx, over, addrs)
+	// A closed UDP port is silent, but even a refusal over TCP shows the link's speed.
+	if tcp = b.reach(ctx, over, addrs); tcp.answered() || errors.Is(tcp.err, syscall.ECONNREFUSED) || isHangUp(tcp.err) {
+		defer time.AfterFunc(b.timeoutAfter(tcp), giveUp).Stop()
+	}
 	wg.Wait()
 
 	best := udp
 	if !udp.answered() {
 		best = tcp
 	}
+	if best.answered() && best.over != sdk.TCP { // a proxy on the way may accept TCP at once
+		b.Timeout = b.timeoutAfter(best)
+	}
+	credentials, login := b.tryCredentials(ctx, best)
 	return []Finding{
 		name, b.judgeUDP(udp, tcp), b.judgeTCP(tcp, udp), b.judgeCertificate(best), judgeClock(best, time.Now()),
-		b.tryCredentials(ctx, best), b.tryEarlyData(ctx, udp),
+		credentials, b.tryEarlyData(ctx, udp, login),
 	}
+}
+
+// timeoutAfter returns the wait that suits a link on which c was answered.
+func (b *broker) timeoutAfter(c contact) time.Duration {
+	if !b.Adapt {
+		return b.Timeout
+	}
+	return min(b.Timeout, max(minTimeout, 8*c.took))
 }
 
 func (b *broker) lookUp(ctx context.Context) ([]netip.AddrPort, Finding) {
@@ -137,7 +155,7 @@ func (b *broker) judgeTCP(tcp, udp contact) Finding {
 // trouble says why a contact went unanswered.
 func (c contact) trouble() string {
 	switch {
-	case isTimeout(c.err):
+	case isTimeout(c.err), errors.Is(c.err, context.Canceled):
 		return "no answer from " + c.addr.String()
 	case errors.Is(c.err, syscall.ECONNREFUSED):
 		return "nothing listens at " + c.addr.String()

@@ -47,6 +47,7 @@ type Section struct {
 // Options are the doctor's own settings.
 type Options struct {
 	Timeout time.Duration // for each step on the network
+	Adapt   bool          // shorten Timeout once the link has shown its speed
 	NoLogin bool          // send no CONNECT
 }
 

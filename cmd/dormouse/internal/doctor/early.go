@@ -3,6 +3,8 @@ package doctor
 import (
 	"context"
 	"crypto/tls"
+	"io"
+	"time"
 
 	"github.com/quic-go/quic-go"
 
@@ -11,8 +13,9 @@ import (
 )
 
 // tryEarlyData earns a ticket and resumes with it. It leaves the device's own
-// ticket alone, which a server may honour only once.
-func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
+// ticket alone, which a server may honour only once. Only the answer to a
+// login tells whether a gateway acts on early data at once.
+func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet.Connect) Finding {
 	switch {
 	case b.transport != sdk.QUIC:
 		return checkEarly.found(NotRun, "only quic:// has it")
@@ -21,20 +24,28 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 	case b.cfg.EarlyData == sdk.EarlyNever:
 		return checkEarly.found(NotRun, "--early-data is never")
 	}
-	ctx, cancel := context.WithTimeout(ctx, b.Timeout)
+	ctx, cancel := context.WithTimeout(parent, b.Timeout)
 	defer cancel()
 	tickets := ticketCatcher{tls.NewLRUClientSessionCache(1), make(chan struct{}, 1)}
 	conf := b.tlsFor(udp)
 	conf.NextProtos, conf.ClientSessionCache = []string{packet.ALPNGateway, packet.ALPN}, tickets
 
 	const fix = "so each wake costs a round trip more"
-	_, err := connectUntil(ctx, udp, conf, func(*quic.Conn) <-chan struct{} { return tickets.caught })
+	first, err := connectUntil(ctx, udp, conf, func(*quic.Conn) <-chan struct{} { return tickets.caught })
 	if isTimeout(err) {
 		return checkEarly.found(Warning, "no ticket came, %s: turn on session tickets at the server", fix)
 	} else if err != nil {
 		return checkEarly.found(NotRun, "needs a server that admits this device")
 	}
-	state, err := connectUntil(ctx, udp, conf, (*quic.Conn).HandshakeComplete)
+	ctx, cancel = context.WithTimeout(parent, b.Timeout)
+	defer cancel()
+	var answered, held bool
+	state, err := connectUntil(ctx, udp, conf, func(conn *quic.Conn) <-chan struct{} {
+		if login != nil && first.TLS.NegotiatedProtocol == packet.ALPNGateway {
+			answered, held = logInEarly(ctx, conn, login)
+		}
+		return conn.HandshakeComplete()
+	})
 	switch {
 	case err != nil:
 		return checkEarly.found(Warning, "resuming failed (%v), %s: check the server's log", err, fix)
@@ -44,13 +55,45 @@ func (b *broker) tryEarlyData(ctx context.Context, udp contact) Finding {
 		return checkEarly.found(Warning, "the server resumes but takes no early data, %s: turn it on there, or use dormouse-gateway", fix)
 	case state.TLS.NegotiatedProtocol != packet.ALPNGateway && b.cfg.EarlyData != sdk.EarlyAlways:
 		return checkEarly.found(Warning, "unused, since this server may act on replays: give --early-data always if a repeated message does no harm")
+	case held:
+		return checkEarly.found(Warning, "the gateway holds early data until the handshake ends, %s: one with --ticket-keys cannot tell it from a replay", fix)
 	case b.cfg.MemoryOnly:
 		return checkEarly.found(Warning, "the server accepts early data, but --memory-only keeps no ticket between runs: use a state folder")
+	case state.TLS.NegotiatedProtocol == packet.ALPNGateway && !answered:
+		return checkEarly.found(NotRun, "the gateway resumes from its ticket, but only a login shows whether it holds early data back")
 	}
 	return checkEarly.found(OK, "the server resumes from its ticket and accepts early data")
 }
 
-// connectUntil connects, sends no MQTT, and leaves after an event.
+// logInEarly logs in to a gateway in early data, and reports whether that was held.
+func logInEarly(ctx context.Context, conn *quic.Conn, login *packet.Connect) (answered, held bool) {
+	stream, err := conn.OpenStream()
+	if err != nil {
+		return false, false
+	}
+	defer context.AfterFunc(ctx, func() { stream.CancelRead(0) })()
+	number := packet.Note{Kind: packet.NoteNumber, Value: 1}
+	_, _ = stream.Write(login.Append(number.Append(nil, login.Version), login.Version)) // if it fails, so does the read
+	r := packet.NewReader(stream, login.Version, maxConnack)
+	r.Notes = true
+	for {
+		p, err := r.Read()
+		if err != nil {
+			return false, held
+		}
+		if note, ok := p.(*packet.Note); ok {
+			held = held || note.Kind == packet.NoteHeld
+			continue
+		}
+		_, _ = stream.Write(new(packet.Disconnect).Append(nil, login.Version))
+		_ = stream.Close()
+		_ = stream.SetReadDeadline(time.Now().Add(time.Second))
+		_, _ = io.Copy(io.Discard, stream) // closing first could lose the DISCONNECT
+		return true, held
+	}
+}
+
+// connectUntil connects, and leaves after an event.
 func connectUntil(ctx context.Context, c contact, conf *tls.Config, event func(*quic.Conn) <-chan struct{}) (quic.ConnectionState, error) {
 	conn, err := quic.DialAddrEarly(ctx, c.addr.String(), conf, quicConfig)
 	if err != nil {

@@ -206,6 +206,8 @@ func (f *folder) scan(ctx context.Context) (damaged uint64, err error) {
 
 func (f *folder) judgeBacklog(s persist.Summary) Finding {
 	switch {
+	case s.Stall != "":
+		return checkBacklog.found(Failed, "%d queued, and the client is stuck: %s; once that is mended, dormouse flush or the next run clears this", s.Queued, s.Stall)
 	case s.Bytes >= f.limit-f.limit/10:
 		return checkBacklog.found(Warning, "%d queued, and the outbox is nearly full: run dormouse flush, or raise --outbox-size", s.Queued)
 	case s.Rejected > 0:

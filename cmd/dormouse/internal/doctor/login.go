@@ -16,20 +16,33 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-func (b *broker) tryCredentials(ctx context.Context, c contact) Finding {
+const maxConnack = 64 << 10
+
+// tryCredentials also returns a CONNECT that is safe to send again, if it finds one.
+func (b *broker) tryCredentials(ctx context.Context, c contact) (Finding, *packet.Connect) {
 	switch {
 	case b.NoLogin:
-		return checkCredentials.found(NotRun, "--no-login was given")
+		return checkCredentials.found(NotRun, "--no-login was given"), nil
 	case !c.answered():
-		return checkCredentials.found(NotRun, "needs an answer from the server")
+		return checkCredentials.found(NotRun, "needs an answer from the server"), nil
 	case !c.trusted():
-		return checkCredentials.found(NotRun, "needs a server that can be trusted with them")
+		return checkCredentials.found(NotRun, "needs a server that can be trusted with them"), nil
 	}
 	connect, ack, err := b.negotiate(ctx, c)
-	if e, ok := errors.AsType[*quic.ApplicationError](err); ok && e.Remote && e.ErrorCode > packet.CloseBase {
-		ack, err = &packet.Connack{Reason: packet.Reason(e.ErrorCode - packet.CloseBase)}, nil
+	finding := b.judgeLogin(c, connect, ack, err)
+	if ack == nil || ack.Reason.Failed() || ack.SessionPresent {
+		return finding, nil
 	}
+	// The session is new, and so the doctor's to remove. Left behind, it is only empty.
+	connect.CleanStart, connect.Properties = true, packet.Properties{}
+	_, _ = b.logIn(ctx, c, connect)
+	return finding, connect
+}
+
+func (b *broker) judgeLogin(c contact, connect *packet.Connect, ack *packet.Connack, err error) Finding {
 	switch {
+	case ack != nil && err != nil:
+		return checkCredentials.found(Failed, "accepted, but the broker then answers nothing (%v): check its log", err)
 	case isAlert(err):
 		return checkCredentials.found(Failed, "%s", b.explainAlert(c, err))
 	case isTimeout(err):
@@ -44,11 +57,9 @@ func (b *broker) tryCredentials(ctx context.Context, c contact) Finding {
 		return checkCredentials.found(Failed, "%v", &sdk.ReasonError{Code: uint8(ack.Reason), Text: ack.Properties.ReasonString})
 	case ack.SessionPresent:
 		return checkCredentials.found(Warning, "accepted, but into the device's own session, since this broker ignores client ids: use --no-login while the device is connected")
+	case ack.Properties.MaximumQoS.Or(2) == 0:
+		return checkCredentials.found(Failed, "accepted, but the broker takes only QoS 0, so it can acknowledge no stored message: raise its maximum QoS")
 	}
-	// The session is new, and so the doctor's to remove. Left behind, it is only empty.
-	connect.CleanStart, connect.Properties = true, packet.Properties{}
-	_, _ = b.logIn(ctx, c, connect)
-
 	if own := b.tls.Certificates; len(own) > 0 && own[0].Leaf.NotAfter.Sub(c.now()) < renewWithin {
 		return checkCredentials.found(Warning, "accepted, but this device's certificate ends on %s: get a new one", date(own[0].Leaf.NotAfter))
 	}
@@ -81,7 +92,11 @@ func (b *broker) negotiate(ctx context.Context, c contact) (*packet.Connect, *pa
 	}
 	for {
 		ack, err := b.logIn(ctx, c, connect)
-		tooNew := isHangUp(err) || err == nil && ack.Reason == packet.UnsupportedVersion
+		if e, ok := errors.AsType[*quic.ApplicationError](err); ok && ack == nil && e.Remote && e.ErrorCode > packet.CloseBase {
+			ack, err = &packet.Connack{Reason: packet.Reason(e.ErrorCode - packet.CloseBase)}, nil
+		}
+		// There are many ways to hang up, over QUIC above all.
+		tooNew := ack == nil && !isTimeout(err) && !isAlert(err) || err == nil && ack.Reason == packet.UnsupportedVersion
 		switch {
 		case tooNew && b.cfg.Version == 0 && connect.Version == packet.V5:
 			connect.Version = packet.V311
@@ -107,9 +122,9 @@ func (b *broker) ids() []string {
 	return []string{start(1024) + "-doctor-" + unique, start(23-len(unique)) + unique}
 }
 
-// logIn sends CONNECT, and sends DISCONNECT as soon as it has the answer.
+// logIn sends CONNECT, a ping and DISCONNECT, each once the last is answered. An
+// error beside a CONNACK is the ping's.
 func (b *broker) logIn(ctx context.Context, c contact, connect *packet.Connect) (*packet.Connack, error) {
-	const maxConnack = 64 << 10
 	ctx, cancel := context.WithTimeout(ctx, b.Timeout)
 	defer cancel()
 	conn, err := dial(ctx, c, b.tlsFor(c))
@@ -120,13 +135,22 @@ func (b *broker) logIn(ctx context.Context, c contact, connect *packet.Connect) 
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	_, _ = conn.Write(connect.Append(nil, connect.Version)) // if it fails, the read says why
-	p, err := packet.NewReader(conn, connect.Version, maxConnack).Read()
+	r := packet.NewReader(conn, connect.Version, maxConnack)
+	p, err := r.Read()
 	if err != nil {
 		return nil, cmp.Or(ctx.Err(), err)
 	}
 	ack, ok := p.(*packet.Connack)
 	if !ok {
 		return nil, fmt.Errorf("%v came instead", p.Type())
+	}
+	if !ack.Reason.Failed() && !ack.SessionPresent { // the device's own session may have messages to send
+		_, _ = conn.Write(new(packet.Pingreq).Append(nil, connect.Version))
+		if p, err := r.Read(); err != nil {
+			return ack, cmp.Or(ctx.Err(), err)
+		} else if d, ok := p.(*packet.Disconnect); ok {
+			return ack, &sdk.ReasonError{Code: uint8(d.Reason), Text: d.Properties.ReasonString}
+		}
 	}
 	if !ack.Reason.Failed() {
 		// Closing before the broker does could lose the DISCONNECT.

@@ -20,6 +20,7 @@ import (
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors"
 	"example.com/dormouse/sensors/gpio"
@@ -28,7 +29,7 @@ import (
 type node struct {
 	*config.Node
 	machine
-	client  *sdk.Client
+	client  *sdk.Client // nil while another process holds the folder
 	log     *slog.Logger
 	sources []*source
 	batch   int // the samples in the present batch; the sampler's own
@@ -57,11 +58,22 @@ func Run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger)
 	return run(ctx, cfg, c, log, machine{timer: systemTimer{}, open: chips.Chip.Open, board: power.This(cfg.RTC)})
 }
 
+// Store is Run for one sample, while another process holds the state folder. It
+// leaves the readings there for that process, or a later one, to send.
+func Store(ctx context.Context, cfg *config.Node, log *slog.Logger) error {
+	return Run(ctx, cfg, nil, log)
+}
+
 func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger, m machine) (err error) {
 	n := &node{
 		Node: cfg, machine: m, client: c, log: log,
 		soon: make(chan struct{}, 1), now: make(chan struct{}, 1), faults: map[string]string{},
 	}
+	release, err := lockMemory(ctx, cfg.Client.StateDir)
+	if err != nil {
+		return err
+	}
+	defer release()
 	if n.memory, err = recall(filepath.Join(cfg.Client.StateDir, "node.json"), log); err != nil {
 		return err
 	}
@@ -81,7 +93,7 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		return err
 	}
 	if n.Once {
-		return n.once(ctx)
+		return n.once(ctx, release)
 	}
 
 	log.Info("node started", "name", n.Name, "power", n.Power)
@@ -107,18 +119,44 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 	return nil
 }
 
-// once takes one sample, and sends if that completes a batch.
-func (n *node) once(ctx context.Context) error {
-	rejected := n.client.Status().Rejected
+func (n *node) publish(ctx context.Context, msgs ...sdk.Message) error {
+	if n.client == nil {
+		return sdk.Store(n.Client, msgs...)
+	}
+	return n.client.Publish(ctx, msgs...)
+}
+
+// once takes one sample, and sends if that completes a batch. It releases the
+// memory first, so that the next run can sample while this one waits.
+func (n *node) once(ctx context.Context, release func()) error {
+	if n.client == nil {
+		if _, err := n.sample(ctx, n.uptime()); err != nil {
+			return err
+		}
+		s, err := persist.Inspect(n.Client.StateDir)
+		if err == nil && s.Queued > 0 {
+			err = unsent{errors.New("readings are stored, to go with the process that holds the state folder or a later run")}
+		}
+		return err
+	}
+	before := n.client.Status()
 	full, failed := n.sample(ctx, n.uptime())
+	release()
 	var err error
 	if full {
 		err = n.send(ctx)
 	} else if n.client.Status().Queued > 0 {
 		err = unsent{fmt.Errorf("stored sample %d of a batch of %d", n.batch, n.SendEvery)}
 	}
-	if n.client.Status().Rejected > rejected {
+	now := n.client.Status()
+	if now.Rejected > before.Rejected {
 		failed = errors.Join(failed, errors.New("the broker rejected a message: see dormouse rejected"))
+	}
+	if now.Damaged > before.Damaged {
+		failed = errors.Join(failed, errors.New("stored readings were damaged, and are lost: check the card or disk"))
+	}
+	if now.Dropped > before.Dropped {
+		n.log.Warn("the outbox is full: dropped its oldest readings", "count", now.Dropped-before.Dropped)
 	}
 	if failed != nil && err != nil {
 		return errors.Join(failed, errors.New(err.Error())) // no longer merely pending

@@ -118,7 +118,7 @@ func (n *node) add(d *draft, p config.Part, r sensors.Reading) {
 func (n *node) commit(ctx context.Context, d *draft) error {
 	if len(d.messages) > 0 {
 		d.err = errors.Join(d.err, n.memory.save())
-		if err := n.client.Publish(context.WithoutCancel(ctx), d.messages...); err != nil {
+		if err := n.publish(context.WithoutCancel(ctx), d.messages...); err != nil {
 			return errors.Join(d.err, err)
 		}
 	}

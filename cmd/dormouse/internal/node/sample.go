@@ -12,6 +12,7 @@ import (
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/sdk"
 )
 
@@ -118,7 +119,7 @@ func (n *node) sample(ctx context.Context, now time.Duration) (full bool, err er
 	n.batch = n.batch%n.SendEvery + 1
 	err = n.store(ctx, readings)
 	n.note("state", err)
-	full = n.batch == n.SendEvery || errors.Is(err, sdk.ErrFull)
+	full = n.batch == n.SendEvery || errors.Is(err, sdk.ErrFull) || statefile.NoSpace(err)
 	if err != nil {
 		err = errors.New("the sample was not stored in full")
 	}

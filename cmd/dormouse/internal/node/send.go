@@ -14,6 +14,8 @@ import (
 // An unsent error says why readings are still in the outbox.
 type unsent struct{ error }
 
+func (e unsent) Unwrap() error { return e.error }
+
 func (unsent) Is(target error) bool { return target == sdk.ErrPending }
 
 // send wakes the client if there is anything to send or to hear, and puts it
@@ -33,6 +35,8 @@ func (n *node) send(ctx context.Context) error {
 	switch {
 	case errors.Is(woken, sdk.ErrDenied), errors.Is(woken, sdk.ErrRejected):
 		return errors.New(woken.Error()) // a person must act, whatever else is pending
+	case left > 0 && errors.Is(err, sdk.ErrStalled):
+		return unsent{fmt.Errorf("%d messages are stored, to go later: %w", left, err)}
 	case left > 0:
 		return unsent{fmt.Errorf("readings are stored, to go later: %w", cmp.Or(n.client.Status().Err, woken, err))}
 	}

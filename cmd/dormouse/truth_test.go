@@ -1,0 +1,145 @@
+package main
+
+import (
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/packet"
+)
+
+func withPeer(t *testing.T) (*device, *testbed.Peer) {
+	peer := testbed.NewPeer(t, testbed.PeerConfig{})
+	return newDevice(t, "--broker", peer.URL(), "--cafile", peer.PKI.CAFile, "--early-data", "never"), peer
+}
+
+func ends(t *testing.T, p *testbed.Process, code int, phrase string) {
+	t.Helper()
+	if got := p.Wait(); got != code || len(p.Matching(phrase)) == 0 {
+		t.Fatalf("exit code %d, want %d with %q: %v", got, code, phrase, p.Lines())
+	}
+}
+
+func TestUnconfirmedQoS0Fails(t *testing.T) {
+	t.Parallel()
+	d, peer := withPeer(t)
+	p := d.start("pub -t a -m x")
+	peer.Accept().Greet(packet.Connack{}) // and then it reads nothing
+	ends(t, p, 1, "may not have arrived")
+}
+
+func TestBrokerWithoutQoS2DrawsAWarning(t *testing.T) {
+	t.Parallel()
+	d, peer := withPeer(t)
+	p := d.start("pub -q 2 -t a -m x")
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	s.Send(&packet.Ack{Kind: packet.TypePuback, ID: testbed.Expect[*packet.Publish](s).ID})
+	ends(t, p, 0, "lacks QoS 2")
+}
+
+func TestChangedIDIsTold(t *testing.T) {
+	t.Parallel()
+	d, _, _ := withGateway(t)
+	d.run("pub --state s -i a -q 1 -t t/a -n").expect(0)
+	d.run("pub --state s -i b -q 1 -t t/a -n").expect(0, "client id has changed", "old=a")
+}
+
+func TestExpiredLineFailsTheRunDespiteABacklog(t *testing.T) {
+	t.Parallel()
+	d, _, _ := withGateway(t)
+	d.pipe("1\n2\n", "pub -q 1 -t t/a -l --timeout 0").expect(75)
+	d.pipe("3\n", "pub -q 1 -t t/a -l --expiry 1ns").expect(1, "1 expired")
+}
+
+func TestSubFailsIfItNeverSubscribed(t *testing.T) {
+	t.Parallel()
+	for _, flags := range []string{"-E --timeout 2s", "-W 2"} {
+		d, peer := withPeer(t)
+		p := d.start("sub -t a " + flags)
+		peer.Accept().Greet(packet.Connack{})
+		ends(t, p, 1, "not confirmed")
+	}
+}
+
+func TestSubTellsOfMissesAndTakeoversAsTheyHappen(t *testing.T) {
+	t.Parallel()
+	d, peer := withPeer(t)
+	p := d.start("sub -t a --max-packet 1K")
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	s.Grant(testbed.Expect[*packet.Subscribe](s))
+	s.Send(&packet.Publish{Topic: "a", Payload: make([]byte, 2000)})
+	p.Await("1 message missed")
+	s.Send(&packet.Disconnect{Reason: packet.SessionTakenOver})
+	p.Await("another client uses this client id")
+}
+
+func TestStallWithNoReasonIs75(t *testing.T) {
+	t.Parallel()
+	peer := testbed.NewPeer(t, testbed.PeerConfig{PlainTCP: true})
+	d := newDevice(t, "--broker", "mqtt://"+peer.Addr())
+	d.pipe(strings.Repeat("x\n", 50), "pub -q 1 -t a -l --timeout 0").expect(75)
+	p := d.start("flush")
+	for !p.EndsWithin(10 * time.Millisecond) {
+		if peer.Pending() == 0 {
+			continue
+		}
+		conn := peer.Accept()
+		s, _ := conn.Greet(packet.Connack{})
+		for m, err := s.Read(); err == nil && m.Type() != packet.TypePublish; m, err = s.Read() {
+			if m.Type() == packet.TypePingreq {
+				_ = s.Write(new(packet.Pingresp))
+			}
+		}
+		conn.Close(0)
+	}
+	ends(t, p, 75, "likely cause")
+	ends(t, p, 75, "50 messages stored")
+}
+
+func TestDoctorTellsThatEarlyDataIsHeld(t *testing.T) {
+	t.Parallel()
+	g := testbed.Gateway(t, gateway.Config{KeysFile: filepath.Join(t.TempDir(), "keys")})
+	d := newDevice(t, "--broker", g.URL(), "--cafile", g.CAFile())
+	d.run(patientDoctor).finds(0, "warning 0-RTT .*holds early data")
+	d.run(patientDoctor+"--no-login").finds(0, "not run 0-RTT")
+}
+
+func TestDoctorFallsBackAndFailsABrokerThatOnlyGreets(t *testing.T) {
+	t.Parallel()
+	d, peer := withPeer(t)
+	p := d.start(patientDoctor)
+	for greeted := 0; greeted < 2; { // the second removes the session
+		conn := peer.Accept()
+		if conn.QUIC == nil {
+			continue
+		}
+		stream, err := conn.QUIC.AcceptStream(testbed.Context(t))
+		if err != nil {
+			continue // it only shook hands
+		}
+		s := testbed.NewStream(t, stream, stream, packet.V5)
+		if testbed.Expect[*packet.Connect](s).Version == packet.V311 {
+			s.Send(&packet.Connack{})
+			s.Next()
+			greeted++
+		}
+		conn.Close(0)
+	}
+	ends(t, p, 1, "then answers nothing")
+}
+
+func TestDoctorsDefaultTimeoutSuitsTheLink(t *testing.T) {
+	t.Parallel()
+	began := time.Now()
+	newDevice(t, "--broker", "quic://"+testbed.FreeAddr(t)).run("doctor").finds(1, "FAILED UDP no answer")
+	if took := time.Since(began); took > 15*time.Second {
+		t.Errorf("a closed port took %v", took)
+	}
+	g := testbed.Gateway(t, gateway.Config{})
+	slow := testbed.NewRelay(t, g.Addr())
+	slow.SetDelay(2 * time.Second)
+	newDevice(t, "--broker", "quic://"+slow.Addr(), "--cafile", g.CAFile()).run("doctor --no-login --early-data never").finds(0, "ok UDP", "ok TLS fallback")
+}
