@@ -129,7 +129,7 @@ func (d *decoder) publish(p *Publish, first byte) {
 	if before-len(d.rest) <= maxRecent {
 		d.recent.addLists(&p.Properties)
 	}
-	d.require(p.Topic != "" || p.Properties.TopicAlias != 0, "the topic is empty and has no alias (section 3.3.2.1)")
+	d.requireAs(ProtocolError, p.Topic != "" || p.Properties.TopicAlias != 0, "the topic is empty and has no alias (section 3.3.2.1)")
 	p.Payload = d.take(len(d.rest))
 }
 
@@ -138,7 +138,7 @@ func (d *decoder) ack(p *Ack, kind Type) {
 	if d.more() {
 		var properties Properties
 		p.Reason = d.outcome(&properties, inAck)
-		p.ReasonString, p.User = properties.ReasonString, properties.User
+		p.ReasonString, p.User, p.zeros = properties.ReasonString, properties.User, properties.zeros
 	}
 }
 
@@ -158,8 +158,9 @@ func (d *decoder) outcome(properties *Properties, allowed propertySet) Reason {
 func (d *decoder) subscribe() *Subscribe {
 	p := &Subscribe{ID: d.id()}
 	d.properties(&p.Properties, inSubscribe)
-	d.require(d.more(), "no filter [MQTT-3.8.3-2]")
+	d.requireAs(ProtocolError, d.more(), "no filter [MQTT-3.8.3-2]")
 	for d.more() {
+		d.roomForFilter(len(p.Filters))
 		filter, options := d.filter(), d.uint8()
 		f := Filter{
 			Filter:            filter,
@@ -169,8 +170,8 @@ func (d *decoder) subscribe() *Subscribe {
 			RetainHandling:    options >> optionHandlingShift & 3,
 		}
 		d.require(options>>6 == 0 && (d.version == V5 || options == f.QoS), "a reserved option is set [MQTT-3.8.3-5]")
-		d.require(f.QoS <= 2 && f.RetainHandling <= 2, "QoS or retain handling is 3 (section 3.8.3.1)")
-		d.require(!f.NoLocal || !isShared(filter), "no-local on a shared subscription [MQTT-3.8.3-4]")
+		d.requireAs(ProtocolError, f.QoS <= 2 && f.RetainHandling <= 2, "QoS or retain handling is 3 (section 3.8.3.1)")
+		d.requireAs(ProtocolError, !f.NoLocal || !isShared(filter), "no-local on a shared subscription [MQTT-3.8.3-4]")
 		p.Filters = append(p.Filters, f)
 	}
 	return p
@@ -190,8 +191,9 @@ func (d *decoder) suback() *Suback {
 func (d *decoder) unsubscribe() *Unsubscribe {
 	p := &Unsubscribe{ID: d.id()}
 	d.properties(&p.Properties, inAny)
-	d.require(d.more(), "no filter [MQTT-3.10.3-2]")
+	d.requireAs(ProtocolError, d.more(), "no filter [MQTT-3.10.3-2]")
 	for d.more() {
+		d.roomForFilter(len(p.Filters))
 		p.Filters = append(p.Filters, d.filter())
 	}
 	return p
@@ -217,7 +219,7 @@ func (d *decoder) reasons() []Reason {
 
 func (d *decoder) topic() string {
 	topic := d.text()
-	d.require(!hasWildcard(topic), "wildcard in the topic [MQTT-3.3.2-2]")
+	d.requireAs(TopicInvalid, !hasWildcard(topic), "wildcard in the topic [MQTT-3.3.2-2]")
 	return topic
 }
 

@@ -103,6 +103,17 @@ func (p *Publish) Append(b []byte, v Version) []byte {
 	// The length is worked out first, so that the payload is copied only once.
 	body, properties := p.lengths(v)
 	b = slices.Grow(b, 1+varintSize(body)+body)
+	return append(p.appendHead(b, v, body, properties), p.Payload...)
+}
+
+// AppendHead is Append without the payload, for a caller that writes that from
+// where it lies.
+func (p *Publish) AppendHead(b []byte, v Version) []byte {
+	body, properties := p.lengths(v)
+	return p.appendHead(b, v, body, properties)
+}
+
+func (p *Publish) appendHead(b []byte, v Version, body, properties int) []byte {
 	b = append(b, TypePublish.firstByte()|bit(p.Dup, publishDup)|p.QoS<<publishQoSShift|bit(p.Retain, publishRetain))
 	b = appendVarint(b, body)
 	b = appendField(b, p.Topic)
@@ -112,7 +123,7 @@ func (p *Publish) Append(b []byte, v Version) []byte {
 	if v == V5 {
 		b = p.Properties.appendSized(b, properties)
 	}
-	return append(b, p.Payload...)
+	return b
 }
 
 // Append implements [Packet].
@@ -121,8 +132,8 @@ func (p *Ack) Append(b []byte, v Version) []byte {
 	b = binary.BigEndian.AppendUint16(b, p.ID)
 	switch {
 	case v != V5:
-	case p.ReasonString != "" || len(p.User) > 0:
-		properties := Properties{ReasonString: p.ReasonString, User: p.User}
+	case p.ReasonString != "" || len(p.User) > 0 || p.zeros != 0:
+		properties := Properties{ReasonString: p.ReasonString, User: p.User, zeros: p.zeros}
 		b = properties.append(append(b, byte(p.Reason)), v)
 	case p.Reason != Success:
 		b = append(b, byte(p.Reason))

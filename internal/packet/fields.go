@@ -13,8 +13,12 @@ type decoder struct {
 	rest    []byte
 	version Version
 	fault   string
+	reason  Reason // of the fault, if it is more exact than MalformedPacket
 	recent  *recent
 	borrow  bool // the packet lasts only until the next Read, so may point into the buffer
+
+	lenient   bool // properties over the limits are dropped
+	userBytes int  // of user properties so far
 }
 
 func (d *decoder) fail(fault string) {
@@ -26,6 +30,12 @@ func (d *decoder) fail(fault string) {
 func (d *decoder) require(ok bool, fault string) {
 	if !ok {
 		d.fail(fault)
+	}
+}
+
+func (d *decoder) requireAs(reason Reason, ok bool, fault string) {
+	if !ok && d.fault == "" {
+		d.fault, d.reason = fault, reason
 	}
 }
 

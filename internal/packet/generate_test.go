@@ -145,7 +145,7 @@ func (g generator) packet(t Type) Packet {
 		return &Auth{g.reason(Success, Reauthenticate), g.properties("AuthMethod AuthData ReasonString")}
 	default:
 		p := g.properties("ReasonString")
-		return &Ack{t, g.id(), g.reason(Success, PacketIDNotFound), p.ReasonString, p.User}
+		return &Ack{t, g.id(), g.reason(Success, PacketIDNotFound), p.ReasonString, p.User, 0}
 	}
 }
 

@@ -60,7 +60,7 @@ func (d *decoder) salvageProperties() (kept Properties) {
 			continue
 		}
 		if value.property(&with, id); value.fault == "" {
-			kept, seen = with, seen|1<<id
+			kept, seen, d.userBytes = with, seen|1<<id, value.userBytes
 		}
 	}
 	return kept

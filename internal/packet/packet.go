@@ -65,7 +65,8 @@ func (o Optional[T]) Or(fallback T) T {
 // UserProperty is one name and value. Names may repeat, and order matters.
 type UserProperty struct{ Name, Value string }
 
-// Properties holds every MQTT 5 property. A zero field is absent.
+// Properties holds every MQTT 5 property. A zero field is absent, unless a
+// [Reader] found it sent as zero: then it is written again.
 type Properties struct {
 	PayloadIsText   bool
 	MessageExpiry   Optional[uint32]
@@ -96,6 +97,8 @@ type Properties struct {
 	WildcardsAvailable       Optional[bool]
 	SubscriptionIDsAvailable Optional[bool]
 	SharedAvailable          Optional[bool]
+
+	zeros propertySet // those that were read as 0 or empty
 }
 
 // Connect opens a session. It is encoded in its own Version.
@@ -149,6 +152,8 @@ type Ack struct {
 	Reason       Reason
 	ReasonString string
 	User         []UserProperty
+
+	zeros propertySet // as in Properties
 }
 
 // Subscribe asks for messages.

@@ -63,6 +63,12 @@ const (
 		1<<idWildcardsAvailable | 1<<idSubscriptionIDsAvailable | 1<<idSharedAvailable
 )
 
+// zeroLooksAbsent holds the properties that may be sent as 0 or empty, and whose
+// fields cannot tell that from absence.
+const zeroLooksAbsent propertySet = 1<<idPayloadIsText | 1<<idContentType | 1<<idResponseTopic | 1<<idAssignedClientID |
+	1<<idAuthMethod | 1<<idWillDelay | 1<<idRequestResponseInfo | 1<<idResponseInfo | 1<<idServerReference |
+	1<<idReasonString | 1<<idTopicAliasMaximum
+
 // size returns the encoded size of the properties, without their length.
 func (p *Properties) size() int {
 	w := propertyWriter{measure: true}
@@ -90,7 +96,8 @@ func (p *Properties) appendSized(b []byte, size int) []byte {
 }
 
 func (p *Properties) write(w *propertyWriter) {
-	w.number(idPayloadIsText, p.PayloadIsText, 1, 1)
+	w.zeros = p.zeros
+	w.number(idPayloadIsText, p.PayloadIsText, 1, uint32(bit(p.PayloadIsText, 1)))
 	w.number(idMessageExpiry, p.MessageExpiry.Set, 4, p.MessageExpiry.Value)
 	w.text(idContentType, p.ContentType)
 	w.text(idResponseTopic, p.ResponseTopic)
@@ -105,7 +112,7 @@ func (p *Properties) write(w *propertyWriter) {
 	w.data(idAuthData, p.AuthData)
 	w.flag(idRequestProblemInfo, p.RequestProblemInfo)
 	w.number(idWillDelay, p.WillDelay != 0, 4, p.WillDelay)
-	w.number(idRequestResponseInfo, p.RequestResponseInfo, 1, 1)
+	w.number(idRequestResponseInfo, p.RequestResponseInfo, 1, uint32(bit(p.RequestResponseInfo, 1)))
 	w.text(idResponseInfo, p.ResponseInfo)
 	w.text(idServerReference, p.ServerReference)
 	w.text(idReasonString, p.ReasonString)
@@ -129,10 +136,11 @@ type propertyWriter struct {
 	measure bool
 	size    int    // so far
 	out     []byte // of the measured size, unless measuring
+	zeros   propertySet
 }
 
 func (w *propertyWriter) number(id byte, present bool, width int, n uint32) {
-	if present {
+	if present || w.zeros.has(id) {
 		w.head(id, width, n)
 	}
 }
@@ -144,7 +152,7 @@ func (w *propertyWriter) flag(id byte, o Optional[bool]) {
 }
 
 func (w *propertyWriter) text(id byte, s string) {
-	if s != "" {
+	if s != "" || w.zeros.has(id) {
 		writeField(w, id, s)
 	}
 }
@@ -206,7 +214,7 @@ func (d *decoder) properties(p *Properties, allowed propertySet) {
 		case !allowed.has(id):
 			d.fail(fmt.Sprintf("property 0x%02X does not belong here (section 2.2.2.2)", id))
 		case seen.has(id) && !repeats:
-			d.fail(fmt.Sprintf("property 0x%02X appears twice (section 2.2.2.2)", id))
+			d.requireAs(ProtocolError, false, fmt.Sprintf("property 0x%02X appears twice (section 2.2.2.2)", id))
 		default:
 			d.property(p, id)
 		}
@@ -216,6 +224,7 @@ func (d *decoder) properties(p *Properties, allowed propertySet) {
 }
 
 func (d *decoder) property(p *Properties, id byte) {
+	start := d.rest
 	switch id {
 	case idPayloadIsText:
 		p.PayloadIsText = d.flag(id)
@@ -225,13 +234,15 @@ func (d *decoder) property(p *Properties, id byte) {
 		p.ContentType = d.text()
 	case idResponseTopic:
 		p.ResponseTopic = d.text()
-		d.require(!hasWildcard(p.ResponseTopic), "wildcard in the response topic [MQTT-3.3.2-14]")
+		d.requireAs(ProtocolError, !hasWildcard(p.ResponseTopic), "wildcard in the response topic [MQTT-3.3.2-14]")
 	case idCorrelationData:
 		p.CorrelationData = d.data()
 	case idSubscriptionID:
 		n := uint32(d.varint())
-		d.require(n != 0, "subscription id is 0 (section 3.8.2.1.2)")
-		p.SubscriptionIDs = extend(p.SubscriptionIDs, d.recent.ids, n)
+		d.requireAs(ProtocolError, n != 0, "subscription id is 0 (section 3.8.2.1.2)")
+		if d.keeps(len(p.SubscriptionIDs) < MaxListed, "over 1,024 subscription ids") {
+			p.SubscriptionIDs = extend(p.SubscriptionIDs, d.recent.ids, n)
+		}
 	case idSessionExpiry:
 		p.SessionExpiry = Some(d.uint32())
 	case idAssignedClientID:
@@ -261,13 +272,13 @@ func (d *decoder) property(p *Properties, id byte) {
 		p.TopicAliasMaximum = d.uint16()
 	case idTopicAlias:
 		p.TopicAlias = d.uint16()
-		d.require(p.TopicAlias != 0, "topic alias is 0 [MQTT-3.3.2-8]")
+		d.requireAs(TopicAliasInvalid, p.TopicAlias != 0, "topic alias is 0 [MQTT-3.3.2-8]")
 	case idMaximumQoS:
 		p.MaximumQoS = Some(bit(d.flag(id), 1))
 	case idRetainAvailable:
 		p.RetainAvailable = Some(d.flag(id))
 	case idUser:
-		p.User = extend(p.User, d.recent.user, UserProperty{d.text(), d.text()})
+		d.userProperty(p)
 	case idMaximumPacketSize:
 		p.MaximumPacketSize = d.uint32()
 		d.require(p.MaximumPacketSize != 0, "maximum packet size is 0 (section 3.1.2.11.4)")
@@ -278,13 +289,16 @@ func (d *decoder) property(p *Properties, id byte) {
 	case idSharedAvailable:
 		p.SharedAvailable = Some(d.flag(id))
 	}
+	if zeroLooksAbsent.has(id) && !slices.ContainsFunc(start[:len(start)-len(d.rest)], func(b byte) bool { return b != 0 }) {
+		p.zeros |= 1 << id
+	}
 }
 
 // flag decodes a property that is 0 or 1.
 func (d *decoder) flag(id byte) bool {
 	n := d.uint8()
 	if n > 1 {
-		d.fail(fmt.Sprintf("property 0x%02X is %d, not 0 or 1 (section 2.2.2.2)", id, n))
+		d.requireAs(ProtocolError, false, fmt.Sprintf("property 0x%02X is %d, not 0 or 1 (section 2.2.2.2)", id, n))
 	}
 	return n == 1
 }

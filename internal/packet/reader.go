@@ -1,6 +1,7 @@
 package packet
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -28,7 +29,8 @@ type Reader struct {
 	// Lenient is for reading a broker, which forwards what others wrote. A PUBLISH
 	// then loses its bad properties, and is marked Skipped if its topic is unusable
 	// or its payload cannot be found. It is an error only if it cannot be
-	// acknowledged: its QoS is 3, or its id is 0 or missing.
+	// acknowledged: its QoS is 3, or its id is 0 or missing. Any packet loses the
+	// properties beyond [MaxListed] and [MaxUserBytes].
 	Lenient bool
 
 	in       buffer
@@ -42,6 +44,21 @@ type Reader struct {
 func NewReader(r io.Reader, v Version, limit int) *Reader {
 	return &Reader{Version: v, Limit: limit, in: buffer{source: r}}
 }
+
+// A Meter is told what memory a [Reader] holds beyond its own few hundred bytes.
+type Meter interface {
+	// Borrow comes before the Reader takes a small buffer, of size bytes.
+	Borrow(size int)
+	// Reserve comes before it takes room for the whole of a packet that has filled
+	// that buffer. Reserve may wait, and Read returns its error.
+	Reserve(t Type, size int) error
+	// Release says that the Reader holds neither any more.
+	Release()
+}
+
+// SetMeter is called before the first Read. When it has done with the Reader, the
+// caller releases what m still counts.
+func (r *Reader) SetMeter(m Meter) { r.in.meter = m }
 
 // Read returns the next packet. A *Publish or *Ack, and a Publish's byte slices,
 // are valid only until the next Read. Their strings and lists may be kept but not
@@ -140,7 +157,7 @@ func (r *Reader) header() (header, error) {
 func (r *Reader) overLimit(h header) bool { return r.Limit > 0 && h.total > r.Limit }
 
 func (r *Reader) decode(h header) (Packet, error) {
-	d := decoder{rest: r.in.unread()[h.size:h.total], version: r.Version, recent: &r.recent}
+	d := decoder{rest: r.in.unread()[h.size:h.total], version: r.Version, recent: &r.recent, lenient: r.Lenient}
 	var p Packet
 	switch t := h.kind(); t {
 	case TypePublish:
@@ -163,11 +180,11 @@ func (r *Reader) decode(h header) (Packet, error) {
 	d.require(len(d.rest) == 0, "bytes are left over (section 2.1.4)")
 	d.require(d.version != V5 || h.size == 1+varintSize(h.total-h.size), "the length is longer than it need be [MQTT-1.5.5-1]")
 	if d.fault != "" && r.Lenient && h.kind() == TypePublish {
-		d.rest, d.fault = r.in.unread()[h.size:h.total], ""
+		d.rest, d.fault, d.userBytes = r.in.unread()[h.size:h.total], "", 0
 		d.salvage(&r.publish, h.first)
 	}
 	if d.fault != "" {
-		return nil, h.malformed(d.fault)
+		return nil, &Fault{cmp.Or(d.reason, MalformedPacket), h.kind(), d.fault}
 	}
 	return p, nil
 }

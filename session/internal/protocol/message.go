@@ -38,6 +38,8 @@ func CheckMessage(m *persist.Message, limit int) error {
 		return fmt.Errorf("expiry %v is negative: use 0 for none", m.Expiry)
 	case len(m.CorrelationData) > math.MaxUint16:
 		return errors.New("correlation data is over 65535 bytes")
+	case !p.Properties.UserFits():
+		return fmt.Errorf("the limit is %d properties, of 1 MiB in all: put the rest in the payload", packet.MaxListed)
 	case m.Text && !utf8.Valid(m.Payload):
 		return errors.New("the payload is marked as text but is not UTF-8")
 	case size > limit:
