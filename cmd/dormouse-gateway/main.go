@@ -100,6 +100,8 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.Listen, "listen", gateway.DefaultListen, "accept devices on `HOST:PORT`, UDP and TCP; port 0 picks one")
 	f.StringVar(&cfg.Auth, "auth", "", "`MODE`, needed beyond loopback: cert (client certificates), upstream (the broker checks passwords) or none")
 	f.StringVar(&cfg.ClientCAFile, "client-cafile", "", "with --auth cert, trust the CAs in `FILE` instead of the gateway's")
+	f.BoolVar(&cfg.OwnTopics, "own-topics", false, "with --auth cert, keep each device to the topics under its name")
+	f.StringArrayVar(&cfg.BackEnds, "back-end", nil, "with --own-topics, let the device `NAME` use every topic; may be repeated")
 	f.StringSliceVar(&cfg.Hosts, "host", nil, "add a `NAME` or address by which devices know the gateway; may be repeated")
 	f.StringVar(&cfg.CertFile, "cert", "", "present the certificate in `FILE` instead of making one")
 	f.StringVar(&cfg.KeyFile, "key", "", "`FILE` with the key of --cert")

@@ -53,6 +53,9 @@ type Config struct {
 	Auth         string // required beyond loopback
 	ClientCAFile string // with AuthCert, trusted in place of the gateway's CA
 
+	OwnTopics bool     // with AuthCert, keep each device to the topics under its name
+	BackEnds  []string // the names that OwnTopics leaves free
+
 	Upstream                          string // mqtt:// or mqtts://; empty for the embedded broker
 	UpstreamCAFile                    string // empty for the system's roots
 	UpstreamCertFile, UpstreamKeyFile string
@@ -61,6 +64,9 @@ type Config struct {
 	// MQTTListen is the embedded broker's loopback address; port 0 picks one.
 	// If empty it is DefaultMQTTListen, or a free port when that is taken.
 	MQTTListen string
+
+	MaxStore      int64         // bytes in the embedded broker's store; 0 for its default
+	SessionExpiry time.Duration // of its abandoned sessions; 0 for its default
 
 	MetricsListen  string // for /metrics and /healthz; if empty, there are none
 	MetricsMayMove bool   // to a free port, if that one is taken
@@ -111,6 +117,10 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("the embedded broker checks no passwords: give --upstream, or use --auth cert")
 	case c.ClientCAFile != "" && c.Auth != AuthCert:
 		return misuse("--client-cafile needs --auth cert")
+	case c.OwnTopics && c.Auth != AuthCert:
+		return misuse("--own-topics needs --auth cert, which gives each device its name")
+	case len(c.BackEnds) > 0 && !c.OwnTopics:
+		return misuse("--back-end needs --own-topics")
 	case (c.CertFile == "") != (c.KeyFile == ""):
 		return misuse("--cert and --key go together")
 	case c.CertFile != "" && len(c.Hosts) > 0:

@@ -102,6 +102,7 @@ func (g *Gateway) start(ctx context.Context) error {
 	}
 
 	g.relay.MaxPacket = g.cfg.MaxPacket
+	g.relay.OwnTopics, g.relay.BackEnds = g.cfg.OwnTopics, g.cfg.BackEnds
 	g.wg.Go(func() { g.maintain(ctx) })
 	if n := g.cfg.Network; n != nil {
 		g.relay.Dial = n.DialBroker

@@ -82,6 +82,9 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 			s.miss(p)
 			return nil, nil
 		}
+		if s.withhold(p) {
+			return nil, nil
+		}
 		p.Properties.TopicAlias = 0 // the broker was allowed none
 		s.relay.Downlink.Inc()
 		s.routes.published++
@@ -101,6 +104,7 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 		}
 	case *packet.Suback:
 		st = s.reply(&p.ID, true)
+		s.restoreRefused(st, p)
 	case *packet.Unsuback:
 		st = s.reply(&p.ID, true)
 	case *packet.Pingresp:

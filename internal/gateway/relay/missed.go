@@ -14,6 +14,11 @@ func (s *session) miss(p *packet.Publish) {
 	if s.dialect {
 		s.queue(s.control, &packet.Note{Kind: packet.NoteMissed, Value: 1})
 	}
+	s.absorb(p)
+}
+
+// absorb acknowledges a message that goes no further. The caller holds mu.
+func (s *session) absorb(p *packet.Publish) {
 	switch p.QoS {
 	case 1:
 		s.acknowledge(packet.TypePuback, p.ID)

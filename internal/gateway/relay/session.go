@@ -60,6 +60,8 @@ type session struct {
 	unsent     []*stream       // those with packets queued since the last flush
 	queued     int             // bytes not yet written, over all streams
 	hold       time.Duration   // the length of the flushWithin under way, if any
+
+	refused map[origin][]packet.Reason // for each SUBSCRIBE of which the broker got only a part
 }
 
 func (s *session) run(ctx context.Context) {
@@ -84,6 +86,10 @@ func (s *session) run(ctx context.Context) {
 		return
 	} else if err != nil {
 		s.fail(err)
+		return
+	}
+	if !s.allowsWill(connect.Will) {
+		s.refuse(control, s.version, packet.NotAuthorized)
 		return
 	}
 	reader.Limit = s.relay.MaxPacket

@@ -109,9 +109,12 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 		s.mu.Unlock()
 		return nil
 	}
-	err := s.prepare(st, p)
+	pass, err := s.screen(st, p)
+	if pass {
+		err = s.prepare(st, p)
+	}
 	s.mu.Unlock()
-	if err != nil {
+	if err != nil || !pass {
 		return err
 	}
 	s.broker.add(p)
@@ -124,8 +127,8 @@ func (s *session) prepare(st *stream, p packet.Packet) (err error) {
 	switch p := p.(type) {
 	case *packet.Publish:
 		s.relay.Uplink.Inc()
-		if err = st.resolveAlias(p); err != nil || p.QoS == 0 {
-			return err
+		if p.QoS == 0 {
+			return nil
 		}
 		if p.ID, err = s.register(st, p.ID); err == nil {
 			err = s.meter(st, p.ID, p.QoS)
