@@ -10,12 +10,15 @@ import (
 	"syscall"
 	"testing"
 
+	"example.com/dormouse/internal/gateway"
 	"example.com/dormouse/internal/lab/testbed"
 )
 
 func TestEnrollRevokeAndList(t *testing.T) {
-	foreign := testbed.NewPKI(t).Client("far\x1baway").CertFile
+	pki := testbed.NewPKI(t)
+	foreign := pki.Client("far\x1baway").CertFile
 	t.Chdir(t.TempDir())
+	server := filepath.Join(testbed.Gateway(t, gateway.Config{Upstream: "mqtt://" + testbed.FreeAddr(t)}).Config.StateDir, "server-key.pem")
 	for _, step := range []struct {
 		args string
 		code int
@@ -35,8 +38,12 @@ func TestEnrollRevokeAndList(t *testing.T) {
 		{"revoke barn", 0, "Revoked barn"},
 		{"enroll barn --out again", 0, "again/ca.pem"},
 		{"revoke --cert again/key.pem", exitFailure, "no PEM certificate"},
-		{"revoke --cert " + foreign, 0, "Revoked"},
-		{"devices", 0, `REVOKED\nbarn .*Z .*Z\nbarn .*Z +-\n"far\\x1baway" .* - .*Z\n$`},
+		{"revoke --cert gw/ca.pem", exitFailure, "is a CA"},
+		{"revoke --cert " + pki.CAFile, exitFailure, "is a CA"},
+		{"revoke --cert " + server, exitFailure, "not for clients"},
+		{"revoke --cert " + foreign, exitFailure, "common name"},
+		{"revoke --cert " + pki.Client("far away").CertFile, 0, "Revoked"},
+		{"devices", 0, `REVOKED\nbarn .*Z .*Z\nbarn .*Z +-\n"far away" .* - .*Z\n$`},
 	} {
 		var out bytes.Buffer
 		code := run(t.Context(), append(strings.Fields(step.args), "--state", "gw"), &out, &out)

@@ -111,19 +111,41 @@ func Enroll(dir string, c *x509.Certificate, now time.Time) error {
 // Revoke ends the certificate that was enrolled under a name. Doing so twice is harmless.
 func Revoke(dir, name string, now time.Time) error {
 	return update(dir, func(records []Record) ([]Record, error) {
-		if !revoke(records, now, func(r Record) bool { return r.Name == name }) {
-			return nil, fmt.Errorf("no device %q was enrolled in %q; check the name and --state", name, dir)
+		if !revoke(records, now, func(r Record) bool { return r.Name == name && !r.Enrolled.IsZero() }) {
+			return nil, fmt.Errorf("no device %q was enrolled in %q; check the name and --state, or give --cert", name, dir)
 		}
 		return records, nil
 	})
 }
 
-// RevokeCertificate ends a certificate from any CA.
+// RevokeCertificate ends a device's certificate, whichever CA issued it. It refuses
+// one that admits nobody, since whoever was meant would still get in.
 func RevokeCertificate(dir string, c *x509.Certificate, now time.Time) error {
+	forClients := len(c.ExtKeyUsage)+len(c.UnknownExtKeyUsage) == 0 ||
+		slices.Contains(c.ExtKeyUsage, x509.ExtKeyUsageClientAuth) || slices.Contains(c.ExtKeyUsage, x509.ExtKeyUsageAny)
+	var fault string
+	switch {
+	case c.IsCA:
+		fault = "is a CA (to stop trusting one, change --client-cafile)"
+	case !forClients:
+		fault = "is not for clients"
+	case !usable.MatchString(c.Subject.CommonName):
+		fault = "has a common name that no device may have"
+	case now.After(c.NotAfter):
+		fault = "has expired"
+	default:
+		return Import(dir, []Record{{Name: c.Subject.CommonName, Key: keyID(c), Revoked: toSecond(now)}})
+	}
+	return fmt.Errorf("the certificate of %.80q %s, so revoking it would lock nobody out; give the device's own certificate", c.Subject.CommonName, fault)
+}
+
+// Import adds revocations to the register.
+func Import(dir string, revoked []Record) error {
 	return update(dir, func(records []Record) ([]Record, error) {
-		key := keyID(c)
-		if !revoke(records, now, func(r Record) bool { return r.Key == key }) {
-			records = append(records, Record{Name: c.Subject.CommonName, Key: key, Revoked: toSecond(now)})
+		for _, in := range revoked {
+			if !revoke(records, in.Revoked, func(r Record) bool { return r.Key == in.Key }) {
+				records = append(records, Record{Name: in.Name, Key: in.Key, Revoked: in.Revoked})
+			}
 		}
 		return records, nil
 	})
