@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
@@ -75,6 +76,9 @@ func (l *loop) attach(c *transport.Conn) {
 		return
 	}
 	peer := protocol.Peer{Gateway: c.Gateway, QUIC: c.Kind == transport.QUIC, Fallback: c.Fallback, Streams: c.Streams()}
+	if c.Gateway && clock.Synced() {
+		peer.Clock = time.Now()
+	}
 	l.core.connect(c.Broker, peer)
 }
 

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"slices"
 
 	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
@@ -24,8 +23,6 @@ const (
 	// unvalidatedRate is how many handshakes may start in a second before their
 	// senders must prove their addresses, at the cost of a round trip.
 	unvalidatedRate = 2000
-
-	extensionEarlyData = 42 // RFC 8446, section 4.2
 )
 
 // A connState is what a QUIC connection carries in its context.
@@ -85,9 +82,6 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Conf
 	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		conf, cs := base.Clone(), stateOf(hello.Context())
 		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
-		if slices.Contains(hello.Extensions, extensionEarlyData) && slices.Contains(hello.SupportedProtos, packet.ALPNGateway) {
-			cs.tickets.ExpectNumber()
-		}
 		conf.WrapSession, conf.UnwrapSession = cs.tickets.Seal, cs.tickets.Unseal
 		if g.gate != nil {
 			g.gate.Guard(&cs.caller, conf, hello)
@@ -166,19 +160,20 @@ func (c *quicConn) Accept() (io.ReadWriteCloser, error) {
 
 func (c *quicConn) Open() (io.WriteCloser, error) { return c.conn.OpenUniStream() }
 
-func (c *quicConn) Admit(number uint64) (relay.Admission, error) {
-	var fresh, renew bool
-	if c.resumed {
-		fresh, renew = stateOf(c.conn.Context()).tickets.CheckReplay(number)
-	}
-	if c.early && fresh {
-		c.stats.early.Inc()
-		return relay.Admission{Early: true, Renew: renew}, nil
-	} else if c.early {
+func (c *quicConn) Admit(h relay.Hello) (relay.Admission, error) {
+	conn, client := stateOf(c.conn.Context()).tickets, tickets.NewClient(h.User, h.ClientID)
+	if c.early {
+		if fresh, renew := conn.Claim(client, h.Number, h.Time); fresh {
+			c.stats.early.Inc()
+			return relay.Admission{Early: true, Renew: renew}, nil
+		}
 		c.stats.held.Inc()
 		c.log.Debug("early data may be a replay: waiting for the handshake")
 	}
-	return relay.Admission{Held: c.early, Renew: renew}, c.handshake(context.Background())
+	if err := c.handshake(context.Background()); err != nil {
+		return relay.Admission{}, err
+	}
+	return relay.Admission{Held: c.early, Renew: conn.Note(client, h.Number, c.resumed)}, nil
 }
 
 // handshake waits for the one thing that a replay cannot do.

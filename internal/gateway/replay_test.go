@@ -183,7 +183,7 @@ func TestARepeatedNumberIsServedAfterTheHandshake(t *testing.T) {
 	r.wake(d, 1)
 	r.wakeWithoutHandshake(d, 2)
 	if r.wake(d, 2) {
-		t.Error("a young ticket of a known family was to be renewed")
+		t.Error("a young, known ticket was to be renewed")
 	}
 	r.wakeWithoutHandshake(d, 3)
 }

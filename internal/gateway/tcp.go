@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/gateway/tickets"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -55,7 +56,7 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 		g.handshakeFailed(log, err)
 		return
 	}
-	device := &tcpConn{conn: conn}
+	device := &tcpConn{tickets: g.tickets, conn: conn}
 	device.ctx, device.cancel = context.WithCancel(context.Background())
 	device.Close(g.serve(ctx, &connection{device: device, log: log, tcp: tcp}, &caller, conn.ConnectionState()))
 }
@@ -75,18 +76,23 @@ func (g *Gateway) guarded(shared *tls.Config, caller *devices.Caller) *tls.Confi
 // tcpConn is a [relay.DeviceConn] whose only stream is a TLS connection. It ends when
 // both directions have, or when either fails.
 type tcpConn struct {
-	conn   *tls.Conn
-	ctx    context.Context
-	cancel context.CancelFunc
+	tickets *tickets.Issuer
+	conn    *tls.Conn
+	ctx     context.Context
+	cancel  context.CancelFunc
 
 	accepted, readEnded, writeEnded atomic.Bool
 }
 
-func (c *tcpConn) Dialect() bool                         { return false }
-func (c *tcpConn) Open() (io.WriteCloser, error)         { return nil, errors.ErrUnsupported }
-func (c *tcpConn) Admit(uint64) (relay.Admission, error) { return relay.Admission{}, nil }
-func (c *tcpConn) Done() <-chan struct{}                 { return c.ctx.Done() }
-func (c *tcpConn) IsCleanClose(error) bool               { return false }
+func (c *tcpConn) Dialect() bool                 { return false }
+func (c *tcpConn) Open() (io.WriteCloser, error) { return nil, errors.ErrUnsupported }
+func (c *tcpConn) Done() <-chan struct{}         { return c.ctx.Done() }
+func (c *tcpConn) IsCleanClose(error) bool       { return false }
+
+func (c *tcpConn) Admit(h relay.Hello) (relay.Admission, error) {
+	c.tickets.NoteFallback(tickets.NewClient(h.User, h.ClientID))
+	return relay.Admission{}, nil
+}
 
 func (c *tcpConn) Accept() (io.ReadWriteCloser, error) {
 	if !c.accepted.Swap(true) {

@@ -36,7 +36,11 @@ const (
 	NoteHeld                          // the early data had to wait for the handshake
 	NoteExactly                       // how many QoS 2 messages a 3.1.1 broker is known to take at once
 	NoteMissed                        // a message for the client could not be passed on
+	NoteTime                          // the client's synchronised clock, in Unix seconds modulo TimeModulus
 )
+
+// TimeModulus keeps a [NoteTime] to three bytes. It is 24 days, which no ticket lasts.
+const TimeModulus = 1 << 21
 
 // DefaultKeepAlive is the client's. A longer one asks both ends for silence.
 const DefaultKeepAlive = time.Minute

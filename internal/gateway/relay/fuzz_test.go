@@ -65,11 +65,11 @@ type scriptedConn struct {
 	streams []*script
 }
 
-func (c *scriptedConn) Dialect() bool                   { return c.dialect }
-func (c *scriptedConn) Open() (io.WriteCloser, error)   { return &script{}, nil }
-func (c *scriptedConn) Admit(uint64) (Admission, error) { return Admission{Early: true}, nil }
-func (c *scriptedConn) Close(packet.Reason)             { c.cancel() }
-func (c *scriptedConn) IsCleanClose(error) bool         { return false }
+func (c *scriptedConn) Dialect() bool                  { return c.dialect }
+func (c *scriptedConn) Open() (io.WriteCloser, error)  { return &script{}, nil }
+func (c *scriptedConn) Admit(Hello) (Admission, error) { return Admission{Early: true}, nil }
+func (c *scriptedConn) Close(packet.Reason)            { c.cancel() }
+func (c *scriptedConn) IsCleanClose(error) bool        { return false }
 
 func (c *scriptedConn) Accept() (io.ReadWriteCloser, error) {
 	if len(c.streams) == 0 {

@@ -51,9 +51,8 @@ type DeviceConn interface {
 	Accept() (io.ReadWriteCloser, error)
 	// Open returns a new stream towards the device, or fails at once.
 	Open() (io.WriteCloser, error)
-	// Admit returns once the device's data is known to be no replay. The
-	// connection number is 0 if the device gave none.
-	Admit(number uint64) (Admission, error)
+	// Admit returns once the device's data is known to be no replay.
+	Admit(Hello) (Admission, error)
 	// Close ends the connection, which fails every read and write. Only the
 	// first call counts.
 	Close(packet.Reason)
@@ -61,6 +60,14 @@ type DeviceConn interface {
 	Done() <-chan struct{}
 	// IsCleanClose reports whether an error of Accept is the device's normal close.
 	IsCleanClose(error) bool
+}
+
+// Hello is what a device has said of itself, up to CONNECT.
+type Hello struct {
+	User     string // the certificate's name, or else the one in CONNECT
+	ClientID string
+	Number   uint64                  // the connection number, or 0
+	Time     packet.Optional[uint32] // see [packet.NoteTime]
 }
 
 // Admission says on what terms a device was let in.

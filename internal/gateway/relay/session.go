@@ -132,7 +132,7 @@ func (s *session) run(ctx context.Context) {
 
 // greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
 func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
-	var number uint64
+	hello := Hello{User: s.name}
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -140,11 +140,16 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 		}
 		switch p := p.(type) {
 		case *packet.Note:
-			if p.Kind == packet.NoteNumber && number == 0 {
-				number = p.Value
+			if p.Kind == packet.NoteNumber && hello.Number == 0 {
+				hello.Number = p.Value
+			} else if p.Kind == packet.NoteTime {
+				hello.Time = packet.Some(uint32(p.Value))
 			}
 		case *packet.Connect:
-			if s.admission, err = s.device.Admit(number); err != nil {
+			if hello.ClientID = p.ClientID; s.name == "" && p.Username != nil {
+				hello.User = *p.Username
+			}
+			if s.admission, err = s.device.Admit(hello); err != nil {
 				return nil, err
 			}
 			s.version, s.hasWill, s.keepAlive = p.Version, p.Will != nil, time.Duration(p.KeepAlive)*time.Second

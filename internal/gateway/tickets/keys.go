@@ -80,7 +80,7 @@ func (k keys) due(now time.Time) bool {
 func (k keys) rotated(now time.Time) keys {
 	kept := []ticketKey{{Created: now.UTC().Truncate(time.Second), Key: newSecret()}}
 	for _, t := range k.Tickets {
-		if now.Sub(t.Created).Abs() < rotateAfter+lifetime {
+		if now.Sub(t.Created).Abs() < rotateAfter+Lifetime {
 			kept = append(kept, t)
 		}
 	}

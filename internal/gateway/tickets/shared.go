@@ -43,7 +43,7 @@ func (is *Issuer) Share(path string) error {
 	if err != nil {
 		return fmt.Errorf("%q: %w; copy the file from another gateway", path, err)
 	}
-	is.shared, is.tokenKey = &s, s.derive("address token")
+	is.shared, is.tokenKey, is.records = &s, s.derive("address token"), noRecords{}
 	is.keys.Tickets = nil // which makes a rotation due
 	return nil
 }
@@ -70,7 +70,7 @@ func loadShared(path string) (shared, error) {
 func (s shared) ticketKeys(now time.Time) []ticketKey {
 	today := now.Truncate(rotateAfter)
 	keys := []ticketKey{s.ticketKey(today), s.ticketKey(today.Add(rotateAfter))}
-	for age := rotateAfter; age <= lifetime; age += rotateAfter {
+	for age := rotateAfter; age <= Lifetime; age += rotateAfter {
 		keys = append(keys, s.ticketKey(today.Add(-age)))
 	}
 	return keys

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"example.com/dormouse/internal/packet"
 )
 
 func sharing(t *testing.T, path string, now *time.Time) *Issuer {
@@ -68,10 +70,12 @@ func TestADamagedSharedFileIsRefusedWithTheFix(t *testing.T) {
 
 func TestWithSharedKeysNoEarlyDataIsFreshAndOnlyOldTicketsAreRenewed(t *testing.T) {
 	now := sampleTime
-	v := sharing(t, "testdata/shared-v1.json", &now).NewConn()
-	v.shown = stamp{issued: uint32(now.Unix())}
+	issuer := sharing(t, "testdata/shared-v1.json", &now)
 	for _, old := range []bool{false, true} {
-		if fresh, renew := v.CheckReplay(2); fresh || renew != old {
+		c := issuer.NewConn()
+		c.shown = stamp{id: 1, issued: uint32(sampleTime.Unix())}
+		fresh, _ := c.Claim(Client{}, 2, packet.Optional[uint32]{})
+		if renew := c.Note(Client{}, 2, true); fresh || renew != old {
 			t.Errorf("old: %v, fresh: %v, renew: %v", old, fresh, renew)
 		}
 		now = now.Add(2 * day)

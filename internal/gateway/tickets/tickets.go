@@ -1,15 +1,14 @@
 // Package tickets issues TLS session tickets, and tells new early data from
 // replayed.
 //
-// Keys are kept on disk. What proves early data new is kept only in memory: the
-// ticket families that this process started, each with the highest connection
-// number seen. A family is a ticket and those renewed from it. It is started
-// only by a finished handshake, and is never adopted from another process, which
-// may have seen numbers that this one has not. Forgetting is therefore always
-// safe, and costs the device one round trip.
+// Keys are kept on disk. What proves early data new is a [Record] for each client:
+// the tickets that it may hold, and the highest connection number seen with them.
+// Every connection of the client replaces the record, whichever way it came. Only
+// a finished handshake starts one, and with a ticket that nobody has used yet.
+// Forgetting is therefore always safe, and costs the device one round trip.
 //
-// The proof holds only if no other gateway serves the same devices. An issuer
-// that shares its keys keeps no families, and calls no early data new.
+// The proof holds only among gateways that have the same [Records]. An issuer that
+// shares only its keys calls no early data new.
 package tickets
 
 import (
@@ -23,17 +22,19 @@ import (
 )
 
 const (
-	lifetime    = 7 * 24 * time.Hour // fixed by crypto/tls
+	// Lifetime is a ticket's, and is fixed by crypto/tls.
+	Lifetime = 7 * 24 * time.Hour
+
 	rotateAfter = 24 * time.Hour
 	renewAfter  = 24 * time.Hour
 )
 
 // Issuer issues and checks one gateway's tickets. It is safe for concurrent use.
 type Issuer struct {
-	path     string
-	now      func() time.Time
-	log      *slog.Logger
-	families families
+	path    string
+	now     func() time.Time
+	log     *slog.Logger
+	records Records
 
 	resetKey, tokenKey secret
 	shared             *shared // nil unless ticket keys are derived
@@ -59,7 +60,7 @@ func Open(path string, now func() time.Time, log *slog.Logger) (*Issuer, error) 
 	}
 	return &Issuer{
 		path: path, now: now, log: log,
-		families: families{limit: maxFamilies, byID: make(map[uint64]family)},
+		records:  newTable(maxRecords, now),
 		resetKey: k.Reset, tokenKey: k.Token,
 		keys: k, sealer: k.sealer(),
 	}, nil
@@ -102,6 +103,8 @@ func (is *Issuer) currentSealer() *tls.Config {
 		}
 	}
 	is.sealer = is.keys.sealer()
-	is.families.expire(now)
+	if t, ok := is.records.(*table); ok {
+		t.expire(now)
+	}
 	return is.sealer
 }

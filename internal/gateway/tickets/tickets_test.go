@@ -2,7 +2,6 @@ package tickets
 
 import (
 	"bytes"
-	"crypto/tls"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -90,109 +89,5 @@ func TestADamagedFileIsRefusedWithTheFix(t *testing.T) {
 		if _, err := open(t, content, &sampleTime); err == nil || !strings.Contains(err.Error(), "removing the file") {
 			t.Errorf("%q gave %v", content, err)
 		}
-	}
-}
-
-func newTable() *families { return &families{limit: 10, byID: map[uint64]family{}} }
-
-func TestOnlyAHigherNumberIsFresh(t *testing.T) {
-	table := newTable()
-	s := table.extend(0, sampleTime)
-	for _, step := range []struct {
-		number uint64
-		want   bool
-	}{{2, true}, {2, false}, {1, false}, {0, false}, {9, true}, {3, false}} {
-		if fresh, _ := table.use(s, step.number); fresh != step.want {
-			t.Errorf("connection number %d: fresh is %v", step.number, fresh)
-		}
-	}
-	if fresh, _ := table.use(table.extend(s.family, sampleTime), 9); fresh {
-		t.Error("renewal forgot the number")
-	}
-}
-
-func TestWithoutANumberOnlyTheNewestTicketIsFreshAndOnlyOnce(t *testing.T) {
-	table := newTable()
-	older := table.extend(0, sampleTime)
-	newest := table.extend(older.family, sampleTime)
-	for i, s := range []stamp{older, newest, newest, older} {
-		if fresh, _ := table.use(s, 0); fresh != (i == 1) {
-			t.Errorf("use %d: fresh is %v", i, fresh)
-		}
-	}
-}
-
-func TestAnotherGatewaysFamilyIsNeverAdopted(t *testing.T) {
-	here, there := newTable(), newTable()
-	foreign := there.extend(0, sampleTime)
-	if fresh, known := here.use(foreign, 5); fresh || known || len(here.byID) > 0 {
-		t.Error("early data alone made its family known")
-	}
-	renewed := here.extend(foreign.family, sampleTime)
-	if fresh, _ := here.use(foreign, 6); fresh {
-		t.Error("the same early data is good at both gateways, on the old ticket")
-	}
-	if fresh, _ := there.use(renewed, 6); fresh {
-		t.Error("the same early data is good at both gateways, on the new ticket")
-	}
-}
-
-func TestANumberThatWentBackStartsAFamilyEvenIfTheHandshakeOvertakesIt(t *testing.T) {
-	issuer, err := open(t, sample(t), &sampleTime)
-	if err != nil {
-		t.Fatal(err)
-	}
-	shown := issuer.families.extend(0, sampleTime)
-	for _, step := range []struct {
-		number    uint64 // 0 if it is yet to come
-		newFamily bool
-	}{{9, false}, {9, false}, {8, true}, {0, true}} {
-		c := &Conn{issuer: issuer, shown: shown}
-		if c.ExpectNumber(); step.number > 0 {
-			c.CheckReplay(step.number)
-		}
-		state := new(tls.SessionState)
-		if _, err := c.Seal(tls.ConnectionState{DidResume: true}, state); err != nil {
-			t.Fatal(err)
-		}
-		if got := findStamp(state.Extra).family != shown.family; got != step.newFamily {
-			t.Errorf("number %d: a new family is %v", step.number, got)
-		}
-	}
-}
-
-func TestADeviceThatKeepsStartingFamiliesHoldsTwoAtMost(t *testing.T) {
-	issuer, err := open(t, sample(t), &sampleTime)
-	if err != nil {
-		t.Fatal(err)
-	}
-	held := issuer.families.extend(0, sampleTime)
-	for n := range uint64(20) {
-		c, state := &Conn{issuer: issuer, shown: held}, new(tls.SessionState)
-		c.ExpectNumber()
-		if _, err := c.Seal(tls.ConnectionState{DidResume: true}, state); err != nil {
-			t.Fatal(err)
-		}
-		if fresh, _ := c.CheckReplay(n + 1); !fresh || len(issuer.families.byID) > 2 {
-			t.Fatalf("wake %d: fresh is %v, with %d families", n, fresh, len(issuer.families.byID))
-		}
-		if n%3 == 0 { // otherwise it leaves before the ticket comes
-			held = findStamp(state.Extra)
-		}
-	}
-}
-
-func TestTheTableIsBoundedAndExpires(t *testing.T) {
-	table := newTable()
-	for range 100 {
-		table.extend(0, sampleTime)
-	}
-	young := table.extend(0, sampleTime.Add(2*day))
-	if len(table.byID) != 10 {
-		t.Errorf("%d families, want 10", len(table.byID))
-	}
-	table.expire(sampleTime.Add(8 * day))
-	if _, known := table.use(young, 1); !known || len(table.byID) != 1 {
-		t.Errorf("%d families left, the young one among them: %v", len(table.byID), known)
 	}
 }

@@ -45,6 +45,9 @@ func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
 
 	if c.Gateway {
 		c.send(control, &packet.Note{Kind: packet.NoteNumber, Value: broker.Flight + 1})
+		if !p.Clock.IsZero() {
+			c.send(control, &packet.Note{Kind: packet.NoteTime, Value: uint64(p.Clock.Unix()) % packet.TimeModulus})
+		}
 	}
 	c.send(control, m.connectPacket())
 	if c.pipelining {

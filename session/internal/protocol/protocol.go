@@ -45,6 +45,7 @@ type Peer struct {
 	QUIC     bool
 	Fallback bool // TLS stands in for QUIC
 	Streams  int
+	Clock    time.Time // the time of day as it starts; zero unless the clock is synchronised
 }
 
 // A Backlog is the state of the outbox as a connection starts.
