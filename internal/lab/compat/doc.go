@@ -8,4 +8,7 @@
 //     a sample and a line.
 //   - flags.txt lists every command's flags. A new flag adds a line. The exit
 //     codes are in commands_test.go.
+//   - Under the tag full, upgrade_test.go builds an old commit from git's history.
+//     It runs each version's client against the other's gateway, and today's
+//     commands on the old ones' state folders.
 package compat
