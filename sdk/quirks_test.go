@@ -86,17 +86,17 @@ func (q *quirky) answer(p packet.Packet, more bool) (reply packet.Packet, stay b
 func (q *quirky) seen() (versions, taken string) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	versions, taken = fmt.Sprint(q.versions), strings.Join(q.taken, " ")
+	versions, taken = fmt.Sprintf("%d", q.versions), strings.Join(q.taken, " ")
 	q.versions, q.taken = nil, nil
 	return versions, taken
 }
 
-// wakeWith is the life of a process that delivers one message.
-func wakeWith(t *testing.T, cfg sdk.Config, payload string, qos uint8) sdk.Status {
+// wakeWith is the life of a process that delivers one message, "x".
+func wakeWith(t *testing.T, cfg sdk.Config, qos uint8) sdk.Status {
 	t.Helper()
 	d := open(t, cfg)
 	defer d.close()
-	d.deliver(message("n", payload, qos))
+	d.deliver(message("n", "x", qos))
 	return d.Status()
 }
 
@@ -105,7 +105,7 @@ func TestABrokerThatHangsUpOnMQTT5TakesOneConnectionOnceLearnt(t *testing.T) {
 	q := &quirky{onConnect: func(_ int, hello *packet.Connect, _ bool, _ *packet.Connack) bool { return hello.Version != packet.V5 }}
 	cfg := q.start(t)
 	for _, want := range []string{"[5 5 3.1.1 5 3.1.1]", "[3.1.1]"} {
-		wakeWith(t, cfg, "x", 1)
+		wakeWith(t, cfg, 1)
 		versions, taken := q.seen()
 		equal(t, "connections and messages", versions+taken, want+"x")
 	}
@@ -115,7 +115,7 @@ func TestAProxyThatIsStartingDoesNotCostMQTT5(t *testing.T) {
 	t.Parallel()
 	for hangUps := 1; hangUps <= 3; hangUps++ {
 		q := &quirky{onConnect: func(n int, _ *packet.Connect, _ bool, _ *packet.Connack) bool { return n > hangUps }}
-		equal(t, "version", wakeWith(t, q.start(t), "x", 1).Connection.Version, sdk.MQTT5)
+		equal(t, "version", wakeWith(t, q.start(t), 1).Connection.Version, sdk.MQTT5)
 	}
 }
 
@@ -127,7 +127,7 @@ func TestABrokerThatPublishesWhatItRefusedGetsOneCopy(t *testing.T) {
 		}
 		return true
 	}}
-	wakeWith(t, q.start(t), "x", 2)
+	wakeWith(t, q.start(t), 2)
 	_, taken := q.seen()
 	equal(t, "messages", taken, "x")
 }
@@ -137,7 +137,7 @@ func TestABrokerThatHangsUpOnPipeliningIsLearnt(t *testing.T) {
 	q := &quirky{onConnect: func(_ int, _ *packet.Connect, pipelined bool, _ *packet.Connack) bool { return !pipelined }}
 	cfg := q.start(t)
 	for _, want := range []string{"[5]", "[5 5]", "[5 5]", "[5]", "[5]"} {
-		wakeWith(t, cfg, "x", 1)
+		wakeWith(t, cfg, 1)
 		versions, taken := q.seen()
 		equal(t, "connections and messages", versions+taken, want+"x")
 	}
@@ -146,7 +146,7 @@ func TestABrokerThatHangsUpOnPipeliningIsLearnt(t *testing.T) {
 func TestABrokerWithoutQoS2GetsOneCopyAndTheUserIsTold(t *testing.T) {
 	t.Parallel()
 	q := &quirky{onPublish: func(_ *packet.Publish, answer *packet.Ack) bool { answer.Kind = packet.TypePuback; return true }}
-	equal(t, "downgraded", wakeWith(t, q.start(t), "x", 2).Downgraded, 1)
+	equal(t, "downgraded", wakeWith(t, q.start(t), 2).Downgraded, 1)
 	_, taken := q.seen()
 	equal(t, "messages", taken, "x")
 }

@@ -134,12 +134,12 @@ type cost struct {
 
 // wake delivers one message from a new process, with the patience of dormouse
 // pub, and then leaves the link alone for a minute.
-func (f *field) wake(size int) cost {
+func (f *field) wake() cost {
 	f.t.Helper()
 	s, began := f.open(), time.Now()
 	ctx, cancel := s.WithPatience(f.t.Context(), time.Minute)
 	defer cancel()
-	err := s.Deliver(ctx, persist.Message{Topic: "bench/node1", Payload: make([]byte, size), QoS: 1})
+	err := s.Deliver(ctx, persist.Message{Topic: "bench/node1", Payload: make([]byte, 32), QoS: 1})
 	took := time.Since(began)
 	_, slept := s.Sleep(ctx)
 	if err := errors.Join(err, slept, s.Close()); err != nil {

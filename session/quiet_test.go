@@ -25,8 +25,8 @@ func (f *field) idle(d time.Duration) testlink.Trace {
 // expectReachable sends commands at odd moments, and fails unless each arrives promptly.
 func (f *field) expectReachable(arrived <-chan time.Time) {
 	f.t.Helper()
-	for _, wait := range []time.Duration{3, 17, 29, 44, 71, 133, 290, 610} {
-		time.Sleep(wait * time.Second)
+	for _, wait := range []int{3, 17, 29, 44, 71, 133, 290, 610} {
+		time.Sleep(time.Duration(wait) * time.Second)
 		sent := time.Now()
 		if f.command(10); (<-arrived).Sub(sent) > 2*time.Second {
 			f.t.Errorf("after %d s, a command took %v", wait, time.Since(sent))
@@ -162,12 +162,12 @@ func TestARadioThatIsSlowToWakeKeepsItsConnection(t *testing.T) {
 }
 
 func TestAnOutageIsNotTakenForANATForLong(t *testing.T) {
-	for _, at := range []time.Duration{15, 20, 25, 70} {
+	for _, at := range []int{15, 20, 25, 70} {
 		inField(t, sixty, gateway.Config{}, func(f *field) {
 			f.cfg.KeepAlive = longKeepAlive
 			s, _ := f.listen()
 			defer s.Close()
-			time.Sleep(at * time.Second)
+			time.Sleep(time.Duration(at) * time.Second)
 			f.SetCut(true)
 			time.Sleep(20 * time.Second)
 			f.SetCut(false)

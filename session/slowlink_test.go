@@ -29,11 +29,11 @@ func TestNothingIsSentTwiceOnASlowLink(t *testing.T) {
 	for _, p := range testlink.Profiles {
 		for _, auth := range []string{gateway.AuthNone, gateway.AuthCert} {
 			inField(t, p.Shape, gateway.Config{Auth: auth}, func(f *field) {
-				if first := f.wake(32).trace; first.Bytes() > 8000 {
+				if first := f.wake().trace; first.Bytes() > 8000 {
 					f.t.Errorf("%s, auth %s: first contact took %d bytes:\n%v", p.Name, auth, first.Bytes(), first)
 				}
 				for range 3 {
-					if c := f.wake(32); c.trace.Bytes() > oneWake || len(c.trace) > 6 || c.radio > c.acknowledged {
+					if c := f.wake(); c.trace.Bytes() > oneWake || len(c.trace) > 6 || c.radio > c.acknowledged {
 						f.t.Errorf("%s, auth %s: a warm wake took %d bytes:\n%v", p.Name, auth, c.trace.Bytes(), c.trace)
 					}
 				}
@@ -53,7 +53,7 @@ func TestARadioThatIsOnlySometimesDormantCostsFewCopies(t *testing.T) {
 				shape.WakeUp = 0
 			}
 			f.SetShape(shape)
-			bytes += f.wake(32).trace.Bytes() * min(i, 1)
+			bytes += f.wake().trace.Bytes() * min(i, 1)
 		}
 		if bytes/wakes > oneWake+100 {
 			f.t.Errorf("a wake took %d bytes on average", bytes/wakes)
@@ -63,17 +63,17 @@ func TestARadioThatIsOnlySometimesDormantCostsFewCopies(t *testing.T) {
 
 func TestAMoveToAnotherNetworkIsLearntInOneWake(t *testing.T) {
 	inField(t, testlink.LTE, gateway.Config{}, func(f *field) {
-		f.wake(32)
+		f.wake()
 		f.SetShape(testlink.NBIoT)
-		f.wake(32)
-		if c := f.wake(32); c.trace.Bytes() > oneWake {
+		f.wake()
+		if c := f.wake(); c.trace.Bytes() > oneWake {
 			f.t.Errorf("the second wake on a slower network took %d bytes:\n%v", c.trace.Bytes(), c.trace)
 		}
 		f.SetShape(testlink.Shape{RTT: 20 * time.Millisecond})
-		f.wake(32)
+		f.wake()
 		f.SetCut(true)
 		time.AfterFunc(100*time.Millisecond, func() { f.SetCut(false) })
-		if c := f.wake(32); c.acknowledged > time.Second {
+		if c := f.wake(); c.acknowledged > time.Second {
 			f.t.Errorf("on a faster network, a lost flight cost %v:\n%v", c.acknowledged, c.trace)
 		}
 	})
@@ -82,11 +82,11 @@ func TestAMoveToAnotherNetworkIsLearntInOneWake(t *testing.T) {
 func TestLossIsNotMistakenForASlowerPath(t *testing.T) {
 	shape := testlink.LTEM
 	inField(t, shape, gateway.Config{}, func(f *field) {
-		clean := f.wake(32).acknowledged
+		clean := f.wake().acknowledged
 		shape.Loss, shape.Seed = 0.2, 1
 		f.SetShape(shape)
 		for range 40 {
-			f.wake(32)
+			f.wake()
 		}
 		s := f.open()
 		defer s.Close()
@@ -98,10 +98,10 @@ func TestLossIsNotMistakenForASlowerPath(t *testing.T) {
 
 func TestALostAnswerIsRepeatedOnce(t *testing.T) {
 	inField(t, testlink.Satellite, gateway.Config{}, func(f *field) {
-		f.wake(32)
+		f.wake()
 		time.AfterFunc(200*time.Millisecond, func() { f.SetCut(true) })
 		time.AfterFunc(700*time.Millisecond, func() { f.SetCut(false) })
-		if c := f.wake(32); c.trace.Bytes() > 2*oneWake || c.acknowledged > 3*testlink.Satellite.RTT {
+		if c := f.wake(); c.trace.Bytes() > 2*oneWake || c.acknowledged > 3*testlink.Satellite.RTT {
 			f.t.Errorf("took %d bytes and %v:\n%v", c.trace.Bytes(), c.acknowledged, c.trace)
 		}
 		f.expect(2, 2)
@@ -164,7 +164,7 @@ func TestALargeMessageCrossesInOneConnection(t *testing.T) {
 
 func TestABacklogDrainsOnEveryLink(t *testing.T) {
 	onEachProfile(t, func(f *field, _ testlink.Profile) {
-		f.wake(32)
+		f.wake()
 		s := f.open()
 		defer s.Close()
 		must(f.t, s.Publish(f.t.Context(), slices.Repeat([]persist.Message{{Topic: "n", QoS: 1, Payload: make([]byte, 200)}}, 250)...))
@@ -207,7 +207,7 @@ func TestTheDefaultPatienceGetsThroughInTheEnd(t *testing.T) {
 		for _, shape := range []testlink.Shape{{RTT: time.Second, WakeUp: 12 * time.Second}, {RTT: time.Second, Rate: 1200, Queue: 6000}} {
 			inField(t, testlink.LTE, gateway.Config{}, func(f *field) {
 				if known {
-					f.wake(32)
+					f.wake()
 				}
 				f.SetShape(shape)
 				var err error
@@ -231,9 +231,9 @@ func TestTheDefaultPatienceGetsThroughInTheEnd(t *testing.T) {
 func TestAHelloOfTwoDatagramsCostsLittleMore(t *testing.T) {
 	onEachProfile(t, func(f *field, _ testlink.Profile) {
 		f.cfg.TLS.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768}
-		f.wake(32)
-		f.wake(32)
-		if c := f.wake(32); c.trace.Bytes() > 9500 {
+		f.wake()
+		f.wake()
+		if c := f.wake(); c.trace.Bytes() > 9500 {
 			f.t.Errorf("a warm wake took %d bytes:\n%v", c.trace.Bytes(), c.trace)
 		}
 	})

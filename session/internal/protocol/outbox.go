@@ -161,8 +161,8 @@ func (m *Machine) Flush(last persist.ID) Pending {
 	}
 }
 
-// Finish, while set, has the machine collect what the broker holds for it, as a
-// client does before it sleeps. It reports whether no work is left that can be
+// Finish has the machine collect, while on is set, what the broker holds for it,
+// as a client does before it sleeps. It reports whether no work is left that can be
 // done, and why some cannot.
 func (m *Machine) Finish(on bool) (done bool, stall error) {
 	if m.finishing = on; on && m.listening() {

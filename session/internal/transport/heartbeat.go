@@ -12,7 +12,11 @@ const defaultHeartbeat = 10 * time.Second
 
 // silences are the steps by which a quiet client finds out how long a NAT
 // remembers it. Each is just under a timeout that NATs commonly have.
-var silences = [...]time.Duration{7, 12, 25, 55, 110, 170, 230, 280, 570, 1150, 1750, 3500}
+var silences = [...]time.Duration{
+	7 * time.Second, 12 * time.Second, 25 * time.Second, 55 * time.Second,
+	110 * time.Second, 170 * time.Second, 230 * time.Second, 280 * time.Second,
+	570 * time.Second, 1150 * time.Second, 1750 * time.Second, 3500 * time.Second,
+}
 
 const (
 	// The first steps, which few NATs forget. Those for TCP are far more patient.
@@ -41,11 +45,11 @@ type heartbeat struct {
 func below(d time.Duration) time.Duration {
 	step := silences[0]
 	for _, s := range silences {
-		if s*time.Second < d {
+		if s < d {
 			step = s
 		}
 	}
-	return step * time.Second
+	return step
 }
 
 // limit puts the interval at d, or as near as is allowed.
@@ -63,9 +67,9 @@ func (h *heartbeat) survived(silence time.Duration) {
 	if silence+lookSlack < h.interval {
 		return
 	}
-	i := slices.IndexFunc(silences[:], func(s time.Duration) bool { return s*time.Second > h.interval })
+	i := slices.IndexFunc(silences[:], func(s time.Duration) bool { return s > h.interval })
 	if i >= 0 {
-		h.limit(silences[i] * time.Second)
+		h.limit(silences[i])
 	}
 }
 

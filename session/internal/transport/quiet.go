@@ -121,7 +121,7 @@ func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a 
 
 // onForgotten notes that conn could not be reached after a silence.
 func (c *Connector) onForgotten(now time.Time, conn *Conn, silence time.Duration) {
-	if silence < silences[1]*time.Second || conn.Kind != QUIC && silence < firstUDP {
+	if silence < silences[1] || conn.Kind != QUIC && silence < firstUDP {
 		return // too short for a NAT to be the cause
 	}
 	c.cfg.Logger.Info("the network forgets a silent connection", "after", silence.Round(time.Second), "transport", conn.Kind)
