@@ -20,6 +20,8 @@ type core struct {
 	complete func(*persist.SessionState)
 
 	broker string // of the current connection
+	// A dropped record that a power cut brought back would follow those sent since.
+	syncDrops bool
 }
 
 // connect starts a connection. A failed read will fail again in feed, which reports it.
@@ -38,6 +40,7 @@ func (c *core) feed() {
 	}
 	if c.dropped.Swap(false) {
 		c.m.Resume(c.store.Released())
+		c.syncDrops = true
 	}
 }
 
@@ -47,8 +50,9 @@ func (c *core) commit() (protocol.Actions, error) {
 	a := c.m.Actions()
 	c.record(a)
 	var err error
-	if a.Sync {
+	if a.Sync || c.syncDrops && len(a.Writes) > 0 {
 		err = c.store.Sync()
+		c.syncDrops = c.syncDrops && err != nil
 	} else if err := c.store.Save(); err != nil { // at worst, messages will be repeated
 		c.log.Debug("cannot save progress", "err", err)
 	}

@@ -38,6 +38,9 @@ func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
 	m.load(&c.normal.cursor, b.Normal)
 	m.load(&c.urgent.cursor, b.Urgent)
 	c.persistent = !m.cfg.CleanSession || m.needSession || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
+	// A clean start ends the session, so a power cut must not bring back a need for it.
+	m.out.Sync = m.out.Sync || !c.persistent
+	m.doubtSubscriptions()
 	// CONNECT still asks for the client's own keep-alive, so that the broker
 	// states its limit again if it still has one.
 	c.keepAlive = time.Duration(cmp.Or(uint32(c.limits.KeepAlive), seconds(m.cfg.KeepAlive))) * time.Second
@@ -111,7 +114,9 @@ func (m *Machine) onConnack(p *packet.Connack) {
 		return
 	}
 	if c.probe {
-		m.learning.took311 = true
+		if m.learning.took311 = true; !p.SessionPresent { // the next CONNACK will not say so again
+			m.loseSession()
+		}
 		m.quit(failure.Mark(errors.New("the broker speaks 3.1.1: asking again whether it speaks MQTT 5"), failure.ErrRedial))
 		return
 	}
@@ -127,12 +132,18 @@ func (m *Machine) onConnack(p *packet.Connack) {
 	if !c.pipelining {
 		m.resumeSession()
 	}
-	if m.inbox.unknown = m.inbox.unknown && p.SessionPresent; !p.SessionPresent {
-		m.requeue()
-		m.forgetReceived()
+	if !p.SessionPresent {
+		m.loseSession()
 		m.resubscribe()
 	}
 	m.noteSubscribed()
+}
+
+// loseSession gives up all that rested on the broker's half of the session.
+func (m *Machine) loseSession() {
+	m.inbox.unknown = false
+	m.requeue()
+	m.forgetReceived()
 }
 
 func (m *Machine) onRefusal(p *packet.Connack) {

@@ -43,12 +43,13 @@ type outbound struct {
 	bindings       map[string]*binding
 	crowded        bool // there have been too many topics to track
 
-	released  []persist.ID // as the connection began
-	exactly   int          // the window for QoS 2 under 3.1.1, if the gateway knows it
-	accepts   int          // messages that the broker has accepted
-	isolating bool         // see onHangUp
-	passes    int          // records passed over in this Feed
-	rewind    bool         // the queues are to be read again from their heads
+	released       []persist.ID // as the connection began
+	exactly        int          // the window for QoS 2 under 3.1.1, if the gateway knows it
+	accepts        int          // messages that the broker has accepted
+	newestAccepted uint64       // the highest serial among them
+	isolating      bool         // see onHangUp
+	passes         int          // records passed over in this Feed
+	rewind         bool         // the queues are to be read again from their heads
 
 	sentQoS0  bool
 	tentative []qos0Message // QoS 0 sent ahead of CONNACK, to go again if none comes
@@ -60,8 +61,10 @@ type outgoing struct {
 	binding  *binding // nil if only its PUBREL is owed
 	size     int
 	sent     time.Time
+	serial   uint64 // its place among all that the machine has sent
 	follows  uint64 // the stream's count of unanswered packets when it was sent
 	released bool
+	dropped  bool // the outbox has given it up, and keeps only that it owes a PUBREL
 	finished bool
 }
 
@@ -98,7 +101,9 @@ func (m *Machine) Resume(ids []persist.ID) {
 	normal := slices.DeleteFunc(slices.Clone(ids), persist.ID.Urgent)
 	urgent := slices.DeleteFunc(slices.Clone(ids), func(id persist.ID) bool { return !id.Urgent() })
 	for _, id := range append(urgent, normal...) {
-		if pid := packetID(id); c.unacked[pid] == nil && c.writable() {
+		if pid := packetID(id); c.unacked[pid] != nil {
+			c.unacked[pid].dropped = true
+		} else if c.writable() {
 			c.unacked[pid] = &outgoing{Record: persist.Record{ID: id}, released: true}
 			c.owed++
 			c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: pid})
@@ -148,7 +153,8 @@ func (m *Machine) offer(r *persist.Record) bool {
 	c.sendPublish(binding.stream, &p, size)
 	m.putOffPing(binding.stream)
 
-	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now, follows: c.streams[binding.stream].unanswered}
+	m.serial++
+	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now, serial: m.serial, follows: c.streams[binding.stream].unanswered}
 	c.unacked[p.ID] = o
 	q := c.queueOf(r.ID)
 	if q.sent = append(q.sent, o); len(q.sent) == 1 {
@@ -156,6 +162,7 @@ func (m *Machine) offer(r *persist.Record) bool {
 	}
 	c.count(o, +1)
 	m.out.Sent = append(m.out.Sent, r.ID)
+	m.out.Sync = m.out.Sync || r.QoS == 2 // the broker will hold it until told otherwise
 	delete(m.unseen, r.ID)
 	return true
 }
@@ -201,7 +208,7 @@ func (m *Machine) hasRoom(r *persist.Record) bool {
 			continue
 		}
 		first := q.sent[0]
-		alone := m.badTopics[r.Topic] == byHangingUp || m.badTopics[first.Topic] == byHangingUp
+		alone := m.expected(r) == byHangingUp || m.expected(&first.Record) == byHangingUp
 		if alone || first.ID.Urgent() == r.ID.Urgent() && r.ID.Seq()-first.ID.Seq() >= maxSpan {
 			return false
 		}
@@ -268,6 +275,9 @@ func (m *Machine) onAck(a *packet.Ack) {
 		m.quit(fmt.Errorf("the broker cannot take messages now: %w", failure.Reason(a.Reason, a.ReasonString)))
 	case failure.IsVague(a.Reason):
 		m.quit(failure.Mark(fmt.Errorf("the broker did not take a message: %w", failure.Reason(a.Reason, a.ReasonString)), failure.ErrHungUp))
+	case o.dropped:
+		m.complete(o)
+		m.Resume([]persist.ID{o.ID})
 	default:
 		m.onRefused(o, byReason, failure.Reason(a.Reason, a.ReasonString))
 		m.complete(o)

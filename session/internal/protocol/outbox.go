@@ -106,8 +106,7 @@ func (m *Machine) feed() (Read, bool) {
 func (m *Machine) sendNext() bool {
 	c, queued := m.conn, m.qos0.messages
 	switch stored := c.normal.head.ID; {
-	case c.version == packet.V311 && c.normal.head.QoS == 2 && c.normal.head.Sent && c.accepts == 0 && len(c.unacked) == 0 && !c.urgent.head.Sent:
-		// The broker may hold it in its only place, and would discard any other.
+	case m.mayBeHeld(&c.normal.head) && !c.urgent.head.Sent && (len(queued) == 0 || stored <= queued[0].after):
 		return m.offerHead(&c.normal.cursor)
 	case c.urgent.head.ID != 0:
 		return m.offerHead(&c.urgent.cursor)
@@ -116,6 +115,13 @@ func (m *Machine) sendNext() bool {
 	default:
 		return stored != 0 && !c.behind() && m.offerHead(&c.normal.cursor)
 	}
+}
+
+// mayBeHeld reports whether a 3.1.1 broker may have r from an earlier connection.
+// That may be in its only place, and it would then discard any other.
+func (m *Machine) mayBeHeld(r *persist.Record) bool {
+	c := m.conn
+	return c.version == packet.V311 && r.QoS == 2 && r.Sent && r.ID > m.saved.Refusals.Passed && c.accepts == 0 && len(c.unacked) == 0
 }
 
 func (m *Machine) offerHead(c *cursor) bool {

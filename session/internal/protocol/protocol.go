@@ -15,6 +15,8 @@
 //
 // What reaches the disk before what is sent:
 //   - a QoS 1 or 2 message, before its PUBLISH;
+//   - that a QoS 2 message was sent, before its PUBLISH;
+//   - that no exchange is unfinished, before a CONNECT with a clean start;
 //   - that the broker has a QoS 2 message, before its PUBREL;
 //   - that a QoS 2 message was handled, before its PUBREC;
 //   - that its packet id is free again, before its PUBCOMP.

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"math"
@@ -12,9 +13,11 @@ import (
 	"example.com/dormouse/session/internal/failure"
 )
 
-// A message that the broker refuses is set aside once the broker has accepted
-// another, which shows that the message was at fault. If it accepts none, the
-// client stops and keeps them all.
+// A message is set aside once the broker has refused it, accepted a later one, and
+// refused it again. Less would not tell a bad message from a broker that has just
+// begun, or just ceased, to refuse everything. Up to maxAlone are spared the second
+// try, if the broker gave its reason. If it accepts none, the client stops and
+// keeps them all.
 //
 // Until then a refusal is undecided, and the client looks for a message that
 // will pass: a few more on the same topic, and the first few on other topics.
@@ -47,6 +50,8 @@ type round struct {
 	undecided map[persist.ID]Rejection
 	topics    map[string]refused
 	cause     error     // the first refusal
+	size      int       // how many times the least that it tries
+	first     uint64    // the serial of the earliest message refused
 	passed    bool      // a record has been passed over untried
 	noRoom    bool      // one could not be set aside, so acceptance settles nothing
 	resumeAt  time.Time // zero unless the client is stalled
@@ -57,14 +62,13 @@ type refused struct {
 	count int
 }
 
-func (m *Machine) roundSize() int { return 1 << bits.TrailingZeros8((m.saved.Refusals.Rounds+1)|0x80) }
-
-// held reports whether this round is done with a topic.
+// held reports whether this round is done with a topic. It then stays so, or a
+// message would overtake those passed over.
 func (m *Machine) held(topic string) bool {
 	if t, ok := m.round.topics[topic]; ok {
-		return t.count >= roundPerTopic*m.roundSize()
+		return t.count >= roundPerTopic*m.round.size
 	}
-	return len(m.round.topics) >= roundTopics*m.roundSize()
+	return len(m.round.topics) >= roundTopics*m.round.size
 }
 
 // passOver reports whether r must be left where it is for now.
@@ -85,18 +89,72 @@ func (m *Machine) passOver(r *persist.Record) bool {
 	return true
 }
 
+// A repeat is a refused message that goes again, since a later one was accepted.
+type repeat struct {
+	manner
+	wholeTopic bool // that one was on another topic
+}
+
+// expected returns how the broker is likely to refuse r, or 0.
+func (m *Machine) expected(r *persist.Record) manner {
+	return cmp.Or(m.repeats[r.ID].manner, m.badTopics[r.Topic])
+}
+
 // onRefused takes the broker's refusal of o.
 func (m *Machine) onRefused(o *outgoing, how manner, reason error) {
-	r := Rejection{o.ID, o.Topic, reason}
-	_, bad := m.badTopics[o.Topic]
-	// A reason code is judged by what the broker accepted alongside.
-	if !m.round.noRoom && (bad || how == byReason && !m.conn.lastAck.Before(o.sent)) {
-		m.markBad(o.Topic, how)
-		m.out.Rejected = append(m.out.Rejected, r)
+	if m.round.noRoom || m.expected(&o.Record) == 0 {
+		if m.leaveUndecided(o, how, 1, reason); m.conn.newestAccepted > o.serial {
+			m.repeatUndecided("") // the answers of two streams have crossed
+		}
 		return
 	}
-	m.note(o.Topic, how, 1, reason)
-	m.round.undecided[o.ID] = r
+	if _, bad := m.badTopics[o.Topic]; bad || m.repeats[o.ID].wholeTopic {
+		m.markBad(o.Topic, how)
+		if _, waiting := m.round.topics[o.Topic]; waiting {
+			m.TryAgain()
+		}
+	}
+	delete(m.repeats, o.ID)
+	m.timeouts = 0 // the message explains them, not the link
+	m.out.Rejected = append(m.out.Rejected, Rejection{o.ID, o.Topic, reason})
+}
+
+func (m *Machine) leaveUndecided(o *outgoing, how manner, count int, reason error) {
+	m.note(o.Topic, how, count, reason)
+	m.round.undecided[o.ID] = Rejection{o.ID, o.Topic, reason}
+	m.round.first = min(cmp.Or(m.round.first, o.serial), o.serial)
+}
+
+// decide ends a round in which a message on the given topic was accepted.
+func (m *Machine) decide(accepted string) {
+	r := &m.round
+	plain := !r.noRoom && int(m.saved.Refusals.SetAside)+len(r.undecided) <= maxAlone
+	for _, t := range r.topics {
+		plain = plain && t.manner == byReason
+	}
+	if !plain {
+		m.repeatUndecided(accepted)
+		return
+	}
+	for topic := range r.topics {
+		m.markBad(topic, byReason)
+	}
+	m.conn.rewind = m.conn.rewind || r.passed
+	m.setAsideUndecided()
+}
+
+// repeatUndecided ends a round by sending again what was refused.
+func (m *Machine) repeatUndecided(accepted string) {
+	if m.round.noRoom {
+		return
+	}
+	if len(m.repeats) >= maxBadTopics {
+		clear(m.repeats)
+	}
+	for id, r := range m.round.undecided {
+		m.repeats[id] = repeat{m.round.topics[r.Topic].manner, r.Topic != accepted}
+	}
+	m.TryAgain()
 }
 
 // note counts refusals against a topic.
@@ -104,14 +162,9 @@ func (m *Machine) note(topic string, how manner, count int, cause error) {
 	r := &m.round
 	if r.cause == nil {
 		r.undecided, r.topics, r.cause = make(map[persist.ID]Rejection), make(map[string]refused), cause
+		r.size = 1 << bits.TrailingZeros8((m.saved.Refusals.Rounds+1)|0x80)
 	}
 	r.topics[topic] = refused{how, min(r.topics[topic].count+count, math.MaxInt16)}
-}
-
-// hold keeps a topic back for the rest of the round.
-func (m *Machine) hold(topic string, how manner, cause error) {
-	m.note(topic, how, math.MaxInt16, cause)
-	m.round.passed = true
 }
 
 func (m *Machine) markBad(topic string, how manner) {
@@ -124,8 +177,8 @@ func (m *Machine) markBad(topic string, how manner) {
 // NotSetAside notes that there was no room to carry out a Rejection. The message
 // is still queued.
 func (m *Machine) NotSetAside(r Rejection, err error) {
-	m.hold(r.Topic, byReason, err)
-	m.round.noRoom = true
+	m.note(r.Topic, byReason, math.MaxInt16, err)
+	m.round.passed, m.round.noRoom = true, true
 	m.round.cause = fmt.Errorf("%w, and it cannot be set aside: %w", r.Reason, err)
 }
 
@@ -134,12 +187,11 @@ func (m *Machine) onAccepted(o *outgoing) {
 	c, s := m.conn, &m.saved
 	c.lastAck, m.careful = m.now, false
 	c.accepts++
-	if m.round.cause != nil && !m.round.noRoom {
-		for topic, t := range m.round.topics {
-			m.markBad(topic, t.manner)
-		}
-		m.setAsideUndecided()
+	c.newestAccepted = max(c.newestAccepted, o.serial)
+	if m.round.cause != nil && o.serial > m.round.first {
+		m.decide(o.Topic)
 	}
+	delete(m.repeats, o.ID)
 	delete(m.badTopics, o.Topic)
 	if s.Strikes != 0 || s.Suspect == o.ID {
 		s.Suspect, s.Strikes, m.changed = 0, 0, true
@@ -156,7 +208,6 @@ func (m *Machine) setAsideUndecided() {
 	for _, id := range slices.Sorted(maps.Keys(m.round.undecided)) {
 		m.out.Rejected = append(m.out.Rejected, m.round.undecided[id])
 	}
-	m.conn.rewind = m.conn.rewind || m.round.passed
 	m.round = round{}
 }
 

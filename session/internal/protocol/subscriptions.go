@@ -173,22 +173,28 @@ func (m *Machine) saveSubscriptions() {
 	}
 }
 
-// restoreSubscriptions puts the subscriptions right behind CONNECT, so that
-// they hold whatever the broker remembers. Under 3.1.1 that would bring the
-// retained messages again, so there it relies on CONNACK when it safely can:
+// doubtSubscriptions decides whether a connection sends the subscriptions. Under
+// 3.1.1 that would bring the retained messages again, so there it relies on CONNACK
+// when it safely can. CONNECT may make a new session and its answer be lost, so
 // Subscribed stays false from now until the broker is known to have them.
-func (m *Machine) restoreSubscriptions() {
+func (m *Machine) doubtSubscriptions() {
 	c := m.conn
 	c.skipped = c.version == packet.V311 && c.persistent && m.saved.Subscribed
 	if m.saved.Subscribed {
 		m.saved.Subscribed = false
 		m.changed = true
 	}
+}
+
+// restoreSubscriptions puts the subscriptions right behind CONNECT, so that
+// they hold whatever the broker remembers.
+func (m *Machine) restoreSubscriptions() {
+	c := m.conn
 	for _, filter := range m.saved.Unsubscribed {
 		m.sendUnsubscribe(filter)
 	}
 	for _, s := range m.subs {
-		if !c.skipped {
+		if !c.skipped || s.asked {
 			m.sendSubscribe(s)
 		}
 	}

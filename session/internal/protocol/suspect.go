@@ -34,7 +34,7 @@ func (m *Machine) onHangUp(cause error) {
 		return
 	}
 	m.changed = true
-	known := m.badTopics[o.Topic] == byHangingUp
+	known := m.expected(&o.Record) == byHangingUp
 	alone := (c.isolating || known) && len(c.unacked) == 1 && !c.sentQoS0
 	switch {
 	case alone && (known || m.round.cause != nil || o.ID == s.Suspect && s.Strikes+1 >= maxHangUps):
@@ -61,13 +61,13 @@ func (m *Machine) hesitated(o *outgoing) bool {
 
 // onIgnored takes note that a broker which can be heard has left o unanswered for
 // too long. Once may be an outage. The second time o is refused if later messages
-// were accepted, and otherwise the round goes on to other topics.
+// were accepted, and otherwise the round goes on to other messages.
 func (m *Machine) onIgnored(o *outgoing, cause error) {
 	c, s := m.conn, &m.saved
 	again, overtaken := s.Suspect == o.ID, c.lastAck.After(o.sent) && slices.ContainsFunc(c.queueOf(o.ID).sent, func(o *outgoing) bool { return o.finished })
 	s.Suspect, s.Strikes, m.changed = o.ID, 0, true
 	reason := fmt.Errorf("%w: it ignores the message; check the topic, the size and the access rules", cause)
-	known := m.badTopics[o.Topic] == bySilence
+	known := m.expected(&o.Record) == bySilence
 	if overtaken {
 		m.markBad(o.Topic, bySilence)
 	}
@@ -79,7 +79,9 @@ func (m *Machine) onIgnored(o *outgoing, cause error) {
 				m.onRefused(other, bySilence, reason)
 			}
 		case again || m.round.cause != nil:
-			m.hold(other.Topic, bySilence, reason)
+			// Silence is slow to try, and too like an outage to set anything aside alone.
+			m.leaveUndecided(other, bySilence, roundPerTopic, reason)
+			m.round.passed = true
 		}
 	}
 }
