@@ -4,6 +4,7 @@ NFPM = $(GO) run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 APIDIFF = $(GO) run -exec internal/lab/compat/apicheck golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
+SEEDS = 100000
 SEED = 0
 
 VERSION = 0.1.0
@@ -72,7 +73,8 @@ bench: build ## Measure on a simulated link, and update docs/performance.md; BEN
 	$(GO) build $(STRIP) -o bin/peers/ ./internal/lab/bench/peers/...
 	$(GO) run ./internal/lab/bench -docs docs $(BENCH)
 
-soak: ## Kill a publisher KILLS times, and check that nothing is lost; SEED repeats a plan
+soak: ## Simulate SEEDS runs with faults, then kill a publisher KILLS times; SEED repeats the kills
+	$(GO) test -count 1 -timeout 0 -v -run TestSimulation ./session -sim.seeds $(SEEDS) -sim.mutate
 	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/lab/soak -kills $(KILLS) -seed $(SEED)
 
 help: ## List the targets
