@@ -22,6 +22,8 @@ type core struct {
 	broker string // of the current connection
 	// A dropped record that a power cut brought back would follow those sent since.
 	syncDrops bool
+	// A record that was dropped after this connection read it owes a PUBREL once sent.
+	hasDropped bool
 }
 
 // connect starts a connection. A failed read will fail again in feed, which reports it.
@@ -29,7 +31,7 @@ func (c *core) connect(broker string, peer protocol.Peer) {
 	b := protocol.Backlog{SetAside: c.store.Summary().Rejected}
 	b.Urgent, _, _ = c.store.Next(true, 0)
 	b.Normal, _, _ = c.store.Next(false, 0)
-	b.Released, c.broker = c.store.Released(), broker
+	b.Released, c.broker, c.hasDropped = c.store.Released(), broker, false
 	c.m.Connect(peer, c.store.Broker(broker), b)
 }
 
@@ -39,8 +41,10 @@ func (c *core) feed() {
 		r, ok = c.m.Supply(c.store.Next(r.Urgent, r.After))
 	}
 	if c.dropped.Swap(false) {
+		c.hasDropped, c.syncDrops = true, true
+	}
+	if c.hasDropped {
 		c.m.Resume(c.store.Released())
-		c.syncDrops = true
 	}
 }
 

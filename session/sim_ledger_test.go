@@ -148,7 +148,7 @@ func (s *sim) onForwarded(p *packet.Publish) {
 		s.failf("wire", "%v arrived on %q", m, p.Topic)
 	case m.forwarded > 1:
 		// A broker without QoS 2 cannot tell a repeat, but only a fault may cause one.
-		if m.qos == 2 && !m.mayRepeat && (!s.Quirks.LacksQoS2 || m.forwarded > s.dials()) {
+		if m.qos == 2 && !m.mayRepeat && (!s.Quirks.LacksQoS2 || m.forwarded > s.dials) {
 			s.failf("exactly once", "%v was forwarded twice", m)
 		}
 	case m.retried:

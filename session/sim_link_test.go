@@ -14,6 +14,7 @@ import (
 // one another, though never CONNECT or CONNACK.
 type simLink struct {
 	*sim
+	number   int
 	far      *modelbroker.Conn
 	up, down simLane
 	secureAt time.Time // zero once the handshake is over
@@ -40,7 +41,8 @@ type simPacket struct {
 }
 
 func (s *sim) newLink() *simLink {
-	l := &simLink{sim: s}
+	s.dials++
+	l := &simLink{sim: s, number: s.dials}
 	l.far = s.broker.Dial(l.fromBroker)
 	l.up.reader = packet.NewReader(&l.up.bytes, 0, 0)
 	l.down.reader = packet.NewReader(&l.down.bytes, 0, simMaxPacket)
@@ -132,6 +134,15 @@ func (lane *simLane) take(now time.Time) (p simPacket, ok bool) {
 func (l *simLink) reachBroker() {
 	for p, ok := l.up.take(l.now); ok; p, ok = l.up.take(l.now) {
 		l.tracePacket("->", p)
+		// MQTT cannot tell a dead connection's late CONNECT from a new one, and lets it
+		// take over the session. So connections do not overtake one another here.
+		if _, ok := p.packet.(*packet.Connect); ok {
+			if l.number < l.newestLink {
+				l.cut()
+				return
+			}
+			l.newestLink = l.number
+		}
 		l.far.Pipelined = len(l.up.transit) > 0
 		l.far.Receive(p.stream, p.packet)
 	}

@@ -40,9 +40,9 @@ type sim struct {
 	handlerFailures         int
 	outageEnds              time.Time
 
-	rounds, deaths, oldLinks int
-	trace                    io.Writer
-	failure                  *simFailure
+	rounds, deaths, dials, newestLink int
+	trace                             io.Writer
+	failure                           *simFailure
 }
 
 type simFailure struct{ invariant, text string }
@@ -73,8 +73,6 @@ func (s *sim) tracePacket(way string, p simPacket) {
 		s.tracef("%s %d %v %.60s", way, p.stream, v.Type(), fmt.Sprint(v))
 	}
 }
-
-func (s *sim) dials() int { return s.oldLinks + len(s.links) }
 
 // run plays the plan, and returns the first invariant that it breaks, or nil.
 func (p simPlan) run(trace io.Writer) (failure *simFailure) {
@@ -110,9 +108,7 @@ func (s *sim) pass(d time.Duration, done func() bool) bool {
 		for _, l := range s.links {
 			l.reachBroker()
 		}
-		before := len(s.links)
 		s.links = slices.DeleteFunc(s.links, func(l *simLink) bool { return l != s.link && len(l.up.transit) == 0 })
-		s.oldLinks += before - len(s.links)
 		deaths := s.deaths
 		if s.round(); s.remains != nil {
 			s.restart()

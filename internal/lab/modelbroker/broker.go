@@ -55,7 +55,7 @@ type Broker struct {
 	// Starting is how many more connections a proxy closes before the broker is up.
 	Starting int
 
-	Access  func(*packet.Publish) Refusal // is asked about every PUBLISH
+	Access  func(*packet.Publish) Refusal // is asked about every PUBLISH that it does not hold
 	Forward func(*packet.Publish)         // takes what subscribers would get
 	Breach  func(what string)             // is told when the client breaks the protocol
 

@@ -150,6 +150,10 @@ func (c *Conn) onPublish(stream int, p *packet.Publish) {
 	if limited && c.Version == packet.V5 && len(c.unreleased) >= b.Window {
 		b.Breach("more messages than Receive Maximum")
 	}
+	if ack.Kind == packet.TypePubrec && s.held[p.ID] != nil { // MQTT 4.3.3 leaves no choice
+		c.write(stream, ack)
+		return
+	}
 	switch how := b.Access(p); {
 	case how == BySilence:
 		return
@@ -160,7 +164,6 @@ func (c *Conn) onPublish(stream int, p *packet.Publish) {
 		ack.Reason = packet.NotAuthorized
 	case how == AsBusy:
 		ack.Reason = packet.QuotaExceeded
-	case ack.Kind == packet.TypePubrec && s.held[p.ID] != nil:
 	case limited && c.Version == packet.V311 && len(s.held) >= b.Window:
 	case ack.Kind == packet.TypePubrec:
 		if s.held[p.ID], c.unreleased[p.ID] = p, true; !b.ForwardsAtPubrel {

@@ -67,7 +67,7 @@ func (m *Machine) Actions() Actions {
 		}
 	}
 	if a.Requeue && c != nil {
-		c.owed, c.rewind = 0, true
+		c.owed, c.rewind = c.owed-1, true
 	}
 	if c != nil && c.end == nil {
 		a.Writes = c.takeWrites(a.Writes)

@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -64,6 +63,7 @@ type outgoing struct {
 	serial   uint64 // its place among all that the machine has sent
 	follows  uint64 // the stream's count of unanswered packets when it was sent
 	released bool
+	requeued bool // its PUBREL went to a broker that has lost it, so PUBCOMP proves nothing
 	dropped  bool // the outbox has given it up, and keeps only that it owes a PUBREL
 	finished bool
 }
@@ -103,7 +103,7 @@ func (m *Machine) Resume(ids []persist.ID) {
 	for _, id := range append(urgent, normal...) {
 		if pid := packetID(id); c.unacked[pid] != nil {
 			c.unacked[pid].dropped = true
-		} else if c.writable() {
+		} else if c.writable() && !m.out.Requeue && !slices.Contains(m.out.Done, id) { // the store is yet to hear of those
 			c.unacked[pid] = &outgoing{Record: persist.Record{ID: id}, released: true}
 			c.owed++
 			c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: pid})
@@ -115,9 +115,17 @@ func (m *Machine) Resume(ids []persist.ID) {
 // requeue has the QoS 2 messages that owe a PUBREL sent again, since a broker that
 // has lost the session may have lost them too. A repeat is better than a loss.
 func (m *Machine) requeue() {
-	if c := m.conn; len(c.released) > 0 {
-		maps.DeleteFunc(c.unacked, func(_ uint16, o *outgoing) bool { return o.binding == nil })
-		c.owed, m.out.Requeue, m.out.Sync = 1, true, true // which holds all else until that is done
+	c := m.conn
+	if len(c.released) == 0 {
+		return
+	}
+	m.out.Requeue, m.out.Sync = true, true
+	c.owed++ // which holds all else until that is done
+	for _, o := range c.unacked {
+		// On another stream, the new PUBLISH could cross the old PUBREL or its answer.
+		if o.requeued = o.binding == nil; o.requeued && len(c.streams) == 1 {
+			m.complete(o)
+		}
 	}
 }
 
@@ -253,6 +261,8 @@ func (m *Machine) onAck(a *packet.Ack) {
 	}
 	switch {
 	case c.cause != nil: // what follows a failure must not be taken for a verdict on it
+	case o.requeued:
+		m.complete(o)
 	case a.Kind == packet.TypePubrec && o.QoS != 2:
 		m.Lose(brokenProtocol("PUBREC where PUBACK was due"))
 	case a.Kind == packet.TypePubrec && (!a.Reason.Failed() || a.Reason == packet.PacketIDInUse):
