@@ -20,6 +20,7 @@ import (
 
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/gateway/budget"
 )
 
 const usage = `Usage: dormouse-gateway [--state DIR] [--listen HOST:PORT] [--upstream URL] [--auth MODE]
@@ -83,6 +84,10 @@ func serve(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
+	// The collector's limit leaves out the program's own pages.
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(g.MaxMemory() - budget.Program)
+	}
 	fmt.Fprint(stdout, banner(cfg, g))
 	for {
 		select {
@@ -117,6 +122,7 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.DurationVar(&cfg.MaxKeepAlive, "max-keep-alive", gateway.DefaultMaxKeepAlive, "let a device whose keep-alive is over a minute be silent for up to this long")
 	maxPacket := cmdline.Size(gateway.DefaultMaxPacket)
 	f.Var(&maxPacket, "max-packet", "limit an MQTT packet to `SIZE`")
+	f.Var((*cmdline.Size)(&cfg.MaxMemory), "max-memory", "stay within `SIZE` of memory; 1GiB serves 10,000 devices (default 256MiB, for 1,700)")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")
 	f.IntVar(&cfg.MaxHandshakes, "max-handshakes", gateway.DefaultMaxHandshakes, "allow `N` handshakes at once, for each of QUIC and TLS")
 	format := f.String("log-format", "text", "`FORMAT` of the log: text or json")

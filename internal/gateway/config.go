@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"time"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/gateway/logs"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/packet"
@@ -24,6 +25,7 @@ const (
 	DefaultIdleTimeout    = 30 * time.Second
 	DefaultMaxKeepAlive   = 2 * time.Hour
 	DefaultMaxPacket      = 16<<20 + 128<<10 // a 16 MiB payload, its topic and its properties
+	DefaultMaxMemory      = 256 << 20        // or more, where MaxPacket needs it
 	DefaultMaxConnections = 20_000
 	DefaultMaxHandshakes  = 4096
 )
@@ -74,6 +76,7 @@ type Config struct {
 	IdleTimeout    time.Duration // after which a silent device counts as gone
 	MaxKeepAlive   time.Duration // the longest silence that a device may ask for
 	MaxPacket      int           // bytes
+	MaxMemory      int64         // bytes, for the whole process
 	MaxConnections int
 	MaxHandshakes  int // at once, for each of QUIC and TLS
 
@@ -94,6 +97,7 @@ func (c *Config) setDefaults() {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, DefaultIdleTimeout)
 	c.MaxKeepAlive = cmp.Or(c.MaxKeepAlive, DefaultMaxKeepAlive)
 	c.MaxPacket = cmp.Or(c.MaxPacket, DefaultMaxPacket)
+	c.MaxMemory = cmp.Or(c.MaxMemory, max(DefaultMaxMemory, 2*budget.Least(c.MaxPacket)-2*budget.Program))
 	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
 	c.MaxHandshakes = cmp.Or(c.MaxHandshakes, DefaultMaxHandshakes)
 	c.Logger = logs.Limit(cmp.Or(c.Logger, slog.New(slog.DiscardHandler)))
@@ -141,6 +145,8 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--max-handshakes must be positive")
 	case c.MaxPacket < minPacket || c.MaxPacket > maxPacket:
 		return misuse("--max-packet must be from %d to %d bytes", minPacket, maxPacket)
+	case c.MaxMemory < budget.Least(c.MaxPacket):
+		return misuse("--max-memory must be at least %dMiB, or lower --max-packet", (budget.Least(c.MaxPacket)-1)>>20+1)
 	case c.MaxConnections < 0:
 		return misuse("--max-connections must be positive")
 	}

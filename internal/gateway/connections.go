@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/packet"
@@ -46,7 +48,16 @@ type connection struct {
 	quic     *quic.Conn       // one of these two is set
 	tcp      *net.TCPConn
 	presence relay.Presence
-	silence  // belongs to maintain
+	account  *budget.Account
+	unread   unread // belongs to maintain
+	silence         // belongs to maintain
+}
+
+func (c *connection) remoteIP() netip.Addr {
+	if c.tcp != nil {
+		return c.tcp.RemoteAddr().(*net.TCPAddr).AddrPort().Addr()
+	}
+	return c.quic.RemoteAddr().(*net.UDPAddr).AddrPort().Addr()
 }
 
 // connectionSet holds the connections being served.
@@ -88,6 +99,10 @@ func (g *Gateway) serve(ctx context.Context, c *connection, caller *devices.Call
 		}
 		c.log = c.log.With("name", c.identity.Name)
 	}
+	if !g.openAccount(c) {
+		return packet.ServerBusy
+	}
+	defer c.account.Close()
 	if !g.served.add(c, g.cfg.MaxConnections) {
 		g.stats.refusedConnections.Inc()
 		c.log.Warn("refusing a device: the gateway is full", "limit", g.cfg.MaxConnections)
@@ -99,7 +114,7 @@ func (g *Gateway) serve(ctx context.Context, c *connection, caller *devices.Call
 	} else {
 		g.stats.full.Inc()
 	}
-	g.relay.Serve(ctx, c.device, c.identity.Name, &c.presence, c.log)
+	g.relay.Serve(ctx, c.device, relay.Peer{Name: c.identity.Name, Addr: c.remoteIP(), Account: c.account}, &c.presence, c.log)
 	return packet.Success
 }
 
@@ -123,6 +138,7 @@ func (g *Gateway) maintain(ctx context.Context) {
 		g.tickets.Rotate()
 		now := time.Now()
 		for _, c := range g.served.list() {
+			c.countUnread()
 			if reason := g.inspect(c, now); reason != packet.Success {
 				g.wg.Go(func() { c.device.Close(reason) })
 			}

@@ -24,6 +24,7 @@ import (
 
 	"golang.org/x/net/ipv4"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/tickets"
@@ -41,6 +42,7 @@ type Gateway struct {
 	caFile  string
 	broker  upstream
 	relay   relay.Relay
+	budget  *budget.Budget
 	load    *load
 	udp     *udpSocket
 	tickets *tickets.Issuer
@@ -65,6 +67,7 @@ func Start(cfg Config) (*Gateway, error) {
 	cfg.setDefaults()
 	ctx, stop := context.WithCancel(context.Background())
 	g := &Gateway{cfg: cfg, stop: stop, load: newLoad(), served: connectionSet{all: make(map[*connection]struct{})}}
+	g.budget = budget.New(cfg.MaxMemory, cfg.MaxPacket)
 	g.stats = g.newStats()
 	g.close = sync.OnceValue(g.shutDown)
 	if err := g.start(ctx); err != nil {
@@ -187,6 +190,9 @@ func (g *Gateway) BrokerAddr() string { return g.broker.addr }
 
 // MetricsAddr returns the HOST:PORT of /metrics and /healthz, if there is one.
 func (g *Gateway) MetricsAddr() string { return g.metricsAddr }
+
+// MaxMemory returns the bytes that the process is to stay within.
+func (g *Gateway) MaxMemory() int64 { return g.cfg.MaxMemory }
 
 // Reload reads the certificate and the revocations now, changed or not. What
 // cannot be read is logged, and stays as it was.

@@ -31,6 +31,7 @@ type stats struct {
 	full, resumed, failed, early, held             *metrics.Counter
 	retries, refusedHandshakes, refusedConnections *metrics.Counter
 	deferred                                       *metrics.Counter
+	refusedMemory, shed                            *metrics.Counter
 	reloadFailures                                 *metrics.Counter
 }
 
@@ -46,6 +47,9 @@ func (g *Gateway) newStats() stats {
 	g.relay.Uplink = counter(`messages_total{to="broker"}`)
 	g.relay.Downlink = counter(`messages_total{to="device"}`)
 	g.relay.Missed = counter("missed_messages_total")
+	gauge("memory_used_bytes", g.budget.Used)
+	gauge("memory_limit_bytes", g.budget.Limit)
+	g.relay.Refused = counter("broker_refusals_total")
 	g.relay.DialFailures = counter("broker_dial_failures_total")
 	return stats{
 		set:                set,
@@ -58,6 +62,8 @@ func (g *Gateway) newStats() stats {
 		deferred:           counter(`refused_total{limit="load"}`),
 		refusedHandshakes:  counter(`refused_total{limit="handshakes"}`),
 		refusedConnections: counter(`refused_total{limit="connections"}`),
+		refusedMemory:      counter(`refused_total{limit="memory"}`),
+		shed:               counter("shed_total"),
 		reloadFailures:     counter("reload_failures_total"),
 	}
 }

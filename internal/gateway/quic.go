@@ -8,10 +8,12 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"sync/atomic"
 
 	"github.com/quic-go/quic-go"
 	"golang.org/x/time/rate"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/tickets"
@@ -29,6 +31,7 @@ const (
 type connState struct {
 	tickets       *tickets.Conn
 	caller        devices.Caller
+	account       atomic.Pointer[budget.Account]
 	handshakeDone context.CancelFunc
 }
 
@@ -89,15 +92,18 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Conf
 		return conf, nil
 	}
 	listener, err := transport.ListenEarly(&tls.Config{GetConfigForClient: perConnection}, &quic.Config{
-		Allow0RTT:                  true,
-		HandshakeIdleTimeout:       handshakeTimeout,
-		MaxIdleTimeout:             max(g.cfg.IdleTimeout, 2*g.cfg.MaxKeepAlive), // see watchSilence
-		MaxIncomingStreams:         maxStreams,
-		MaxIncomingUniStreams:      -1,
-		MaxStreamReceiveWindow:     2 << 20,
-		MaxConnectionReceiveWindow: 4 << 20,
-		InitialPacketSize:          1200, // the least that QUIC allows: padding is paid for
-		DisablePathMTUDiscovery:    true,
+		Allow0RTT:                      true,
+		HandshakeIdleTimeout:           handshakeTimeout,
+		MaxIdleTimeout:                 max(g.cfg.IdleTimeout, 2*g.cfg.MaxKeepAlive), // see watchSilence
+		MaxIncomingStreams:             maxStreams,
+		MaxIncomingUniStreams:          -1,
+		InitialStreamReceiveWindow:     firstStreamWindow,
+		InitialConnectionReceiveWindow: firstWindow,
+		AllowConnectionWindowIncrease:  allowWiderWindow,
+		MaxStreamReceiveWindow:         2 << 20,
+		MaxConnectionReceiveWindow:     4 << 20,
+		InitialPacketSize:              1200, // the least that QUIC allows: padding is paid for
+		DisablePathMTUDiscovery:        true,
 	})
 	if err != nil {
 		return err

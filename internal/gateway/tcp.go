@@ -46,10 +46,11 @@ func (g *Gateway) serveTCP(ctx context.Context, tcp *net.TCPConn, conf *tls.Conf
 	}
 	log := g.cfg.Logger.With("device", tcp.RemoteAddr().String())
 	var caller devices.Caller
-	conn := tls.Server(tcp, g.guarded(conf, &caller))
+	wire := &watchedConn{Conn: tcp}
+	conn := tls.Server(wire, g.guarded(conf, &caller))
 	err := g.probeTCP(tcp, g.cfg.IdleTimeout)
 	if err == nil {
-		err = conn.HandshakeContext(handshakeCtx)
+		err = wire.handshake(handshakeCtx, conn)
 	}
 	done()
 	if err != nil {

@@ -11,8 +11,8 @@ import (
 // rule says which topics the device may use.
 func (s *session) rule() topics.Rule {
 	rule := topics.Rule{Version: s.version}
-	if s.relay.OwnTopics && !slices.Contains(s.relay.BackEnds, s.name) {
-		rule.Owner = s.name
+	if s.relay.OwnTopics && !slices.Contains(s.relay.BackEnds, s.Name) {
+		rule.Owner = s.Name
 	}
 	return rule
 }
@@ -56,7 +56,7 @@ func (s *session) refusePublish(st *stream, p *packet.Publish) error {
 	}
 	// The answers to earlier messages go first, so that this one alone is blamed.
 	err := s.await(func() bool {
-		return s.accepted && s.queued <= maxQueued && (st.owed == 0 || s.requests.unacked == s.requests.awaitingPubrel)
+		return s.accepted && !s.backedUp() && (st.owed == 0 || s.requests.unacked == s.requests.awaitingPubrel)
 	})
 	if err != nil {
 		return err
@@ -89,7 +89,7 @@ func (s *session) screenFilters(st *stream, p *packet.Subscribe) (pass bool, err
 		}
 	}
 	if len(allowed) == 0 {
-		if err = s.await(func() bool { return s.accepted && s.queued <= maxQueued }); err == nil {
+		if err = s.await(func() bool { return s.accepted && !s.backedUp() }); err == nil {
 			s.queue(st, &packet.Suback{ID: p.ID, Reasons: reasons})
 			s.flush()
 		}

@@ -27,6 +27,7 @@ type brokerWriter struct {
 	out     *buffer
 	closed  bool
 	written time.Time
+	hold    tally // what a write has under way
 
 	// A write that blocks holds mu, and the broker's reader must not wait for it.
 	listsMu sync.Mutex
@@ -130,7 +131,7 @@ func (w *brokerWriter) add(p packet.Packet) {
 		w.notePing(false)
 	}
 	w.addLocked(p)
-	if w.out != nil && len(w.out.bytes) >= maxGathered {
+	if w.out != nil && w.out.size() >= maxGathered {
 		w.flushLocked()
 	}
 }
@@ -175,14 +176,16 @@ func (w *brokerWriter) addLocked(p packet.Packet) {
 	if w.out == nil {
 		w.out = newBuffer()
 	}
-	w.out.add(p, w.version)
+	w.out.add(p, w.version, maxGathered)
 }
 
 func (w *brokerWriter) flushLocked() {
 	if w.out == nil {
 		return
 	}
-	_, err := w.conn.Write(w.out.bytes)
+	w.hold.set(len(w.out.bytes))
+	err := w.out.writeTo(w.conn)
+	w.hold.set(0)
 	w.closed, w.written = err != nil, time.Now()
 	w.out.release()
 	w.out = nil

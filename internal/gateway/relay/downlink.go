@@ -12,7 +12,8 @@ import (
 // readBroker passes the broker's packets to the device until the connection
 // ends. It returns an error only if the broker breaks the protocol.
 func (s *session) readBroker(conn io.Reader) error {
-	reader := packet.NewReader(conn, s.version, s.relay.MaxPacket)
+	reader := packet.NewReader(movingReader{conn, &s.downlink.Hold}, s.version, s.relay.MaxPacket)
+	reader.SetMeter(&meter{session: s, hold: &s.downlink.Hold})
 	reader.Lenient, reader.SkipLarge = true, true
 	for {
 		p, err := reader.Read()
@@ -25,7 +26,7 @@ func (s *session) readBroker(conn io.Reader) error {
 		if err := s.deliver(p, reader.Ready()); err != nil {
 			return err
 		}
-		if connack, ok := p.(*packet.Connack); ok && connack.Reason.Failed() {
+		if s.refusal.Failed() {
 			return nil // whether or not the broker remembers to close
 		}
 	}
@@ -45,18 +46,21 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 	}
 
 	switch {
-	case more && s.queued <= maxQueued:
+	case s.refusal.Failed():
+		s.leaving = true // and finish sends the answer
+		s.changed.Broadcast()
+	case more && !s.backedUp():
 	case p.Type() == packet.TypeConnack && s.admission.Early && (s.branched || s.control.owed > 0):
 		// The reply to what came with CONNECT is moments away. One datagram
 		// for both saves the radio a packet.
 		s.flushWithin(connackHold)
-	case p.Type() == packet.TypePuback && s.requests.unacked > s.requests.awaitingPubrel && s.queued <= maxQueued:
+	case p.Type() == packet.TypePuback && s.requests.unacked > s.requests.awaitingPubrel && !s.backedUp():
 		// More are on their way, and a broker writes them one at a time. Passed on
 		// like that, each would cost a datagram and draw one.
 		s.flushWithin(pubackHold)
 	default:
 		s.flush()
-		for s.queued > maxQueued && !s.gone {
+		for s.backedUp() && !s.gone {
 			s.changed.Wait()
 		}
 	}
@@ -76,6 +80,8 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 		}
 		if !p.Reason.Failed() {
 			s.applyConnack(p)
+		} else {
+			s.refusal = p.Reason
 		}
 	case *packet.Publish:
 		if p.Skipped || p.Topic == "" {
@@ -114,7 +120,9 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 		if len(s.routes.downlinks) > 0 {
 			s.queue(s.control, &packet.Note{Kind: packet.NoteSent, Value: s.routes.published})
 		}
-	case *packet.Disconnect, *packet.Auth:
+	case *packet.Auth:
+		s.allowance.control, s.authenticating = maxUnaccepted, false
+	case *packet.Disconnect:
 	default:
 		return nil, fmt.Errorf("%w: the broker sent %v", errProtocol, p.Type())
 	}
@@ -132,6 +140,7 @@ func (s *session) reply(id *uint16, final bool) *stream {
 func (s *session) applyConnack(p *packet.Connack) {
 	s.timer.Stop()
 	s.accepted = true
+	s.Account.Accept()
 	s.presence.session.Store(s)
 	s.broker.unblock()
 	s.requests.quota = defaultQuota

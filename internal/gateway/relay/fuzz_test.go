@@ -14,6 +14,7 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -84,8 +85,13 @@ func (c *scriptedConn) Accept() (io.ReadWriteCloser, error) {
 func newRelay(broker BrokerConn) *Relay {
 	return &Relay{
 		MaxPacket: 1 << 16, Dial: func(context.Context) (BrokerConn, error) { return broker, nil },
-		Uplink: new(metrics.Counter), Downlink: new(metrics.Counter), Missed: new(metrics.Counter), DialFailures: new(metrics.Counter),
+		Refused: new(metrics.Counter),
+		Uplink:  new(metrics.Counter), Downlink: new(metrics.Counter), Missed: new(metrics.Counter), DialFailures: new(metrics.Counter),
 	}
+}
+
+func newPeer(name string) Peer {
+	return Peer{Name: name, Account: budget.New(1<<30, 1<<16).Open(func() {})}
 }
 
 func encode(v packet.Version, packets ...packet.Packet) (b []byte) {
@@ -121,7 +127,7 @@ func FuzzServe(f *testing.F) {
 
 			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 			defer cancel()
-			r.Serve(ctx, conn, "name", new(Presence), slog.New(slog.DiscardHandler))
+			r.Serve(ctx, conn, newPeer("name"), new(Presence), slog.New(slog.DiscardHandler))
 
 			broker.check(t, 0, false)
 			for _, s := range streams {

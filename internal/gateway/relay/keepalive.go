@@ -3,6 +3,8 @@ package relay
 import (
 	"io"
 	"time"
+
+	"example.com/dormouse/internal/gateway/budget"
 )
 
 // minStall is how long a packet may make no headway and still count as arriving.
@@ -15,15 +17,32 @@ type slowReader struct {
 	io.Reader
 	session *session
 	partial bool // bytes have come since the last whole packet
+	free    bool // the broker has accepted the device, so reads are not rationed
+	stream  *stream
+	meter   meter
+	hold    budget.Hold
 }
 
 func (r *slowReader) Read(p []byte) (int, error) {
-	if s := r.session; r.partial && s.broker != nil && s.keepAlive > 0 {
+	s := r.session
+	rationed := !r.free && s.broker != nil // CONNECT has a limit of its own
+	if rationed {
+		n, err := s.ration(r, len(p))
+		if err != nil {
+			return 0, err
+		}
+		p = p[:n]
+	}
+	if r.partial && s.broker != nil && s.keepAlive > 0 {
 		s.arriving(+1)
 		defer s.arriving(-1)
 	}
 	n, err := r.Reader.Read(p)
 	r.partial = true
+	r.hold.Moved(n)
+	if rationed {
+		s.spend(r, n)
+	}
 	return n, err
 }
 

@@ -19,12 +19,12 @@ func (s *session) applyName(p *packet.Connect) error {
 		p.ClientID = s.assignedID
 	}
 	if p.ClientID != "" {
-		p.ClientID = s.name + ":" + p.ClientID
+		p.ClientID = s.Name + ":" + p.ClientID
 	}
 	if len(p.ClientID) > math.MaxUint16 {
 		return fmt.Errorf("%w: the client id leaves no room for the device's name", errProtocol)
 	}
-	p.Username, p.Password = &s.name, s.relay.Password
+	p.Username, p.Password = &s.Name, s.relay.Password
 	p.Properties.AuthMethod, p.Properties.AuthData = "", nil // another way to claim a user
 	return nil
 }

@@ -12,7 +12,11 @@ import (
 type Presence struct {
 	session   atomic.Pointer[session]
 	heartbeat atomic.Int64
+	read      atomic.Int64
 }
+
+// BytesRead returns how much has been read from the device's streams.
+func (p *Presence) BytesRead() int64 { return p.read.Load() }
 
 // KeepAlive returns the one that the device asked for.
 func (p *Presence) KeepAlive() time.Duration {

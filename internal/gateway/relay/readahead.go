@@ -37,6 +37,8 @@ func (a *readAhead) start(wanted func() bool) {
 			s.mu.Lock()
 			a.bytes.Write(chunk[:n])
 			a.err = err
+			s.kept += n
+			s.count()
 			s.changed.Broadcast()
 		}
 		a.running = false
@@ -44,7 +46,8 @@ func (a *readAhead) start(wanted func() bool) {
 	})
 }
 
-func (a *readAhead) Read(p []byte) (int, error) {
+func (a *readAhead) Read(p []byte) (n int, err error) {
+	defer func() { a.session.presence.read.Add(int64(n)) }()
 	if a.used {
 		if n, err := a.take(p); n > 0 || err != nil {
 			return n, err
@@ -62,6 +65,7 @@ func (a *readAhead) take(p []byte) (int, error) {
 		s.changed.Wait()
 	}
 	if a.bytes.Len() > 0 {
+		s.kept -= min(len(p), a.bytes.Len())
 		return a.bytes.Read(p)
 	}
 	a.used, a.bytes = a.err != nil, bytes.Buffer{}

@@ -13,10 +13,12 @@ import (
 	"io"
 	"log/slog"
 	"net"
+	"net/netip"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
 
+	"example.com/dormouse/internal/gateway/budget"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -95,17 +97,27 @@ type Relay struct {
 
 	Uplink, Downlink *metrics.Counter // messages
 	Missed           *metrics.Counter // messages that could not be passed to a device
+	Refused          *metrics.Counter // devices, by the broker
 	DialFailures     *metrics.Counter
 
 	trust311, trust5 trust
+	refusals         refusals
+}
+
+// A Peer is what the gateway knows of a device before its first packet.
+type Peer struct {
+	Name    string // that its certificate proved, or empty
+	Addr    netip.Addr
+	Account *budget.Account // the caller closes it, which frees all that the session counted
 }
 
 // Serve relays for one device until either side leaves or ctx ends. It closes
-// the connection, and leaves no goroutine behind. The name is what the device's
-// certificate proved, or empty.
-func (r *Relay) Serve(ctx context.Context, device DeviceConn, name string, presence *Presence, log *slog.Logger) {
-	s := &session{relay: r, device: device, name: name, presence: presence, log: log, dialect: device.Dialect()}
+// the connection, and leaves no goroutine behind.
+func (r *Relay) Serve(ctx context.Context, device DeviceConn, peer Peer, presence *Presence, log *slog.Logger) {
+	s := &session{relay: r, device: device, Peer: peer, presence: presence, log: log, dialect: device.Dialect()}
 	s.changed.L = &s.mu
+	s.downlink.Account, s.tables.Account = peer.Account, peer.Account
+	s.allowance = allowance{maxUnaccepted, maxUnaccepted}
 	s.run(ctx)
 }
 

@@ -94,7 +94,7 @@ func (s *session) awaitTurn(st *stream, qos uint8) error {
 	t.nextTurn++
 	defer func() { delete(t.waiting, st) }()
 	err := s.await(func() bool {
-		if t.unreleased > 0 {
+		if t.unreleased > 0 && s.accepted {
 			if !t.waiting[st] && st.in.full() {
 				s.changed.Broadcast() // for the stream whose turn it is
 			}

@@ -11,6 +11,7 @@ import (
 // routes picks the streams for the broker's messages. Nil means the control stream.
 type routes struct {
 	published uint64             // PUBLISH packets so far
+	bytes     int                // in the topics below
 	releases  map[uint16]*stream // where each PUBREC came from
 
 	// In the dialect, the first topics get a stream each and the rest share
@@ -39,6 +40,7 @@ func (r *routes) downlink(topic string, device DeviceConn) *stream {
 		if w, err := device.Open(); err == nil {
 			st := &stream{w: w}
 			r.downlinks = append(r.downlinks, topicStream{strings.Clone(topic), st})
+			r.bytes += len(topic)
 			return st
 		}
 	}
@@ -65,16 +67,27 @@ func (r *routes) subscriber(topic string) *stream {
 func (r *routes) subscribe(filter string, st *stream) {
 	if len(r.subscriptions) < maxSubscriptions {
 		r.subscriptions = append(r.subscriptions, topicStream{filter, st})
+		r.bytes += len(filter)
 	}
 }
 
 func (r *routes) unsubscribe(filter string) {
-	r.subscriptions = slices.DeleteFunc(r.subscriptions, func(sub topicStream) bool { return sub.topic == filter })
+	r.remove(func(sub topicStream) bool { return sub.topic == filter })
 }
 
 // forget hands the subscriptions of an ended stream to the control stream.
 func (r *routes) forget(st *stream) {
-	r.subscriptions = slices.DeleteFunc(r.subscriptions, func(sub topicStream) bool { return sub.stream == st })
+	r.remove(func(sub topicStream) bool { return sub.stream == st })
+}
+
+func (r *routes) remove(matches func(topicStream) bool) {
+	r.subscriptions = slices.DeleteFunc(r.subscriptions, func(sub topicStream) bool {
+		if !matches(sub) {
+			return false
+		}
+		r.bytes -= len(sub.topic)
+		return true
+	})
 }
 
 func (r *routes) expectRelease(id uint16, st *stream) { set(&r.releases, id, st) }

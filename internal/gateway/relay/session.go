@@ -14,15 +14,16 @@ import (
 
 var (
 	errProtocol = errors.New("protocol error")
+	errAlias    = fmt.Errorf("%w: topic alias", errProtocol)
 	errOver     = errors.New("nothing more goes to the broker")
 	errGone     = errors.New("the device is gone")
 )
 
 // A session is one device's connection, from CONNECT to close.
 type session struct {
+	Peer
 	relay    *Relay
 	device   DeviceConn
-	name     string
 	presence *Presence
 	dialect  bool
 
@@ -38,7 +39,8 @@ type session struct {
 
 	// These belong to run's goroutine.
 	timer    *time.Timer
-	answered bool // the broker has sent CONNACK
+	answered bool          // the broker has sent CONNACK
+	refusal  packet.Reason // in that CONNACK
 
 	wg sync.WaitGroup
 
@@ -51,6 +53,11 @@ type session struct {
 	stopping bool // the gateway is stopping, and found the device still there
 	dropped  bool // the stop has cost the device a packet, so nothing may confirm its arrival
 	branched bool // the device has opened a data stream
+	finished bool // all that was queued has been written, and no more will be
+
+	fault          packet.Reason // the close code, once the device has been told that it broke the protocol
+	allowance      allowance
+	authenticating bool // a large AUTH has been let in since the broker's last
 
 	disconnect *packet.Disconnect // the device's, which hangUp passes on
 	requests   requests
@@ -62,6 +69,10 @@ type session struct {
 	hold       time.Duration   // the length of the flushWithin under way, if any
 
 	refused map[origin][]packet.Reason // for each SUBSCRIBE of which the broker got only a part
+
+	lent             int // of queued, the bytes that are still in the broker's reader
+	kept             int // bytes in data streams, their aliases and what they read ahead
+	downlink, tables tally
 }
 
 func (s *session) run(ctx context.Context) {
@@ -80,6 +91,7 @@ func (s *session) run(ctx context.Context) {
 	s.control, slow = s.newStream(control)
 	reader := packet.NewReader(slow, 0, min(maxConnect, s.relay.MaxPacket))
 	reader.Notes = s.dialect
+	reader.SetMeter(&slow.meter)
 	connect, err := s.greet(reader)
 	if errors.Is(err, packet.ErrVersion) {
 		s.refuse(control, packet.V311, packet.UnsupportedVersion)
@@ -112,6 +124,7 @@ func (s *session) run(ctx context.Context) {
 	allowance := trust.allowance()
 	s.broker = newBrokerWriter(conn, s.version, allowance > 0)
 	s.requests.quota = max(allowance, 1) // the one waits in the writer
+	s.broker.hold.Account = s.Account
 	s.broker.add(connect)
 
 	release := s.stopWith(ctx)
@@ -125,6 +138,9 @@ func (s *session) run(ctx context.Context) {
 	}
 	conn.Close()
 	s.broker.unblock() // only now, so that what waited is not written
+	if s.refusal.Failed() {
+		s.turnAway(ctx)
+	}
 	s.finish(ctx)
 	release()
 	s.wg.Wait()
@@ -132,7 +148,7 @@ func (s *session) run(ctx context.Context) {
 
 // greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
 func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
-	hello := Hello{User: s.name}
+	hello := Hello{User: s.Name}
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -146,7 +162,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 				hello.Time = packet.Some(uint32(p.Value))
 			}
 		case *packet.Connect:
-			if hello.ClientID = p.ClientID; s.name == "" && p.Username != nil {
+			if hello.ClientID = p.ClientID; s.Name == "" && p.Username != nil {
 				hello.User = *p.Username
 			}
 			if s.admission, err = s.device.Admit(hello); err != nil {
@@ -158,7 +174,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 			// An alias from the broker would mean nothing on another stream.
 			p.Properties.TopicAliasMaximum = 0
 			s.lowerPacketSize(&p.Properties)
-			if s.name != "" {
+			if s.Name != "" {
 				err = s.applyName(p)
 			}
 			return p, err
@@ -179,7 +195,9 @@ func (s *session) refuse(control io.ReadWriteCloser, v packet.Version, reason pa
 	s.closeAfter(lingerTimeout, reason)
 	if _, err := control.Write((&packet.Connack{Reason: reason}).Append(nil, v)); err == nil {
 		control.Close()
-		discard(control)
+		if s.discard(control) {
+			s.closeSoon(reason)
+		}
 		<-s.device.Done()
 	}
 	s.device.Close(reason)
@@ -191,7 +209,9 @@ func (s *session) finish(ctx context.Context) {
 	s.mu.Lock()
 	s.leaving = true
 	reason := packet.ServerUnavailable
-	if s.disconnect != nil && !s.dropped {
+	if s.fault.Failed() {
+		reason = s.fault
+	} else if s.disconnect != nil && !s.dropped {
 		reason = packet.Success
 	} else if s.stopping {
 		reason = packet.ServerShuttingDown
@@ -202,6 +222,8 @@ func (s *session) finish(ctx context.Context) {
 		s.changed.Wait()
 		s.closeAfter(lingerTimeout, reason)
 	}
+	s.finished = true
+	s.changed.Broadcast()
 	s.mu.Unlock()
 
 	s.control.w.Close()
@@ -228,15 +250,6 @@ func (s *session) hangUp(cause error) {
 	s.broker.close(disconnect)
 }
 
-// fail closes the connection over an error in reading from it.
-func (s *session) fail(err error) {
-	reason := closeReason(err)
-	if reason != packet.UnspecifiedError {
-		s.log.Info("dropping a device", "error", err)
-	}
-	s.device.Close(reason)
-}
-
 // closeAfter replaces the session's one deadline.
 func (s *session) closeAfter(d time.Duration, reason packet.Reason) {
 	if s.timer != nil {
@@ -245,18 +258,11 @@ func (s *session) closeAfter(d time.Duration, reason packet.Reason) {
 	s.timer = time.AfterFunc(d, func() { s.device.Close(reason) })
 }
 
-func closeReason(err error) packet.Reason {
-	switch {
-	case errors.Is(err, packet.ErrTooLarge):
-		return packet.PacketTooLarge
-	case errors.Is(err, packet.ErrMalformed):
-		return packet.MalformedPacket
-	case errors.Is(err, errProtocol), errors.Is(err, packet.ErrVersion):
-		return packet.ProtocolError
+// closeSoon gives the device a moment to read its last packet and close.
+func (s *session) closeSoon(reason packet.Reason) {
+	select {
+	case <-time.After(parting):
+	case <-s.device.Done():
 	}
-	return packet.UnspecifiedError
+	s.device.Close(reason)
 }
-
-// discard reads a stream to its end. Over TCP, closing with bytes unread would
-// reset the connection and lose what the device has yet to receive.
-func discard(r io.Reader) { _, _ = io.Copy(io.Discard, r) }

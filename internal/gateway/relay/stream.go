@@ -21,12 +21,16 @@ type stream struct {
 	owed       int     // replies that the broker has yet to give
 	unreleased int     // exchanges that await its PUBREL
 	aliases    map[uint16]string
+	aliased    int // bytes in aliases
 }
 
 // newStream returns a stream that the device has opened, and the way to read it.
 func (s *session) newStream(rw io.ReadWriteCloser) (*stream, *slowReader) {
 	st := &stream{in: readAhead{source: rw, session: s}, w: rw}
-	return st, &slowReader{Reader: &st.in, session: s}
+	r := &slowReader{Reader: &st.in, session: s, stream: st}
+	r.hold.Account = s.Account
+	r.meter = meter{session: s, hold: &r.hold, uplink: true}
+	return st, r
 }
 
 // A tryWriter can take bytes without blocking, as a QUIC stream can.
@@ -41,8 +45,9 @@ func (st *stream) resolveAlias(p *packet.Publish) error {
 	switch {
 	case alias == 0:
 	case alias > maxAliases:
-		return fmt.Errorf("%w: topic alias %d is over the limit of %d", errProtocol, alias, maxAliases)
+		return fmt.Errorf("%w %d is over the limit of %d", errAlias, alias, maxAliases)
 	case p.Topic != "":
+		st.aliased += len(p.Topic) - len(st.aliases[alias])
 		set(&st.aliases, alias, strings.Clone(p.Topic))
 	default:
 		if p.Topic = st.aliases[alias]; p.Topic == "" {
@@ -54,7 +59,7 @@ func (st *stream) resolveAlias(p *packet.Publish) error {
 
 // queue adds a packet to those that the next flush sends. The caller holds mu.
 func (s *session) queue(st *stream, p packet.Packet) {
-	if s.gone || st.broken {
+	if s.gone || st.broken || s.fault.Failed() {
 		return
 	}
 	if st.out == nil {
@@ -63,7 +68,11 @@ func (s *session) queue(st *stream, p packet.Packet) {
 			s.unsent = append(s.unsent, st)
 		}
 	}
-	s.queued += st.out.add(p, s.version)
+	// Only deliver has so large a message, and it waits until that is written.
+	before := len(st.out.payload)
+	s.queued += st.out.add(p, s.version, maxQueued)
+	s.lent += len(st.out.payload) - before
+	s.count()
 }
 
 // flush starts writing what is queued, and wakes whoever waits for the session
@@ -77,7 +86,7 @@ func (s *session) flush() {
 		// The first replies of a wake are handed over back to back, so that
 		// they share a datagram. Later ones need Write, for its back-pressure.
 		w, ok := st.w.(tryWriter)
-		if ok && !st.used && len(st.out.bytes) <= smallBuffer && w.TryWriteAll(st.out.bytes) == nil {
+		if ok && !st.used && st.out.size() <= smallBuffer && w.TryWriteAll(st.out.bytes) == nil {
 			s.queued -= st.out.release()
 			st.out = nil
 		} else {
@@ -115,10 +124,12 @@ func (s *session) drain(st *stream) {
 		out := st.out
 		st.out = nil
 		s.mu.Unlock()
-		_, err := st.w.Write(out.bytes)
+		err := out.writeTo(movingWriter{st.w, &s.downlink.Hold})
 		s.mu.Lock()
 		st.broken = st.broken || err != nil
+		s.lent -= len(out.payload)
 		s.queued -= out.release()
+		s.count()
 		s.changed.Broadcast()
 	}
 	st.writing = false

@@ -25,7 +25,7 @@ func play(ctx context.Context, device, broker []byte) (time.Duration, []byte) {
 	conn := newScriptedConn(device)
 	upstream := &script{says: bytes.NewReader(broker), done: conn.Done()}
 	began := time.Now()
-	newRelay(upstream).Serve(ctx, conn, "", new(Presence), slog.New(slog.DiscardHandler))
+	newRelay(upstream).Serve(ctx, conn, newPeer(""), new(Presence), slog.New(slog.DiscardHandler))
 	return time.Since(began), upstream.heard.Bytes()
 }
 

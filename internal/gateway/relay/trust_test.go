@@ -29,7 +29,7 @@ func visit(r *Relay, v packet.Version, answer *packet.Connack, more ...packet.Pa
 		}
 	}()
 	device := newScriptedConn(append(encode(v, &packet.Connect{Version: v, ClientID: "d"}), encode(v, more...)...))
-	go r.Serve(context.Background(), device, "", new(Presence), slog.New(slog.DiscardHandler))
+	go r.Serve(context.Background(), device, newPeer(""), new(Presence), slog.New(slog.DiscardHandler))
 	synctest.Wait()
 	before = len(heard) - 1
 	if answer != nil {

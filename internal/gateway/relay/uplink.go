@@ -39,7 +39,9 @@ func (s *session) readControl(control *slowReader, reader *packet.Reader) {
 	switch err := s.pump(s.control, control, reader); {
 	case errors.Is(err, io.EOF), errors.Is(err, errOver):
 		s.hangUp(err)
-		discard(control.Reader)
+		if s.discard(control.Reader) {
+			s.cutOff()
+		}
 	default:
 		s.fail(err)
 	}
@@ -49,6 +51,12 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 	st, slow := s.newStream(rw)
 	reader := packet.NewReader(slow, s.version, s.relay.MaxPacket)
 	reader.Notes = s.dialect
+	reader.SetMeter(&slow.meter)
+	s.keep(streamCost)
+	defer func() {
+		s.keep(-streamCost - st.aliased)
+		st.aliases = nil
+	}()
 	if err := s.pump(st, slow, reader); closeReason(err) != packet.UnspecifiedError {
 		s.fail(err)
 		return
@@ -74,6 +82,7 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 
 // pump forwards a stream's packets, and returns what stopped it.
 func (s *session) pump(st *stream, slow *slowReader, reader *packet.Reader) error {
+	defer slow.meter.Release()
 	defer s.broker.flush()
 	for {
 		if !reader.Ready() {
@@ -105,14 +114,17 @@ func (s *session) forward(st *stream, p packet.Packet) error {
 	}
 
 	s.mu.Lock()
-	if s.drops(p) {
+	if s.drops(p) || s.fault.Failed() {
 		s.mu.Unlock()
 		return nil
 	}
+	aliased := st.aliased
 	pass, err := s.screen(st, p)
 	if pass {
 		err = s.prepare(st, p)
 	}
+	s.kept += st.aliased - aliased
+	s.count()
 	s.mu.Unlock()
 	if err != nil || !pass {
 		return err
@@ -169,7 +181,7 @@ func (s *session) echo(st *stream, mark *packet.Note) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.await(func() bool { return s.accepted && s.queued <= maxQueued }); err != nil {
+	if err := s.await(func() bool { return s.accepted && !s.backedUp() }); err != nil {
 		return err
 	}
 	if !s.stopping { // or it would confirm what was dropped

@@ -37,10 +37,13 @@ func newBurst(packets ...packet.Packet) *burst {
 // midSession returns a session whose steps the test takes, in an order of its choice.
 func midSession() (*session, *gauge) {
 	broker := new(gauge)
-	return &session{
+	s := &session{
+		Peer: newPeer(""), presence: new(Presence), device: newScriptedConn(nil),
 		relay: newRelay(broker), version: packet.V5, hasWill: true, accepted: true,
 		control: new(stream), broker: newBrokerWriter(broker, packet.V5, true),
-	}, broker
+	}
+	s.downlink.Account, s.tables.Account, s.broker.hold.Account = s.Account, s.Account, s.Account
+	return s, broker
 }
 
 func TestAliasesCannotSwellWhatIsGatheredForTheBroker(t *testing.T) {

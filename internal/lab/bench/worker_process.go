@@ -31,7 +31,7 @@ func (g *setup) admit(c clientKind) (Settings, *gateway) {
 	if c.paho {
 		return s, nil
 	}
-	w := g.startGateway()
+	w := g.startGateway("--max-memory", "1200MiB") // for 10,000 devices, and those that connect twice
 	s.URL = w.url()
 	return s, &w
 }
