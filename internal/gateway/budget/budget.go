@@ -79,6 +79,8 @@ type Account struct {
 	stranger     *list.Element // nil once accepted, shed or closed
 	window, held int64
 	shed, closed bool
+
+	waiting atomic.Int32 // calls of Take
 }
 
 // Open returns an account, or nil if there is no room. A peer that has long gone

@@ -66,6 +66,27 @@ func TestAPacketWaitsForHoldsThatMoveAndShedsOneThatDoesNot(t *testing.T) {
 	})
 }
 
+func TestThoseThatWaitTheirTurnAreNotShedForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(256*mib, 16*mib)
+		busy, first, second := newHolder(b), newHolder(b), newHolder(b)
+		second.Add(mib / 4)
+		busy.Add(int(b.limit-b.room/4-b.Used()) - 16*mib + 1)
+		done := make(chan struct{})
+		defer close(done)
+		go first.Take(16*mib, done)
+		synctest.Wait()
+		go second.Take(16*mib, done)
+		for range 10 {
+			busy.Moved(mib)
+			time.Sleep(time.Second)
+		}
+		if second.wasShed() {
+			t.Error("it was shed")
+		}
+	})
+}
+
 func TestBreakingTheBudgetShedsTheLargestAndNotTheLast(t *testing.T) {
 	b := New(256*mib, 16*mib)
 	large, last := newHolder(b), newHolder(b)

@@ -69,6 +69,8 @@ func (h *Hold) Take(n int, done <-chan struct{}) bool {
 	if n <= modest && h.try(int64(n), b.room/8) {
 		return true
 	}
+	h.Account.waiting.Add(1)
+	defer h.Account.waiting.Add(-1)
 	select {
 	case b.turn <- struct{}{}:
 		defer func() { <-b.turn }()
@@ -92,7 +94,7 @@ func (h *Hold) try(n, spare int64) bool {
 	defer b.mu.Unlock()
 	// Windows and connections do not go by waiting, so one packet must always fit.
 	if short := b.used() + n + spare - b.limit; short > 0 && b.held > spare {
-		b.relieve(min(short, b.held-spare)-b.leaving, h.Account)
+		b.relieve(min(short, b.held-spare) - b.leaving)
 		return false
 	}
 	h.add(n)

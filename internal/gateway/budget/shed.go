@@ -8,12 +8,13 @@ const stalledWeight = 4
 // relieve sheds the account with the most stalled memory, if shedding all such
 // accounts would free what another is short of. Otherwise those that move are the
 // cause, and waiting is the cure. The caller holds mu.
-func (b *Budget) relieve(short int64, waiting *Account) {
+func (b *Budget) relieve(short int64) {
 	if short <= 0 {
 		return
 	}
 	worst, total := b.worst(func(h *Hold, stalled bool) int64 {
-		if !stalled || h.Account == waiting {
+		// One that waits its turn cannot help the little that has piled up behind it.
+		if a := h.Account; !stalled || a.waiting.Load() > 0 && a.held <= modest {
 			return 0
 		}
 		return h.size.Load()
