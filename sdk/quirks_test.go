@@ -86,7 +86,7 @@ func (q *quirky) answer(p packet.Packet, more bool) (reply packet.Packet, stay b
 func (q *quirky) seen() (versions, taken string) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	versions, taken = fmt.Sprintf("%d", q.versions), strings.Join(q.taken, " ")
+	versions, taken = fmt.Sprintf("%v", q.versions), strings.Join(q.taken, " ")
 	q.versions, q.taken = nil, nil
 	return versions, taken
 }

@@ -23,11 +23,14 @@ var (
 	ErrClosed  = errors.New("the client is closed")
 )
 
-// ReasonError is a failure that the broker gave a reason for.
-//
-//	Code uint8  // an MQTT 5 reason code, also under 3.1.1
-//	Text string // the broker's own words, if any
-type ReasonError = failure.ReasonError
+// ReasonError is a failure that the broker gave a reason for. Find it with errors.As.
+type ReasonError struct {
+	Code uint8  // an MQTT 5 reason code, also under 3.1.1
+	Text string // the broker's own words, if any
+}
+
+// Error names the reason and, where there is one, the fix.
+func (e *ReasonError) Error() string { return (*failure.ReasonError)(e).Error() }
 
 func pending(cause error) error { return fmt.Errorf("%w: %w", ErrPending, cause) }
 

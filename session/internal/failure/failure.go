@@ -6,6 +6,7 @@ package failure
 import (
 	"errors"
 	"fmt"
+	"reflect"
 
 	"example.com/dormouse/internal/packet"
 )
@@ -44,6 +45,17 @@ func (e *ReasonError) Error() string {
 		s += ": leave the MQTT version unset, or choose the other"
 	}
 	return s
+}
+
+// As lets errors.As find e as a session.ReasonError. That type has the same
+// fields, and cannot be named here.
+func (e *ReasonError) As(target any) bool {
+	from, to := reflect.ValueOf(e), reflect.ValueOf(target).Elem()
+	if to.Kind() != reflect.Pointer || !from.CanConvert(to.Type()) {
+		return false
+	}
+	to.Set(from.Convert(to.Type()))
+	return true
 }
 
 // Reason returns the error for a reason code and the text that came with it.

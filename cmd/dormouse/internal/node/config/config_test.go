@@ -50,6 +50,7 @@ var mistakes = map[string]string{
 	"[broker]\nulr = 'x' #!\n" + health:                               `did you mean "url"?`,
 	"[broker]\nurl = 'host' #!\n" + health:                            "quic://HOST",
 	broker + "power = 'awake' #!\n" + health:                          "above the first section",
+	broker + "keep_alive = 600 #!\n" + health:                         "quotes",
 	broker + "ca_file = 'absent' #!\n" + health:                       "absent",
 	broker + "cert_file = 'password' #!\n" + health:                   "both files",
 	broker + "password_file = 'password' #!\n" + health:               "user name",
@@ -106,6 +107,13 @@ func TestNoErrorShowsASecret(t *testing.T) {
 		if _, err := load(t, health+"[broker]\n"+line, false); err == nil || strings.Contains(err.Error(), "unter") {
 			t.Errorf("%s gave %v", line, err)
 		}
+	}
+}
+
+func TestTheKeepAliveReachesTheClient(t *testing.T) {
+	n, err := load(t, broker+"keep_alive = '10m'\n"+health, false)
+	if err != nil || n.Client.KeepAlive != 10*time.Minute {
+		t.Fatalf("got %+v, %v", n, err)
 	}
 }
 
