@@ -16,6 +16,7 @@ import (
 
 	"example.com/dormouse/internal/gateway"
 	"example.com/dormouse/internal/gateway/authority"
+	"example.com/dormouse/internal/gateway/cluster"
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/textfile"
@@ -27,11 +28,11 @@ const (
 Issues a device's certificate and key, for a gateway that runs with --auth cert.
 
 `
-	revokeUsage = `Usage: dormouse-gateway revoke NAME [--state DIR]
-       dormouse-gateway revoke --cert FILE [--state DIR]
+	revokeUsage = `Usage: dormouse-gateway revoke NAME [--state DIR] [--cluster URLS]
+       dormouse-gateway revoke --cert FILE [--state DIR] [--cluster URLS]
 
 Ends a device's certificate, tickets and connections. A running gateway obeys
-within two seconds.
+within two seconds, and so does the rest of its cluster.
 
 `
 	devicesUsage = `Usage: dormouse-gateway devices [--state DIR]
@@ -83,12 +84,24 @@ func enroll(args []string, stdout io.Writer) error {
 func revoke(args []string, stdout io.Writer) error {
 	f := newFlags(revokeUsage, stdout)
 	certFile := f.String("cert", "", "revoke the certificate in `FILE`, which may be from --client-cafile")
+	var store cluster.Config
+	f.cluster(&store)
 	if err := f.parse(args, 1); err != nil {
 		return err
 	}
 	name := f.Arg(0)
 	if (name == "") == (*certFile == "") {
 		return fmt.Errorf("%w: give either a device's name or --cert", gateway.ErrConfig)
+	}
+	if err := store.Check(); err != nil {
+		return fmt.Errorf("%w: %w", gateway.ErrConfig, err)
+	}
+	if store.Enabled() {
+		if err := os.MkdirAll(f.state, 0o700); err != nil {
+			return fmt.Errorf("--state: %w", err)
+		}
+	} else if !authority.Exists(f.state) {
+		return fmt.Errorf("%q is no gateway's state folder; check --state, or give --cluster", f.state)
 	}
 	if *certFile == "" {
 		if err := devices.Revoke(f.state, name, time.Now()); err != nil {
@@ -103,6 +116,11 @@ func revoke(args []string, stdout io.Writer) error {
 			return err
 		}
 		name = cert.Subject.CommonName
+	}
+	if store.Enabled() {
+		if err := cluster.Publish(store, f.state); err != nil {
+			return fmt.Errorf("revoked in %q, but the cluster may not have heard; run this again: %w", f.state, err)
+		}
 	}
 	fmt.Fprintf(stdout, "Revoked %s.\n", printable(name))
 	return nil

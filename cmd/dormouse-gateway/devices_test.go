@@ -25,6 +25,8 @@ func TestEnrollRevokeAndList(t *testing.T) {
 		says string
 	}{
 		{"devices", exitFailure, "--state"},
+		{"revoke --cert " + foreign, exitFailure, "no gateway's state folder"},
+		{"revoke barn --cluster nats://me:secret@127.0.0.1", exitUsage, "takes no password"},
 		{"enroll", exitUsage, "1 to 32"},
 		{"enroll ../barn", exitUsage, "1 to 32"},
 		{"enroll a:b", exitUsage, "1 to 32"},

@@ -6,11 +6,13 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/pflag"
 
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/gateway/cluster"
 )
 
 // flags are one command's, starting with the --state that they all have.
@@ -29,6 +31,19 @@ func newFlags(usage string, stdout io.Writer) *flags {
 	f.Usage = func() {}
 	f.StringVar(&f.state, "state", defaultState(), "the `DIR` with the gateway's keys, devices and stored messages")
 	return f
+}
+
+// cluster adds the flags that lead to the gateways' shared store.
+func (f *flags) cluster(c *cluster.Config) {
+	f.Func("cluster", "share tickets and revocations through the NATS servers at `URLS`: nats:// or tls://[USER@]HOST[:PORT],...", func(urls string) error {
+		c.URLs = append(c.URLs, strings.Split(urls, ",")...)
+		return nil // an error here would quote the value, and any password in it
+	})
+	f.StringVar(&c.PasswordFile, "cluster-password-file", "", "`FILE` with the NATS user's password, or with a token")
+	f.StringVar(&c.CredsFile, "cluster-creds", "", "a NATS credentials `FILE`")
+	f.StringVar(&c.CAFile, "cluster-cafile", "", "verify NATS with the CAs in `FILE` instead of the system's")
+	f.StringVar(&c.CertFile, "cluster-cert", "", "present the certificate in `FILE` to NATS")
+	f.StringVar(&c.KeyFile, "cluster-key", "", "`FILE` with the key of --cluster-cert")
 }
 
 // parse prints the help or the version if asked to, and then returns [pflag.ErrHelp].

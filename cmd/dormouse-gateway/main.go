@@ -111,6 +111,7 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.CertFile, "cert", "", "present the certificate in `FILE` instead of making one")
 	f.StringVar(&cfg.KeyFile, "key", "", "`FILE` with the key of --cert")
 	f.StringVar(&cfg.KeysFile, "ticket-keys", "", "share tickets with the gateways that have a copy of `FILE`; made if absent")
+	f.cluster(&cfg.Cluster)
 	f.StringVar(&cfg.Upstream, "upstream", "", "relay to the broker at `URL`: mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
 	f.StringVar(&cfg.UpstreamCAFile, "upstream-cafile", "", "verify the broker with the CAs in `FILE` instead of the system's")
 	f.StringVar(&cfg.UpstreamCertFile, "upstream-cert", "", "present the certificate in `FILE` to the broker")

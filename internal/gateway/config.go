@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway/budget"
+	"example.com/dormouse/internal/gateway/cluster"
 	"example.com/dormouse/internal/gateway/logs"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/packet"
@@ -49,6 +50,8 @@ type Config struct {
 	// KeysFile holds the secret from which several gateways derive the same
 	// ticket keys. It is made if absent. If empty, the keys are this gateway's own.
 	KeysFile string
+
+	Cluster cluster.Config // the store that several gateways share
 
 	CertFile, KeyFile string // a certificate to use in place of the gateway's own
 
@@ -125,6 +128,8 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--own-topics needs --auth cert, which gives each device its name")
 	case len(c.BackEnds) > 0 && !c.OwnTopics:
 		return misuse("--back-end needs --own-topics")
+	case c.Cluster.Enabled() && c.KeysFile != "":
+		return misuse("--cluster shares ticket keys itself: leave out --ticket-keys")
 	case (c.CertFile == "") != (c.KeyFile == ""):
 		return misuse("--cert and --key go together")
 	case c.CertFile != "" && len(c.Hosts) > 0:
@@ -149,6 +154,9 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--max-memory must be at least %dMiB, or lower --max-packet", (budget.Least(c.MaxPacket)-1)>>20+1)
 	case c.MaxConnections < 0:
 		return misuse("--max-connections must be positive")
+	}
+	if err := c.Cluster.Check(); err != nil {
+		return misuse("%v", err)
 	}
 	for _, host := range c.Hosts {
 		if !validHost(host) {

@@ -103,6 +103,9 @@ func (g *Gateway) start(ctx context.Context) error {
 	if err := g.openTickets(); err != nil {
 		return err
 	}
+	if err := g.joinCluster(); err != nil {
+		return err
+	}
 
 	g.relay.MaxPacket = g.cfg.MaxPacket
 	g.relay.OwnTopics, g.relay.BackEnds = g.cfg.OwnTopics, g.cfg.BackEnds

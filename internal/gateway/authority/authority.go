@@ -65,6 +65,12 @@ func Open(dir string, now func() time.Time) (*Authority, error) {
 	return a, nil
 }
 
+// Exists reports whether dir has a CA, as every gateway's state folder does.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, privateFile))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // File returns the path of the certificate that devices trust.
 func (a *Authority) File() string { return filepath.Join(a.dir, publicFile) }
 

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"sync"
@@ -54,12 +53,18 @@ func NewGate(dir, caFile string, now func() time.Time) (*Gate, error) {
 }
 
 // File returns the path of the register.
-func (g *Gate) File() string { return filepath.Join(g.dir, registerFile) }
+func (g *Gate) File() string { return File(g.dir) }
 
 // Refresh reads the register. Revocations only accumulate, so a file that is
 // damaged, stale or gone lets nobody back in.
 func (g *Gate) Refresh() error {
 	records, err := List(g.dir)
+	g.Revoke(records)
+	return err
+}
+
+// Revoke refuses from now on those of records that are revoked.
+func (g *Gate) Revoke(records []Record) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, r := range records {
@@ -67,7 +72,6 @@ func (g *Gate) Refresh() error {
 			g.revoked[r.Key] = true
 		}
 	}
-	return err
 }
 
 // Check returns why an identity is not good now, or nil.

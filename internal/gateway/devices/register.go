@@ -3,7 +3,7 @@
 //
 // A certificate is good unless the register says that its key is revoked, so
 // gateways that share a CA need to hear only of revocations. Commands write the
-// register, and gateways only read it.
+// register, and so does a gateway that hears of one from its cluster.
 package devices
 
 import (
@@ -77,9 +77,12 @@ type register struct {
 	Devices []Record `json:"devices"`
 }
 
+// File returns the path of a state folder's register.
+func File(dir string) string { return filepath.Join(dir, registerFile) }
+
 // List returns the register of a state folder, oldest first.
 func List(dir string) ([]Record, error) {
-	path := filepath.Join(dir, registerFile)
+	path := File(dir)
 	data, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -178,7 +181,7 @@ func update(dir string, change func([]Record) ([]Record, error)) error {
 	if err != nil {
 		return err
 	}
-	return statefile.Write(filepath.Join(dir, registerFile), statefile.JSON(register{registerVersion, records}), 0o644)
+	return statefile.Write(File(dir), statefile.JSON(register{registerVersion, records}), 0o644)
 }
 
 func toSecond(t time.Time) time.Time { return t.UTC().Truncate(time.Second) }

@@ -28,6 +28,11 @@ type ticketKey struct {
 	Key     secret    `json:"key"`
 }
 
+// expired reports whether the last ticket that the key sealed has.
+func (k ticketKey) expired(now time.Time) bool {
+	return now.Sub(k.Created).Abs() >= rotateAfter+Lifetime
+}
+
 type secret [32]byte
 
 func newSecret() (s secret) {
@@ -80,7 +85,7 @@ func (k keys) due(now time.Time) bool {
 func (k keys) rotated(now time.Time) keys {
 	kept := []ticketKey{{Created: now.UTC().Truncate(time.Second), Key: newSecret()}}
 	for _, t := range k.Tickets {
-		if now.Sub(t.Created).Abs() < rotateAfter+Lifetime {
+		if !t.expired(now) {
 			kept = append(kept, t)
 		}
 	}

@@ -98,13 +98,17 @@ func (is *Issuer) currentSealer() *tls.Config {
 		is.keys.Tickets = is.shared.ticketKeys(now)
 	} else {
 		is.keys = is.keys.rotated(now)
-		if err := is.keys.save(is.path); err != nil {
-			is.log.Error("cannot store ticket keys: today's tickets will not survive a restart", "error", err)
-		}
+		is.save()
 	}
 	is.sealer = is.keys.sealer()
 	if t, ok := is.records.(*table); ok {
 		t.expire(now)
 	}
 	return is.sealer
+}
+
+func (is *Issuer) save() {
+	if err := is.keys.save(is.path); err != nil {
+		is.log.Error("cannot store ticket keys: today's tickets will not survive a restart", "error", err)
+	}
 }
