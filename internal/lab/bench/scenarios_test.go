@@ -55,7 +55,7 @@ func TestTheSlowLinkScenariosRunInTheirQuickForms(t *testing.T) {
 			}
 		}
 	}
-	chosen, err := choose([]string{"links", "bursts", "thin", "connected", "idle"})
+	chosen, err := choose([]string{"links", "bursts", "thin", "connected", "idle", "cluster"})
 	if err != nil {
 		t.Fatal(err)
 	}
