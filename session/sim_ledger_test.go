@@ -253,7 +253,7 @@ func (s *sim) queued() (all []*simMessage) {
 // checkNothingQueued is for when the machine has told Sleep that all is delivered.
 func (s *sim) checkNothingQueued() {
 	for _, m := range s.messages {
-		if m.accepted && !m.seen && !m.removed && m.size <= 8 && m.expiry == 0 && s.remains == nil {
+		if m.accepted && !m.seen && !m.removed && !m.setAside && m.size <= 8 && m.expiry == 0 && s.remains == nil {
 			s.failf("false success", "the work is said to be done, but %v was never sent", m)
 		}
 	}
