@@ -57,6 +57,7 @@ func cluster(r *run) {
 	balancer.SetDelay(wakeRTT / 2)
 	var acknowledged series
 	var flights [][][]byte
+	var early int // wakes that did not wait for the handshake
 	missing := map[string]bool{}
 	wake := func(c *sdk.Client, payload string) {
 		ctx := testbed.Context(r)
@@ -95,6 +96,9 @@ func cluster(r *run) {
 		wake(c, strconv.Itoa(i))
 		last := c.Status().Connection
 		acknowledged = append(acknowledged, float64(last.Acknowledged.Sub(last.Started))/float64(wakeRTT))
+		if last.Handshake == sdk.HandshakeEarly {
+			early++
+		}
 		flights = append(flights, firstFlight(balancer.Recorded()))
 	}
 	// drain counts the messages at the broker since it was last called.
@@ -120,8 +124,9 @@ func cluster(r *run) {
 	r.paragraph("%d devices wake %d times in all, one every %v, through one address with a round trip of %v. Three gateways take turns. "+
 		"One is killed and later restarted, and the NATS server that leads the replay records is killed for good. "+
 		"Then each first flight is sent again to each gateway.", len(devices), n, clusterPace, wakeRTT)
-	r.table([]string{"Acknowledged, RTT", "Within 1.2 RTT", "Lost", "Repeated", "Replays held", "Replays acted on"}, [][]string{{
-		acknowledged.String(), strconv.Itoa(prompt), strconv.Itoa(len(missing)), strconv.Itoa(repeated), strconv.Itoa(held), strconv.Itoa(acted),
+	r.table([]string{"Acknowledged, RTT", "Within 1.2 RTT", "Not held", "Lost", "Repeated", "Replays held", "Replays acted on"}, [][]string{{
+		acknowledged.String(), strconv.Itoa(prompt), strconv.Itoa(early),
+		strconv.Itoa(len(missing)), strconv.Itoa(repeated), strconv.Itoa(held), strconv.Itoa(acted),
 	}})
 	r.targets(
 		atMost("Messages lost", float64(len(missing)), 0),
@@ -144,7 +149,7 @@ func (g *clusterGateway) replay(flights [][][]byte) (held, acted int) {
 		before := verdicts()
 		conn, err := net.Dial("udp", g.addr)
 		g.run.check(err)
-		for limit := time.Now().Add(2 * time.Second); verdicts() == before && time.Now().Before(limit); time.Sleep(2 * time.Millisecond) {
+		for limit := time.Now().Add(5 * time.Second); verdicts() == before && time.Now().Before(limit); time.Sleep(2 * time.Millisecond) {
 			for _, datagram := range flight {
 				_, err := conn.Write(datagram)
 				g.run.check(err)
