@@ -11,13 +11,16 @@ VERSION = 0.1.0
 # The date on every packaged file.
 SOURCE_DATE_EPOCH ?= 1767225600
 
-TARGETS = armv6 armv7 arm64
+TARGETS = armv6 armv7 arm64 amd64
 armv6 = GOOS=linux GOARCH=arm GOARM=6
 armv7 = GOOS=linux GOARCH=arm GOARM=7
 arm64 = GOOS=linux GOARCH=arm64
+amd64 = GOOS=linux GOARCH=amd64 GOAMD64=v1
+# amd64 is for servers: it gets no examples, and lint vets it as this machine.
+BOARDS = $(filter-out amd64,$(TARGETS))
 
 # Each set of compiler flags compiles every dependency anew. So all that is
-# built, vetted or tested for a board has -trimpath, and nothing for this machine.
+# built, vetted or tested for a target has -trimpath, and nothing else has.
 CROSS = -trimpath -buildvcs=false
 STRIP = -ldflags='-s -w'
 
@@ -28,15 +31,15 @@ export CGO_ENABLED = 0
 build: ## Build bin/dormouse and bin/dormouse-gateway
 	$(GO) build $(STRIP) -o bin/ ./cmd/...
 
-cross: $(TARGETS:%=cross-%) ## Build the commands and examples in dist/linux-*; TARGETS picks boards
+cross: $(TARGETS:%=cross-%) ## Build the commands and examples in dist/linux-*; TARGETS picks processors
 
 cross-%:
-	$(if $($*),,$(error unknown target $*: choose from armv6, armv7 and arm64))
+	$(if $($*),,$(error unknown target $*: choose from armv6, armv7, arm64 and amd64))
 	$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/ ./cmd/...
-	$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/examples/ ./examples/...
+	$(if $(filter-out amd64,$*),$($*) $(GO) build $(CROSS) $(STRIP) -o dist/linux-$*/examples/ ./examples/...)
 
-package: cross ## Pack .deb files and tarballs in dist/packages
-	NFPM='$(NFPM)' VERSION=$(VERSION) SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) cross/package $(TARGETS)
+package: cross ## Pack .deb files, tarballs and the gateway's container image in dist/packages
+	GO='$(GO)' NFPM='$(NFPM)' VERSION=$(VERSION) SOURCE_DATE_EPOCH=$(SOURCE_DATE_EPOCH) cross/package $(TARGETS)
 
 demo: build ## Run a gateway, a subscriber and a waking node on this machine
 	@$(GO) build -o .cache/demo ./internal/lab/demo
@@ -55,9 +58,10 @@ test-board: ## Boot an ARM kernel under QEMU, with an emulated sensor, GPIO line
 	cross/board/fetch-kernel
 	$(GO) test -tags board -count=1 -timeout 10m ./cross/board
 
-lint: $(TARGETS:%=vet-%) ## Vet and build for every target, and run the linters
+lint: $(BOARDS:%=vet-%) ## Vet and build for every board, and run the linters
 	$(GO) vet -tags full,board ./...
 	$(GO) run $(LINTER) run --build-tags full,board
+	cd cross/image && $(GO) run $(LINTER) run
 
 vet-%:
 	$($*) $(GO) vet $(CROSS) -tags full,board ./...

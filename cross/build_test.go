@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -47,8 +48,8 @@ func read(t *testing.T, path string) string {
 	return string(b)
 }
 
-// The tests build for ARMv6 alone, as the one target that has every kind of file.
-var makePackage = []string{"make", "package", "TARGETS=armv6"}
+// The tests leave out ARMv7, which has only a tarball like the others.
+var makePackage = []string{"make", "package", "TARGETS=armv6 arm64 amd64"}
 
 // scratch lasts as long as the test binary. Other users may enter it.
 var scratch string
@@ -124,7 +125,7 @@ func TestAnotherFolderAndUmaskGiveTheSameFiles(t *testing.T) {
 	other := filepath.Join(t.TempDir(), "another folder")
 	copySources(t, clone(t), other)
 	run(t, other, "chmod", "-R", "go=", ".")
-	run(t, other, "sh", "-c", "umask 077 && "+strings.Join(makePackage, " "))
+	run(t, other, append([]string{"sh", "-c", `umask 077 && exec "$@"`, "sh"}, makePackage...)...)
 
 	first, second := digests(t, clone(t)+"/dist"), digests(t, other+"/dist")
 	if len(first) == 0 || len(first) != len(second) {
@@ -139,13 +140,33 @@ func TestAnotherFolderAndUmaskGiveTheSameFiles(t *testing.T) {
 
 func TestTarballMatchesItsChecksumAndRuns(t *testing.T) {
 	packages := clone(t) + "/dist/packages"
-	if out := run(t, packages, "sha256sum", "--check", "SHA256SUMS"); strings.Count(out, ": OK") != 3 {
-		t.Errorf("want two packages and a tarball, got:\n%s", out)
+	if out := run(t, packages, "sha256sum", "--check", "SHA256SUMS"); strings.Count(out, ": OK") != 10 {
+		t.Errorf("want the image, and two packages and a tarball for each target, got:\n%s", out)
 	}
 	dir := t.TempDir()
-	run(t, dir, "tar", "--strip-components=1", "-xf", only(t, packages+"/*.tar.gz"))
+	run(t, dir, "tar", "--strip-components=1", "-xf", only(t, packages+"/*-armv6.tar.gz"))
 	expectStaticARMv6(t, dir+"/dormouse")
 	run(t, dir, append(piZero, "./dormouse", "node", "--config", "node.toml", "--check")...)
+}
+
+func TestAMD64PackageAndTarballHoldTheSameWorkingGateway(t *testing.T) {
+	packages, dir := clone(t)+"/dist/packages", t.TempDir()
+	deb := only(t, packages+"/dormouse-gateway_*_amd64.deb")
+	if got := run(t, dir, "dpkg-deb", "--field", deb, "Architecture"); got != "amd64\n" {
+		t.Errorf("the package is for %q", got)
+	}
+	run(t, dir, "dpkg-deb", "--extract", deb, "deb")
+	run(t, dir, "tar", "--strip-components=1", "-xf", only(t, packages+"/*-amd64.tar.gz"))
+	run(t, dir, "cmp", "dormouse-gateway", "deb/usr/bin/dormouse-gateway")
+
+	listen, broker := testbed.FreeAddr(t), testbed.FreeAddr(t)
+	args := append(emulator("amd64"), dir+"/dormouse-gateway", "--state", dir+"/gw",
+		"--listen", listen, "--mqtt-listen", broker, "--metrics-listen", "off")
+	testbed.Start(t, exec.Command(args[0], args[1:]...)).Await("dormouse pub")
+	seen := testbed.Observe(t, broker, "shed")
+	run(t, dir, append(emulator("amd64"), "./dormouse", "pub", "--memory-only",
+		"--broker", "quic://"+listen, "--cafile", "gw/ca.pem", "-q", "1", "-t", "shed", "-m", "7.25")...)
+	seen.Expect("shed", "7.25")
 }
 
 // The commands are taken from the manual, so that they cannot go stale.
@@ -168,6 +189,14 @@ func TestFirmwareOutsideTheCheckoutBuildsAsDocumented(t *testing.T) {
 
 // piZero runs a program on the Pi Zero's processor, which faults on ARMv7 code.
 var piZero = []string{"qemu-arm", "-cpu", "arm1176"}
+
+// emulator returns what must precede a program for arch, if this machine cannot run it.
+func emulator(arch string) []string {
+	if arch == runtime.GOARCH {
+		return nil
+	}
+	return []string{map[string]string{"amd64": "qemu-x86_64", "arm64": "qemu-aarch64"}[arch]}
+}
 
 func expectStaticARMv6(t *testing.T, path string) {
 	t.Helper()

@@ -25,15 +25,20 @@ type system struct {
 
 func install(t *testing.T) system {
 	t.Helper()
-	packages := clone(t) + "/dist/packages/"
 	root, err := os.MkdirTemp(scratch, "root")
 	check(t, err)
 	check(t, os.Chmod(root, 0o755))
 	run(t, root, "mkdir", "-p", "etc", "var/lib/dpkg/info", "var/lib/dpkg/updates")
 	run(t, root, "touch", "var/lib/dpkg/status")
 	s := system{t, root}
-	s.dpkg("--install", only(t, packages+"dormouse_*.deb"), only(t, packages+"dormouse-gateway_*.deb"))
+	s.installBoth()
 	return s
+}
+
+func (s system) installBoth() {
+	s.t.Helper()
+	packages := clone(s.t) + "/dist/packages/"
+	s.dpkg("--install", only(s.t, packages+"dormouse_*_armhf.deb"), only(s.t, packages+"dormouse-gateway_*_armhf.deb"))
 }
 
 func (s system) dpkg(args ...string) {
@@ -157,7 +162,7 @@ func TestSettingsSurviveAnUpgradeAndStateAPurge(t *testing.T) {
 			}
 		}
 	}
-	s.dpkg("--install", "--recursive", clone(t)+"/dist/packages")
+	s.installBoth()
 	s.dpkg("--remove", "dormouse", "dormouse-gateway")
 	expectKept(settings)
 	s.dpkg("--purge", "dormouse", "dormouse-gateway")

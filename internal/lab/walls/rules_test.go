@@ -53,7 +53,8 @@ var rules = []rule{
 	{packages: "cmd/dormouse-gateway/...", mayImport: "internal/gateway/... " + foundations + otherModules},
 	{packages: "cmd/dormouse/...", mayImport: "cmd/dormouse/... " + library + foundations + otherModules},
 	{packages: "examples/...", mayImport: library + periph},
-	{packages: "cross/...", mayImport: unix},
+	{packages: "cross/image", mayImport: otherModules}, // a module of its own
+	{packages: "cross cross/board/...", mayImport: unix},
 	{packages: "internal/lab/...", mayImport: "internal/... " + library + otherModules},
 }
 
