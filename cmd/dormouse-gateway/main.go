@@ -118,6 +118,9 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.UpstreamKeyFile, "upstream-key", "", "`FILE` with the key of --upstream-cert")
 	f.StringVar(&cfg.UpstreamPasswordFile, "upstream-password-file", "", "with --auth cert, send the password in `FILE` beside each device's name")
 	f.StringVar(&cfg.MQTTListen, "mqtt-listen", "", "the embedded broker's loopback `HOST:PORT` (default "+gateway.DefaultMQTTListen+", or a free port)")
+	var maxStore cmdline.Size
+	f.Var(&maxStore, "max-store", "the embedded broker refuses messages once it stores `SIZE` (default 1 GiB)")
+	f.DurationVar(&cfg.SessionExpiry, "session-expiry", 0, "the embedded broker forgets a session whose client is away this long (default 720h)")
 	f.StringVar(&cfg.MetricsListen, "metrics-listen", gateway.DefaultMetricsListen, "serve /metrics and /healthz on `HOST:PORT`, or off; the default yields to a free port")
 	f.DurationVar(&cfg.IdleTimeout, "idle-timeout", gateway.DefaultIdleTimeout, "drop a device that is silent this long")
 	f.DurationVar(&cfg.MaxKeepAlive, "max-keep-alive", gateway.DefaultMaxKeepAlive, "let a device whose keep-alive is over a minute be silent for up to this long")
@@ -134,6 +137,10 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	}
 	cfg.StateDir, cfg.MetricsMayMove = f.state, !f.Changed("metrics-listen")
 	cfg.MaxPacket = int(min(maxPacket, math.MaxInt32))
+	cfg.MaxStore = int64(maxStore)
+	if f.Changed("session-expiry") && cfg.SessionExpiry == 0 {
+		return cfg, fmt.Errorf("%w: --session-expiry cannot be 0; to keep sessions, give a long one", gateway.ErrConfig)
+	}
 	if cfg.MetricsListen == "off" {
 		cfg.MetricsListen = ""
 	}
@@ -156,7 +163,8 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 func banner(cfg gateway.Config, g *gateway.Gateway) string {
 	broker := "Relaying to the broker at " + g.BrokerAddr()
 	if cfg.Upstream == "" {
-		broker = "Embedded broker (MQTT 3.1.1) at mqtt://" + g.BrokerAddr()
+		broker = "Embedded broker (MQTT 3.1.1) at mqtt://" + g.BrokerAddr() +
+			"\nFor MQTT 5, passwords or shared subscriptions, run Mosquitto and give --upstream"
 	}
 	command := "dormouse pub --broker " + shellQuote(g.URL())
 	if cfg.CertFile == "" {

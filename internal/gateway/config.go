@@ -140,6 +140,12 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--upstream-cafile and --upstream-cert need --upstream mqtts://HOST")
 	case c.Upstream != "" && c.MQTTListen != "":
 		return misuse("--mqtt-listen is for the embedded broker, which --upstream replaces")
+	case c.Upstream != "" && (c.MaxStore != 0 || c.SessionExpiry != 0):
+		return misuse("--max-store and --session-expiry are for the embedded broker, which --upstream replaces")
+	case c.MaxStore != 0 && c.MaxStore < 1<<20:
+		return misuse("--max-store must be at least 1 MiB")
+	case c.SessionExpiry != 0 && c.SessionExpiry < time.Second:
+		return misuse("--session-expiry must be at least 1s")
 	case c.UpstreamPasswordFile != "" && (c.Auth != AuthCert || c.Upstream == ""):
 		return misuse("--upstream-password-file needs --auth cert and --upstream")
 	case c.IdleTimeout < 0 || c.IdleTimeout > maxIdleTimeout:

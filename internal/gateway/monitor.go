@@ -144,6 +144,11 @@ func (h *health) check(ctx context.Context) error {
 func (h *health) probe(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
+	if b := h.broker.embedded; b != nil {
+		if err := b.Check(ctx); err != nil {
+			return err
+		}
+	}
 	conn, err := h.broker.dial(ctx)
 	if err != nil {
 		return err

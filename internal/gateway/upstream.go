@@ -22,6 +22,8 @@ import (
 type upstream struct {
 	addr string
 	tls  *tls.Config // nil for plain TCP
+
+	embedded *embedded.Broker // nil with --upstream
 }
 
 func newUpstream(cfg *Config) (upstream, error) {
@@ -73,20 +75,24 @@ func embeddedUpstream(cfg *Config) (upstream, error) {
 
 // embed starts the embedded broker, and settles its address.
 func (g *Gateway) embed() error {
-	dir := filepath.Join(g.cfg.StateDir, "broker")
 	addr := netip.MustParseAddrPort(g.broker.addr)
-	broker, err := embedded.Start(dir, addr, g.cfg.MaxPacket, g.cfg.Logger)
+	cfg := embedded.Config{
+		Dir: filepath.Join(g.cfg.StateDir, "broker"), Listen: addr, MaxPacket: g.cfg.MaxPacket,
+		MaxStore: g.cfg.MaxStore, SessionExpiry: g.cfg.SessionExpiry, Logger: g.cfg.Logger,
+	}
+	broker, err := embedded.Start(cfg)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		if g.cfg.MQTTListen != "" {
 			return fmt.Errorf("%v is taken: choose another --mqtt-listen, or relay to the broker there with --upstream mqtt://%[1]v", addr)
 		}
 		g.cfg.Logger.Warn("the embedded broker takes a free port; to use the broker on the usual one, give --upstream", "taken", addr)
-		broker, err = embedded.Start(dir, netip.AddrPortFrom(addr.Addr(), 0), g.cfg.MaxPacket, g.cfg.Logger)
+		cfg.Listen = netip.AddrPortFrom(addr.Addr(), 0)
+		broker, err = embedded.Start(cfg)
 	}
 	if err != nil {
 		return fmt.Errorf("starting the embedded broker: %w", err)
 	}
-	g.broker.addr, g.relay.Roomy = broker.Addr(), true
+	g.broker.addr, g.broker.embedded, g.relay.Roomy = broker.Addr(), broker, true
 	g.closers = append(g.closers, func() error { broker.Close(); return nil })
 	return nil
 }
