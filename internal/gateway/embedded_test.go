@@ -123,7 +123,7 @@ func TestEmbeddedTakesNamesThatNATSDoesNot(t *testing.T) {
 
 func TestEmbeddedSaysWhatItCannotDo(t *testing.T) {
 	var log journal
-	g := start(t, gateway.Config{Logger: log.logger(slog.LevelInfo)})
+	g := start(t, gateway.Config{Logger: log.logger(slog.LevelDebug)})
 	dialLocal(t, g, connect(packet.V5, "five"))
 	names := []string{"$share/g/a"}
 	for i := range 32 {

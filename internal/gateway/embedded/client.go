@@ -89,9 +89,8 @@ func (b *Broker) serve(ctx context.Context, conn *net.TCPConn) {
 func (c *client) admit(hello *packet.Connect) packet.Reason {
 	c.log = c.log.With("client", fmt.Sprintf("%.128s", hello.ClientID))
 	if hello.Version != packet.V311 {
-		c.broker.toldOfV5.Do(func() {
-			c.log.Info("the embedded broker has no MQTT 5: Dormouse falls back to 3.1.1, and a client that cannot needs another broker, through --upstream")
-		})
+		// This is routine: Dormouse tries 5 first. The gateway says so at start.
+		c.log.Debug("the embedded broker has no MQTT 5: use 3.1.1, or another broker through --upstream")
 		return packet.UnsupportedVersion
 	}
 	if hello.ClientID == "" && !hello.CleanStart {

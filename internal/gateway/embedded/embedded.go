@@ -59,7 +59,6 @@ type Broker struct {
 	password string
 	store    *store
 	claims   claims
-	toldOfV5 sync.Once
 
 	stop context.CancelFunc
 	wg   sync.WaitGroup
