@@ -37,7 +37,7 @@ func firstArrivals(t *testing.T, o *testbed.Observer, payloads ...string) {
 	}
 }
 
-// The embedded broker hangs up over a topic with a space.
+// Under 3.1.1 the gateway hangs up over a topic that NATS keeps for itself.
 func TestAMessageThatTheBrokerHangsUpOverIsSetAside(t *testing.T) {
 	t.Parallel()
 	for name, queue := range map[string]string{"alone": "x", "at the head, in the middle": "x..x.", "a long run": "xxxxxxxxxxxx."} {
@@ -48,7 +48,7 @@ func TestAMessageThatTheBrokerHangsUpOverIsSetAside(t *testing.T) {
 			payloads := make(map[rune][]string)
 			for i, kind := range queue {
 				payloads[kind] = append(payloads[kind], strconv.Itoa(i))
-				d.publish(message(map[rune]string{'x': "a b", '.': "n"}[kind], strconv.Itoa(i), 1))
+				d.publish(message(map[rune]string{'x': "_INBOX/a", '.': "n"}[kind], strconv.Itoa(i), 1))
 			}
 			must(t, d.Flush(d.ctx))
 			firstArrivals(t, observer, payloads['.']...)
