@@ -207,6 +207,7 @@ func (s *Store) loadJournal() error {
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
 		}
+		j.inherited = j.inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
 		last, e, j.seq, j.size = e, last, f.Seq, int64(at)
 		if applied++; applied <= 2 {
 			j.floor = int64(at)
@@ -218,10 +219,8 @@ func (s *Store) loadJournal() error {
 	s.lost, s.session.Received = last.Lost, orNil(last.Received)
 	s.session.Digests = convert(last.More.Digests, func(d storedDigest) Digest { return Digest(d) })
 	s.aside.tally = *cmp.Or(last.More.Aside, new(tally))
-	j.inherited = len(last.Received) > 0
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)
-		j.inherited = j.inherited || len(p.Released) > 0
 	}
 	for _, id := range last.More.Abandoned {
 		if q, seq := &s.queues[id&1], ID(id).Seq(); slices.Contains(q.released, seq) {

@@ -23,7 +23,7 @@ type journal struct {
 	seq, base uint64         // of the last entry, and of the one that brought the session
 	rewrite   bool           // the file is missing or unsound
 	unsynced  bool
-	inherited bool // it has QoS 2 state that a killed process may not have synced
+	inherited bool // it follows QoS 2 exchanges, which a killed process may not have synced
 }
 
 // roomFor is what to reserve for a journal that ends at size.

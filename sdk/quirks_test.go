@@ -24,6 +24,8 @@ type quirky struct {
 	onConnect func(n int, hello *packet.Connect, pipelined bool, answer *packet.Connack) bool
 	// onPublish may change the answer, or return false to give none.
 	onPublish func(p *packet.Publish, answer *packet.Ack) bool
+	// curt makes it hang up after each refusal, as Mosquitto does with max_queued_messages 0.
+	curt bool
 
 	mu       sync.Mutex
 	versions []packet.Version // of each connection
@@ -53,6 +55,9 @@ func (q *quirky) serve(conn net.Conn) {
 			return
 		} else if reply != nil {
 			_, _ = conn.Write(reply.Append(nil, r.Version)) // the next read fails too
+		}
+		if ack, ok := reply.(*packet.Ack); ok && q.curt && ack.Reason.Failed() {
+			return
 		}
 	}
 }
@@ -192,6 +197,22 @@ func TestABrokerThatRefusesEverythingStopsTheClientEarly(t *testing.T) {
 	saved, err = persist.Inspect(cfg.StateDir)
 	must(t, err)
 	equal(t, "the stall on disk", saved.Stall, "")
+}
+
+func TestAHangUpAfterARefusalBlamesNoOtherMessage(t *testing.T) {
+	t.Parallel()
+	q := &quirky{curt: true, onPublish: func(p *packet.Publish, answer *packet.Ack) bool {
+		if p.Topic == "bad" {
+			answer.Reason = packet.NotAuthorized
+		}
+		return true
+	}}
+	d := open(t, q.start(t))
+	d.publish(append(backlog("bad", 40), message("n", "good", 1))...)
+	must(t, d.Flush(d.ctx))
+	_, taken := q.seen()
+	equal(t, "arrived", taken, "good")
+	equal(t, "set aside", d.Status().Rejected, 40)
 }
 
 func TestABadTopicDoesNotHoldUpTheOthers(t *testing.T) {

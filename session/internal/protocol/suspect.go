@@ -29,6 +29,10 @@ func (m *Machine) onHangUp(cause error) {
 		m.onEarlyHangUp(cause)
 		return
 	}
+	if c.refused { // some brokers give their reason and then hang up
+		c.end = failure.Mark(cause, failure.ErrRedial)
+		return
+	}
 	o := c.oldest()
 	if o == nil || m.hesitated(o) {
 		return
@@ -37,7 +41,7 @@ func (m *Machine) onHangUp(cause error) {
 	known := m.expected(&o.Record) == byHangingUp
 	alone := (c.isolating || known) && len(c.unacked) == 1 && !c.sentQoS0
 	switch {
-	case alone && (known || m.round.cause != nil || o.ID == s.Suspect && s.Strikes+1 >= maxHangUps):
+	case alone && (known || len(m.round.undecided) > 0 || o.ID == s.Suspect && s.Strikes+1 >= maxHangUps):
 		m.onRefused(o, byHangingUp, fmt.Errorf("%w, each time it was sent this message alone: check the topic, the size, the access rules and the broker's disk", cause))
 		s.Suspect, s.Strikes, m.careful = 0, 0, true
 		c.end = failure.Mark(cause, failure.ErrRedial)
@@ -78,7 +82,7 @@ func (m *Machine) onIgnored(o *outgoing, cause error) {
 			if other.Topic == o.Topic && !other.sent.After(o.sent) {
 				m.onRefused(other, bySilence, reason)
 			}
-		case again || m.round.cause != nil:
+		case again || len(m.round.undecided) > 0:
 			// Silence is slow to try, and too like an outage to set anything aside alone.
 			m.leaveUndecided(other, bySilence, roundPerTopic, reason)
 			m.round.passed = true
