@@ -35,6 +35,15 @@ func TestKeptSubscriptionsLastUntilUnsubscribed(t *testing.T) {
 	d.run(sub + "-t t/b -C 1").printed("t/b 3\n")
 }
 
+func TestPubSparesTheSessionThatSubKeeps(t *testing.T) {
+	d, _, o := withGateway(t)
+	const sub = "sub -c -i screen -q 1 -t t/a "
+	d.run(sub + "-E").printed("")
+	o.Publish("t/a", "waiting")
+	d.run("pub -i screen -q 1 -t other -m x").expect(0)
+	d.run(sub + "-C 1 -W 5").printed("waiting\n")
+}
+
 func TestWaitFailsOnlyIfTheCountIsNotMet(t *testing.T) {
 	d, _, _ := withGateway(t)
 	d.run("sub -t t/# -W 2").printed("")

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"os"
 	"strings"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 )
 
@@ -71,6 +73,9 @@ func (p *pubFlags) run(ctx context.Context, std Streams) error {
 	if err := cmp.Or(p.checkSource(), p.completeMessage(), p.checkAgainst(cfg)); err != nil {
 		return usagef("%w", err)
 	}
+	if cfg.CleanSession && p.client.sessionExpiry == "" && hasSubscriptions(cfg) {
+		cfg.CleanSession, cfg.SessionExpiry = false, math.MaxUint32*time.Second
+	}
 	m := p.message
 	cfg.CleanSession = cfg.CleanSession && m.QoS < 2 // known now, it saves a second connection
 	if m.Payload, err = p.payload(ctx, std.In); err != nil {
@@ -103,6 +108,16 @@ func (p *pubFlags) run(ctx context.Context, std Streams) error {
 		return err
 	}
 	return p.runAsGuest(ctx, g, m, in)
+}
+
+// hasSubscriptions reports whether the broker keeps messages for this folder, which
+// a clean session would discard. Opening the folder reports one that cannot be read.
+func hasSubscriptions(cfg sdk.Config) bool {
+	if cfg.MemoryOnly {
+		return false
+	}
+	saved, _ := persist.Inspect(cfg.StateDir)
+	return len(saved.Subscriptions) > 0
 }
 
 // work wraps what a run does with its client.
