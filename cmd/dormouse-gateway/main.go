@@ -126,7 +126,7 @@ func parse(args []string, stdout, stderr io.Writer) (gateway.Config, error) {
 	f.DurationVar(&cfg.MaxKeepAlive, "max-keep-alive", gateway.DefaultMaxKeepAlive, "let a device whose keep-alive is over a minute be silent for up to this long")
 	maxPacket := cmdline.Size(gateway.DefaultMaxPacket)
 	f.Var(&maxPacket, "max-packet", "limit an MQTT packet to `SIZE`")
-	f.Var((*cmdline.Size)(&cfg.MaxMemory), "max-memory", "stay within `SIZE` of memory; 1GiB serves 10,000 devices (default 256MiB, for 1,700)")
+	f.Var((*cmdline.Size)(&cfg.MaxMemory), "max-memory", "stay within `SIZE` of memory: 256MiB serves 1,700 devices, and 1GiB 10,000 (default a quarter of the machine's, at least 256MiB)")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")
 	f.IntVar(&cfg.MaxHandshakes, "max-handshakes", gateway.DefaultMaxHandshakes, "allow `N` handshakes at once, for each of QUIC and TLS")
 	format := f.String("log-format", "text", "`FORMAT` of the log: text or json")

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"os"
 	"strconv"
 	"time"
 
@@ -26,7 +27,7 @@ const (
 	DefaultIdleTimeout    = 30 * time.Second
 	DefaultMaxKeepAlive   = 2 * time.Hour
 	DefaultMaxPacket      = 16<<20 + 128<<10 // a 16 MiB payload, its topic and its properties
-	DefaultMaxMemory      = 256 << 20        // or more, where MaxPacket needs it
+	DefaultMaxMemory      = 256 << 20        // or a quarter of the machine's, or what MaxPacket needs
 	DefaultMaxConnections = 20_000
 	DefaultMaxHandshakes  = 4096
 )
@@ -100,7 +101,7 @@ func (c *Config) setDefaults() {
 	c.IdleTimeout = cmp.Or(c.IdleTimeout, DefaultIdleTimeout)
 	c.MaxKeepAlive = cmp.Or(c.MaxKeepAlive, DefaultMaxKeepAlive)
 	c.MaxPacket = cmp.Or(c.MaxPacket, DefaultMaxPacket)
-	c.MaxMemory = cmp.Or(c.MaxMemory, max(DefaultMaxMemory, 2*budget.Least(c.MaxPacket)-2*budget.Program))
+	c.MaxMemory = cmp.Or(c.MaxMemory, max(DefaultMaxMemory, budget.Machine(os.DirFS("/"))/4, 2*budget.Least(c.MaxPacket)-2*budget.Program))
 	c.MaxConnections = cmp.Or(c.MaxConnections, DefaultMaxConnections)
 	c.MaxHandshakes = cmp.Or(c.MaxHandshakes, DefaultMaxHandshakes)
 	c.Logger = logs.Limit(cmp.Or(c.Logger, slog.New(slog.DiscardHandler)))

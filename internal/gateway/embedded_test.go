@@ -81,7 +81,7 @@ func TestEmbeddedKeepsLocalClientsFromNATS(t *testing.T) {
 	g := start(t, gateway.Config{})
 	dialLocal(t, g, kept("away")).subscribe(1, "a").leave()
 	watcher := dialLocal(t, g, clean("watcher"))
-	watcher.send(filters(0, "$JS/#", "$SYS/#", "_INBOX/#", "#", ">", "*/API/#", "+/API/#"))
+	watcher.send(filters(0, "$JS/#", "$SYS/REQ/#", "_INBOX/#", "#", ">", "*/API/#", "+/API/#"))
 	watcher.wantGranted(0x80, 0x80, 0x80, 0, 0, 0, 0)
 	dialLocal(t, g, clean("p")).store(message("a", 1, "kept"))
 

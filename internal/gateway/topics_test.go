@@ -51,8 +51,11 @@ func TestNATSSubjectsDoNotPassToOrFromAnUpstream(t *testing.T) {
 		}
 	}
 	c, b := r.join(d, connect(packet.V311, "d"), packet.Properties{})
-	c.send(subscribe(1, "$SYS/broker/#")) // Mosquitto's
+	c.send(subscribe(1, "$SYS/#"))
 	next[*packet.Subscribe](b)
+	b.send(&packet.Suback{ID: 1, Reasons: []packet.Reason{0}}, publish("$SYS/SERVER/x", 0, 0), publish("$SYS/broker/uptime", 0, 0))
+	c.wantGranted(0)
+	c.wantTopic("$SYS/broker/uptime")
 }
 
 func TestOwnTopicsConfineAllButABackEnd(t *testing.T) {

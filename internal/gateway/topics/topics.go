@@ -49,8 +49,9 @@ func (r Rule) reserves(first, rest string) bool {
 		return true
 	case "$SYS":
 		// Other brokers keep their statistics here. NATS speaks no MQTT 5, and
-		// has nothing under Mosquitto's "broker" or EMQX's "brokers".
-		return r.Version != packet.V5 && !strings.HasPrefix(rest, "broker")
+		// names its own in capitals.
+		second, _, _ := strings.Cut(rest, "/")
+		return r.Version != packet.V5 && second != "#" && second != "+" && second == strings.ToUpper(second)
 	}
 	return false
 }

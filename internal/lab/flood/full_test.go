@@ -2,5 +2,5 @@
 
 package flood
 
-// The full load meets the default budget.
-func init() { size = load{capMiB: 256, refused: 200, stalled: 50, listing: 20} }
+// The full load meets a 1 GB Pi's budget.
+func init() { size = load{flags: []string{"--max-memory", "256MiB"}, capMiB: 256, refused: 200, stalled: 50, listing: 20} }

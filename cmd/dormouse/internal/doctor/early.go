@@ -31,7 +31,12 @@ func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet
 	conf.NextProtos, conf.ClientSessionCache = []string{packet.ALPNGateway, packet.ALPN}, tickets
 
 	const fix = "so each wake costs a round trip more"
-	first, err := connectUntil(ctx, udp, conf, func(*quic.Conn) <-chan struct{} { return tickets.caught })
+	first, err := connectUntil(ctx, udp, conf, func(conn *quic.Conn) <-chan struct{} {
+		if login != nil && conn.ConnectionState().TLS.NegotiatedProtocol == packet.ALPNGateway {
+			logInNumbered(ctx, conn, login, 1) // a gateway knows a ticket by the client that it went to
+		}
+		return tickets.caught
+	})
 	if isTimeout(err) {
 		return checkEarly.found(Warning, "no ticket came, %s: turn on session tickets at the server", fix)
 	} else if err != nil {
@@ -42,7 +47,7 @@ func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet
 	var answered, held bool
 	state, err := connectUntil(ctx, udp, conf, func(conn *quic.Conn) <-chan struct{} {
 		if login != nil && first.TLS.NegotiatedProtocol == packet.ALPNGateway {
-			answered, held = logInEarly(ctx, conn, login)
+			answered, held = logInNumbered(ctx, conn, login, 2)
 		}
 		return conn.HandshakeComplete()
 	})
@@ -65,14 +70,14 @@ func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet
 	return checkEarly.found(OK, "the server resumes from its ticket and accepts early data")
 }
 
-// logInEarly logs in to a gateway in early data, and reports whether that was held.
-func logInEarly(ctx context.Context, conn *quic.Conn, login *packet.Connect) (answered, held bool) {
+// logInNumbered logs in to a gateway at once, and reports whether it held that back.
+func logInNumbered(ctx context.Context, conn *quic.Conn, login *packet.Connect, n uint64) (answered, held bool) {
 	stream, err := conn.OpenStream()
 	if err != nil {
 		return false, false
 	}
 	defer context.AfterFunc(ctx, func() { stream.CancelRead(0) })()
-	number := packet.Note{Kind: packet.NoteNumber, Value: 1}
+	number := packet.Note{Kind: packet.NoteNumber, Value: n}
 	_, _ = stream.Write(login.Append(number.Append(nil, login.Version), login.Version)) // if it fails, so does the read
 	r := packet.NewReader(stream, login.Version, maxConnack)
 	r.Notes = true
