@@ -142,3 +142,11 @@ func TestACluster(t *testing.T) {
 		t.Errorf("the log is\n%s", &log)
 	}
 }
+
+func TestTheLogSaysWhyTheClusterCannotBeReached(t *testing.T) {
+	cfg, log := testbed.StartNATS(t).Config, new(journal)
+	cfg.PasswordFile = filepath.Join(t.TempDir(), "password")
+	check(t, os.WriteFile(cfg.PasswordFile, []byte("wrong"), 0o600))
+	newRig(t, gateway.Config{Cluster: cfg, Logger: log.logger(slog.LevelWarn)})
+	eventually(t, "the cause", func() bool { return strings.Contains(strings.ToLower(log.String()), "authorization violation") })
+}

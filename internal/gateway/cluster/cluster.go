@@ -20,9 +20,10 @@ import (
 )
 
 const (
-	syncEvery   = 200 * time.Millisecond
-	syncTimeout = time.Second
-	joinTimeout = 3 * time.Second // for the first sync, after which the gateway starts anyway
+	syncEvery    = 200 * time.Millisecond
+	syncTimeout  = time.Second
+	explainEvery = 10 * time.Second // while it fails
+	joinTimeout  = 3 * time.Second  // for the first sync, after which the gateway starts anyway
 )
 
 // A Gateway is what a member needs of the gateway that it serves.
@@ -36,6 +37,7 @@ type Gateway struct {
 
 // A Member keeps one gateway in step with the others.
 type Member struct {
+	cfg     Config
 	conn    *nats.Conn
 	log     *slog.Logger
 	records *records
@@ -52,7 +54,7 @@ func Join(cfg Config, g Gateway) (*Member, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	m := &Member{conn: js.Conn(), log: g.Log, records: newRecords(js, g), stop: stop}
+	m := &Member{cfg: cfg, conn: js.Conn(), log: g.Log, records: newRecords(js, g), stop: stop}
 	g.Tickets.UseRecords(m.records)
 	keys := &keys{bucket: newBucket(js, keysBucket), issuer: g.Tickets}
 
@@ -74,14 +76,16 @@ func Join(cfg Config, g Gateway) (*Member, error) {
 	return m, nil
 }
 
-// repeat calls step until ctx ends, and logs when it starts or stops failing. The
-// channel is closed at its first success.
+// repeat calls step until ctx ends, and logs when it starts or stops failing, or
+// fails for a new reason. The channel is closed at its first success.
 func (m *Member) repeat(ctx context.Context, what string, every time.Duration, step func(context.Context) error) <-chan struct{} {
 	synced := make(chan struct{})
 	succeeded := sync.OnceFunc(func() { close(synced) })
 	m.failing.Add(1)
 	m.wg.Go(func() {
-		for first, good := true, false; ctx.Err() == nil; first = false {
+		var explained time.Time
+		var cause string
+		for good := false; ctx.Err() == nil; {
 			err := step(ctx)
 			switch {
 			case err == nil && !good:
@@ -90,11 +94,14 @@ func (m *Member) repeat(ctx context.Context, what string, every time.Duration, s
 				succeeded()
 			case err != nil && good:
 				m.failing.Add(1)
-				fallthrough
-			case err != nil && first:
-				if ctx.Err() == nil {
-					m.log.Warn("cannot share "+what+" with the cluster", "error", explain(m.conn, err))
+				explained, cause = time.Time{}, ""
+			}
+			if err != nil && ctx.Err() == nil && time.Since(explained) >= explainEvery {
+				if now := m.cfg.explain(m.conn, err).Error(); now != cause {
+					cause = now
+					m.log.Warn("cannot share "+what+" with the cluster", "error", cause)
 				}
+				explained = time.Now()
 			}
 			good = err == nil
 			select {

@@ -37,7 +37,7 @@ func (c Config) Check() error {
 	case (c.CertFile == "") != (c.KeyFile == ""):
 		return errors.New("--cluster-cert and --cluster-key go together")
 	case user != "" && c.PasswordFile == "":
-		return errors.New("a user in --cluster needs --cluster-password-file")
+		return errors.New("a user in --cluster needs --cluster-password-file; a token goes in that file, and not in the URL")
 	}
 	return nil
 }
@@ -123,13 +123,25 @@ func (c Config) credentials(user string) (options []nats.Option, err error) {
 	return options, nil
 }
 
-// explain adds what the connection knows, since a refusal shows only as a timeout.
-func explain(conn *nats.Conn, err error) error {
-	if !conn.IsConnected() {
-		err = errors.New("not connected; check --cluster, its credentials and its CA")
-	}
-	if last := conn.LastError(); last != nil {
-		return fmt.Errorf("%w: %w", err, last)
+// explain finds the cause of a failure, since a refusal shows only as a timeout and
+// a connection that keeps retrying forgets why.
+func (c Config) explain(conn *nats.Conn, err error) error {
+	const noMemory jetstream.ErrorCode = 10028
+	api, _ := errors.AsType[*jetstream.APIError](err)
+	switch {
+	case !conn.IsConnected():
+		js, err := c.connect()
+		if err != nil {
+			return fmt.Errorf("%w: check the addresses, the credentials and the CA", err)
+		}
+		js.Conn().Close()
+		return errors.New("not connected yet")
+	case errors.Is(err, nats.ErrNoResponders), errors.Is(err, jetstream.ErrJetStreamNotEnabled):
+		return fmt.Errorf("%w: JetStream is off, or has no leader", err)
+	case api != nil && api.ErrorCode == noMemory:
+		return fmt.Errorf("%w: JetStream's max_memory_store must leave over 64 MiB", err)
+	case conn.LastError() != nil:
+		return fmt.Errorf("%w: %w", err, conn.LastError())
 	}
 	return err
 }

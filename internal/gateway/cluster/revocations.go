@@ -46,7 +46,7 @@ func Publish(cfg Config, dir string) error {
 		if err := r.sync(context.Background()); err == nil {
 			return nil
 		} else if time.Now().After(limit) {
-			return explain(js.Conn(), err)
+			return cfg.explain(js.Conn(), err)
 		}
 	}
 }

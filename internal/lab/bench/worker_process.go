@@ -31,7 +31,7 @@ func (g *setup) admit(c clientKind) (Settings, *gateway) {
 	if c.paho {
 		return s, nil
 	}
-	w := g.startGateway("--max-memory", "1200MiB") // for 10,000 devices, and those that connect twice
+	w := g.startGateway("--max-memory", "2GiB") // the default on a server of 8 GiB
 	s.URL = w.url()
 	return s, &w
 }
