@@ -29,6 +29,8 @@ type ReasonError struct {
 	Text string // the broker's own words, if any
 }
 
+func init() { failure.Public = func(e *failure.ReasonError) error { return (*ReasonError)(e) } }
+
 // Error names the reason and, where there is one, the fix.
 func (e *ReasonError) Error() string { return (*failure.ReasonError)(e).Error() }
 

@@ -16,6 +16,7 @@ type run struct {
 	*report
 
 	scratch  string
+	mu       sync.Mutex // for stages that borrow what this run made
 	cleanups []func()
 	failed   bool
 }
@@ -85,9 +86,14 @@ func (r *run) check(err error) {
 	}
 }
 
-func (r *run) Helper()          {}
-func (r *run) Failed() bool     { return r.failed }
-func (r *run) Cleanup(f func()) { r.cleanups = append(r.cleanups, f) }
+func (r *run) Helper()      {}
+func (r *run) Failed() bool { return r.failed }
+
+func (r *run) Cleanup(f func()) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.cleanups = append(r.cleanups, f)
+}
 
 func (r *run) Logf(format string, args ...any) {
 	fmt.Fprintln(os.Stderr, "bench:", fmt.Sprintf(format, args...))

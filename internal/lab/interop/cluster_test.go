@@ -99,15 +99,15 @@ func TestATicketServesAtTheOtherGatewayAndARecordedFirstFlightDoesNot(t *testing
 
 	// The ticket is a's, and a has not seen the early data that b serves.
 	balancer.Retarget(b.addr)
-	flight := wake("open", sdk.HandshakeEarly)
+	flight := wake("open", sdk.HandshakeEarlyHeld)
 	balancer.Retarget(a.addr)
 	balancer.Replay(flight)
 	a.Await("early data may be a replay") // so it could read the early data
-	flight = wake("back at the first", sdk.HandshakeEarly)
+	flight = wake("back at the first", sdk.HandshakeEarlyHeld)
 
 	balancer.Retarget(b.addr)
 	balancer.Replay(flight)
-	wake("and away again", sdk.HandshakeEarly)
+	wake("and away again", sdk.HandshakeEarlyHeld)
 	observer.ExpectNothing("door")
 }
 

@@ -6,7 +6,6 @@ package failure
 import (
 	"errors"
 	"fmt"
-	"reflect"
 
 	"example.com/dormouse/internal/packet"
 )
@@ -47,16 +46,11 @@ func (e *ReasonError) Error() string {
 	return s
 }
 
-// As lets errors.As find e as a session.ReasonError. That type has the same
-// fields, and cannot be named here.
-func (e *ReasonError) As(target any) bool {
-	from, to := reflect.ValueOf(e), reflect.ValueOf(target).Elem()
-	if to.Kind() != reflect.Pointer || !from.CanConvert(to.Type()) {
-		return false
-	}
-	to.Set(from.Convert(to.Type()))
-	return true
-}
+// Public makes a session.ReasonError, which cannot be named here. Package session sets it.
+var Public = func(*ReasonError) error { return nil }
+
+// Unwrap lets users find e under its public type.
+func (e *ReasonError) Unwrap() error { return Public(e) }
 
 // Reason returns the error for a reason code and the text that came with it.
 func Reason(r packet.Reason, text string) *ReasonError { return &ReasonError{uint8(r), text} }

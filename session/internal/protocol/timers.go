@@ -74,7 +74,7 @@ func (m *Machine) watchAnswers() time.Time {
 	}
 	m.timeouts = min(m.timeouts+1, maxDoublings)
 	if limit = limit.Round(min(m.cfg.AckTimeout, time.Second)); c.unheard {
-		m.Lose(fmt.Errorf("%w: there was no answer for %v", failure.ErrLinkDead, limit))
+		m.Lose(fmt.Errorf("%w: it timed out, with no answer for %v", failure.ErrLinkDead, limit))
 		return time.Time{}
 	}
 	err := fmt.Errorf("the broker gave no answer for %v", limit)

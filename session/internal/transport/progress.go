@@ -16,6 +16,7 @@ type traffic struct {
 	packets   uint64 // received, of any kind
 	bulk      uint64 // bytes acknowledged or received, roughly
 	roundTrip time.Duration
+	repeating bool // something that the server has not acknowledged, whatever else it sends
 }
 
 // Progress is the one measure of whether a connection is alive: bytes
@@ -68,6 +69,7 @@ func (c *Conn) Progress(now time.Time) Progress {
 	} else {
 		p.Unheard = w.wrote || !c.cfg.quiet() && t.packets > 0 && now.Sub(w.heard) > defaultHeartbeat
 	}
+	p.Unheard = p.Unheard || t.repeating
 	return p
 }
 
