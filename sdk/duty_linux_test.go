@@ -28,7 +28,8 @@ func (l dutyLog) Write(b []byte) (int, error) {
 
 func (l dutyLog) await(t *testing.T, text string) {
 	t.Helper()
-	for !strings.Contains(testbed.Receive(t, l, text), text) {
+	for line := ""; !strings.Contains(line, text); {
+		line = testbed.Receive(t, l, text)
 	}
 }
 

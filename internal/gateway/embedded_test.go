@@ -68,8 +68,8 @@ func (c local) wantPayload(want string) *packet.Publish {
 	return got
 }
 
-func message(topic string, qos uint8, payload string) *packet.Publish {
-	return &packet.Publish{Topic: topic, QoS: qos, ID: 1, Payload: []byte(payload)}
+func message(qos uint8, payload string) *packet.Publish {
+	return &packet.Publish{Topic: "a", QoS: qos, ID: 1, Payload: []byte(payload)}
 }
 
 func awaitHealth(t *testing.T, g *gateway.Gateway, want int) {
@@ -83,7 +83,7 @@ func TestEmbeddedKeepsLocalClientsFromNATS(t *testing.T) {
 	watcher := dialLocal(t, g, clean("watcher"))
 	watcher.send(filters(0, "$JS/#", "$SYS/REQ/#", "_INBOX/#", "#", ">", "*/API/#", "+/API/#"))
 	watcher.wantGranted(0x80, 0x80, 0x80, 0, 0, 0, 0)
-	dialLocal(t, g, clean("p")).store(message("a", 1, "kept"))
+	dialLocal(t, g, clean("p")).store(message(1, "kept"))
 
 	var refused []local
 	for i, topic := range natsTopics {
@@ -142,9 +142,9 @@ func TestEmbeddedRefusesWhenFullAndRecovers(t *testing.T) {
 	dialLocal(t, g, kept("away")).subscribe(1, "a").leave()
 	large := strings.Repeat("x", 600<<10)
 	c := dialLocal(t, g, clean("p"))
-	c.store(message("a", 1, large))
-	c.store(message("a", 1, large))
-	c.send(message("a", 2, "refused"))
+	c.store(message(1, large))
+	c.store(message(1, large))
+	c.send(message(2, "refused"))
 	c.wantEnd()
 	awaitHealth(t, g, http.StatusServiceUnavailable)
 
@@ -153,7 +153,7 @@ func TestEmbeddedRefusesWhenFullAndRecovers(t *testing.T) {
 		c.send(ack(packet.TypePuback, c.wantPayload(large).ID))
 	}
 	awaitHealth(t, g, http.StatusOK)
-	dialLocal(t, g, clean("p")).store(message("a", 1, "again"))
+	dialLocal(t, g, clean("p")).store(message(1, "again"))
 	c.wantPayload("again")
 }
 
@@ -259,7 +259,7 @@ func TestEmbeddedRepeatsAnUnacknowledgedMessage(t *testing.T) {
 	t.Parallel()
 	g := start(t, gateway.Config{})
 	c := dialLocal(t, g, kept("s")).subscribe(1, "a")
-	dialLocal(t, g, clean("p")).store(message("a", 1, "open"))
+	dialLocal(t, g, clean("p")).store(message(1, "open"))
 	id := c.wantPayload("open").ID
 	if again := c.wantPayload("open"); again.ID != id || !again.Dup {
 		t.Fatalf("read %+v, want a copy of %d", again, id)
@@ -274,10 +274,10 @@ func TestEmbeddedDropsAnUnreleasedMessageWithItsSession(t *testing.T) {
 		want          string
 	}{{kept("a"), clean("a"), "new"}, {clean("b.c"), kept("b.c"), "new"}, {kept("d"), kept("d"), "old"}} {
 		c := dialLocal(t, g, tc.first)
-		c.send(message("a", 2, "old"))
+		c.send(message(2, "old"))
 		c.wantAck(packet.TypePubrec, 1)
 		c = dialLocal(t, g, tc.second)
-		c.send(message("a", 2, "new"))
+		c.send(message(2, "new"))
 		c.wantAck(packet.TypePubrec, 1)
 		c.send(ack(packet.TypePubrel, 1))
 		watcher.send(ack(packet.TypePuback, watcher.wantPayload(tc.want).ID))

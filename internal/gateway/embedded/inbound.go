@@ -88,7 +88,7 @@ func (c *client) rewrite(p packet.Packet) bool {
 	case *packet.Publish:
 		topic, err := natsTopic(p.Topic)
 		// An empty retained message only makes room.
-		if stored := p.QoS > 0 || p.Retain; err == nil && stored && !(p.Retain && len(p.Payload) == 0) {
+		if erases := p.Retain && len(p.Payload) == 0; err == nil && (p.QoS > 0 || p.Retain) && !erases {
 			err = c.broker.store.room()
 		}
 		if err != nil {

@@ -75,9 +75,11 @@ type movingWriter struct {
 }
 
 func (w movingWriter) Write(p []byte) (written int, err error) {
-	for n := 0; written < len(p) && err == nil; written += n {
+	for written < len(p) && err == nil {
+		var n int
 		n, err = w.Writer.Write(p[written:min(written+step, len(p))])
 		w.hold.Moved(n)
+		written += n
 	}
 	return written, err
 }

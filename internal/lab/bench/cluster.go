@@ -104,8 +104,8 @@ func cluster(r *run) {
 	// drain counts the messages at the broker since it was last called.
 	drain := func() (count int) {
 		observer.Publish(clusterTopic, "end")
-		for m := observer.Next(); string(m.Payload) != "end"; m = observer.Next() {
-			delete(missing, string(m.Payload))
+		for m := observer.Next(); m.Payload != "end"; m = observer.Next() {
+			delete(missing, m.Payload)
 			count++
 		}
 		return count

@@ -105,7 +105,8 @@ func TestTheGatewayStaysWithinItsMemory(t *testing.T) {
 	launch(2, named("honest"), func(streams []io.ReadWriter) {
 		_, err := streams[0].Write(honest)
 		r := packet.NewReader(streams[0], packet.V5, 0)
-		for p := packet.Packet(nil); err == nil; {
+		for err == nil {
+			var p packet.Packet
 			if p, err = r.Read(); err == nil && p.Type() == packet.TypePuback {
 				t.Logf("16 MiB were acknowledged after %v", time.Since(began).Round(time.Millisecond))
 				return

@@ -111,7 +111,7 @@ type conn struct {
 	secured    bool
 	accepted   time.Time // zero until CONNACK
 	lastAck    time.Time
-	refused    bool  // the broker's last answer to a message was a refusal
+	saidNo     bool  // the broker's last answer to a message was a refusal
 	renew      bool  // the gateway asked the client to stay for a ticket
 	end        error // set when the connection is over; ErrClean after a clean disconnect
 	keepAlive  time.Duration

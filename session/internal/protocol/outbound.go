@@ -289,7 +289,7 @@ func (m *Machine) onAck(a *packet.Ack) {
 		m.complete(o)
 		m.Resume([]persist.ID{o.ID})
 	default:
-		c.refused = true
+		c.saidNo = true
 		m.onRefused(o, byReason, failure.Reason(a.Reason, a.ReasonString))
 		m.complete(o)
 	}

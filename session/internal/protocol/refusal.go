@@ -185,7 +185,7 @@ func (m *Machine) NotSetAside(r Rejection, err error) {
 // onAccepted takes the broker's acceptance of o, which decides the round.
 func (m *Machine) onAccepted(o *outgoing) {
 	c, s := m.conn, &m.saved
-	c.lastAck, c.refused, m.careful = m.now, false, false
+	c.lastAck, c.saidNo, m.careful = m.now, false, false
 	c.accepts++
 	c.newestAccepted = max(c.newestAccepted, o.serial)
 	if m.round.cause != nil && o.serial > m.round.first {

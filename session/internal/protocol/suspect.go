@@ -29,7 +29,7 @@ func (m *Machine) onHangUp(cause error) {
 		m.onEarlyHangUp(cause)
 		return
 	}
-	if c.refused { // some brokers give their reason and then hang up
+	if c.saidNo { // some brokers give their reason and then hang up
 		c.end = failure.Mark(cause, failure.ErrRedial)
 		return
 	}
