@@ -59,6 +59,7 @@ func (o *Postponer) Postpone(p []byte, now time.Time) time.Duration {
 	if o.teach {
 		o.due, o.teach = now.Add(o.took*3/4), false
 	} else if !now.Before(o.due) || o.began.IsZero() && o.newest == nil {
+		o.backOff(now)
 		return 0
 	}
 	o.newest = [][]byte{bytes.Clone(p)}
@@ -67,8 +68,17 @@ func (o *Postponer) Postpone(p []byte, now time.Time) time.Duration {
 
 // Take returns what is due, if anything, and forgets it.
 func (o *Postponer) Take(now time.Time) (p [][]byte) {
-	if !now.Before(o.due) {
+	if o.newest != nil && !now.Before(o.due) {
 		p, o.newest = o.newest, nil
+		o.backOff(now)
 	}
 	return p
+}
+
+// backOff spaces the retransmissions while the reply stays overdue. A server that
+// is behind with a whole fleet would otherwise get a dozen of each packet.
+func (o *Postponer) backOff(now time.Time) {
+	if !o.began.IsZero() {
+		o.due, o.newest = now.Add(min(2*now.Sub(o.began), maxWaking)), nil
+	}
 }

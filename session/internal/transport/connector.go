@@ -114,7 +114,7 @@ func (c *Connector) Dial(now time.Time) {
 
 func (c *Connector) startDialer(now time.Time, run func(context.Context, *dialer) Dialed) {
 	d := &dialer{
-		cfg: &c.cfg, started: now, floor: c.TimeFloor, heard: &c.heard, failures: c.failures, restarted: now.Before(c.restartEnd),
+		cfg: &c.cfg, started: now, floor: c.TimeFloor, heard: &c.heard, failures: c.failures, restart: c.restartEnd.Sub(now),
 		offer: func(conn *Conn) { c.dialed <- Dialed{Conn: conn} },
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -196,6 +196,9 @@ func (c *Connector) Prefer(conn *Conn, n int) {
 // denial is still tried again, at the slowest pace, in case the other side is mended.
 func (c *Connector) BackOff(now time.Time, err error) time.Duration {
 	limit := min(MinBackoff<<min(c.failures, 8), MaxBackoff)
+	if now.Before(c.restartEnd) { // soon at the pace of a crowd, and then no slower
+		limit = min(MinBackoff<<min(2*c.failures, 8), maxCrowded)
+	}
 	if c.denied = errors.Is(err, failure.ErrDenied); c.denied {
 		limit = MaxBackoff
 	}

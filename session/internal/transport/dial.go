@@ -15,12 +15,14 @@ import (
 
 // A dialer makes one connection, on a goroutine of its own.
 type dialer struct {
-	cfg       *Config
-	floor     time.Time
-	started   time.Time
-	heard     *atomic.Bool // set whenever a server is
-	failures  int          // in a row
-	restarted bool         // the server just has, or is full
+	cfg      *Config
+	floor    time.Time
+	started  time.Time
+	heard    *atomic.Bool // set whenever a server is
+	failures int          // in a row
+	// restart is how much longer a fleet may be returning to a restarted server. QUIC
+	// worked a moment ago, so until then silence means a queue and not a firewall.
+	restart time.Duration
 	// offer hands the owner a connection to write early data on. Until dial
 	// returns that connection, it is the dialer's to close.
 	offer func(*Conn)

@@ -70,7 +70,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *t
 	s := newSocket(udp, r.path, r.onQUIC)
 	t.dialect.Store(t.gateway)
 	s.marking, s.trim, s.holder.On = t.gateway, &t.dialect, early && t.gateway && !d.cfg.Will
-	s.crowded = d.restarted
+	s.crowded = d.restart > 0
 	r.join(s)
 	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s, ConnectionIDGenerator: noIDs{}}}
 	defer func() {

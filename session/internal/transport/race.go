@@ -9,18 +9,12 @@ import (
 	"time"
 )
 
-// restartPatience is how long QUIC has to itself, before the fallback's TCP handshake
-// and again after it, while a fleet returns to a restarted server. QUIC worked a
-// moment ago, so silence is more likely a queue than a firewall.
-const restartPatience = 8 * time.Second
-
 // A race is the state that the candidates of one broker share. It lasts for as
 // long as any of them is hearing from the server.
 type race struct {
 	endpoint
-	hints   Hints
-	path    Path
-	restart time.Duration // restartPatience, if it applies
+	hints Hints
+	path  Path
 
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -43,13 +37,13 @@ type race struct {
 // newRace starts the race to one of so many brokers.
 func (d *dialer) newRace(ctx context.Context, e endpoint, brokers int) *race {
 	r := &race{endpoint: e, progress: cmp.Or(d.heard, new(atomic.Bool)), hints: d.cfg.Store.Hints(e.String()), failed: make(chan struct{}, 1), quicEnded: make(chan struct{}, 1)}
-	if r.path = r.hints.Path; d.restarted {
-		r.restart = restartPatience
-	}
+	r.path = r.hints.Path
 	if r.timeout = r.path.dial(); brokers > 1 {
 		// Each wake must reach every broker, however long the first has been down.
 		r.path.Timeouts = min(r.path.Timeouts, uint8(min(d.failures, maxDoublings)))
 		r.timeout = r.path.dial() / 2
+	} else if d.restart > 0 {
+		r.timeout = max(r.timeout, restartTakes/2) // a new dial would only add to the server's queue
 	}
 	r.ctx, r.cancel = context.WithCancel(ctx)
 	r.timer = time.AfterFunc(r.timeout, r.cancel)
@@ -104,7 +98,7 @@ func (r *race) giveWay(ctx context.Context, roundTrip time.Duration) {
 		s.nudge(roundTrip)
 	}
 	const headStart, most = 50 * time.Millisecond, 2 * time.Second
-	for until := time.Now().Add(max(min(2*overdue(roundTrip)+headStart, most), r.restart)); ; {
+	for until := time.Now().Add(min(2*overdue(roundTrip)+headStart, most)); ; {
 		r.mu.Lock()
 		trying := r.quics > 0
 		if !r.heard.IsZero() {

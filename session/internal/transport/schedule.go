@@ -46,7 +46,7 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 		s := &schedule{
 			race: r, yield: yield, start: time.Now(), primary: e.transport, fallback: TLS,
 			recall:   saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !failing,
-			patience: max(r.path.fallback(), r.restart), stagger: r.path.stagger(),
+			patience: max(r.path.fallback(), d.restart), stagger: r.path.stagger(),
 		}
 		if e.transport == QUIC && skipsQUIC(saved, s.start) {
 			s.primary, s.fallback = TLS, QUIC
@@ -131,8 +131,8 @@ func (s *schedule) fallBack() {
 	if s.transport != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
 	}
-	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.patience; heard = s.lastQUIC() {
-		if !s.wait(heard.Add(s.patience).Sub(s.start)) {
+	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.path.fallback(); heard = s.lastQUIC() {
+		if !s.wait(heard.Add(s.path.fallback()).Sub(s.start)) {
 			return
 		}
 	}

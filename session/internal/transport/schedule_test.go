@@ -22,7 +22,7 @@ func (h hinted) Hints(string) Hints { return h.hints }
 func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) {
 	for fault, want := range map[string]time.Duration{
 		"silence": minFallback, "silence, from DNS too": minFallback, "silence on a slow path": 5 * time.Second,
-		"a refusal": 0, "a restart": restartPatience,
+		"a refusal": 0, "a restart": 20 * time.Second,
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			e, addr := endpoint{QUIC, "gateway.example", 1}, netip.MustParseAddrPort("127.0.0.1:1")
@@ -30,7 +30,10 @@ func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) 
 			if fault == "silence on a slow path" {
 				hints.Path.Slowest = 2 * time.Second
 			}
-			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}, restarted: fault == "a restart"}
+			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}}
+			if fault == "a restart" {
+				d.restart = want
+			}
 			d.cfg.System.Lookup = func(ctx context.Context, _, _ string) ([]netip.Addr, error) {
 				if fault == "silence, from DNS too" {
 					<-ctx.Done()
