@@ -131,22 +131,14 @@ func TestACluster(t *testing.T) {
 	wantHeld(flight)
 	b.wakeWithoutHandshake(d, 9)
 
-	t.Log("a refusal is logged without the password")
+	t.Log("a refusal is logged with its cause, and without the password")
 	var log journal
 	wrong := store.Config
 	wrong.PasswordFile = filepath.Join(t.TempDir(), "password")
 	check(t, os.WriteFile(wrong.PasswordFile, []byte("hunter2"), 0o600))
 	newRig(t, gateway.Config{Cluster: wrong, Logger: log.logger(slog.LevelDebug)})
-	eventually(t, "the warning", func() bool { return strings.Contains(log.String(), "its credentials") })
+	eventually(t, "the warning", func() bool { return strings.Contains(log.String(), "Authorization Violation") })
 	if strings.Contains(log.String(), "hunter2") {
 		t.Errorf("the log is\n%s", &log)
 	}
-}
-
-func TestTheLogSaysWhyTheClusterCannotBeReached(t *testing.T) {
-	cfg, log := testbed.StartNATS(t).Config, new(journal)
-	cfg.PasswordFile = filepath.Join(t.TempDir(), "password")
-	check(t, os.WriteFile(cfg.PasswordFile, []byte("wrong"), 0o600))
-	newRig(t, gateway.Config{Cluster: cfg, Logger: log.logger(slog.LevelWarn)})
-	eventually(t, "the cause", func() bool { return strings.Contains(strings.ToLower(log.String()), "authorization violation") })
 }
