@@ -304,15 +304,19 @@ func TestARecordedFirstFlightPublishesNothingAndEvictsNobody(t *testing.T) {
 func replay(t *testing.T, relay *testbed.Relay, flight [][]byte) {
 	t.Helper()
 	ctx := testbed.Context(t)
-	for pause := 50 * time.Millisecond; ; pause *= 2 {
-		select {
-		case <-relay.Replay(flight):
-			return
-		case <-time.After(pause):
-		case <-ctx.Done():
-			t.Fatal("the server never answered the replay")
+	var answers []<-chan struct{} // a late one goes to the port of an earlier try
+	for pause := 50 * time.Millisecond; ctx.Err() == nil; pause = min(2*pause, time.Second) {
+		answers = append(answers, relay.Replay(flight))
+		time.Sleep(pause)
+		for _, answered := range answers {
+			select {
+			case <-answered:
+				return
+			default:
+			}
 		}
 	}
+	t.Fatal("the server never answered the replay")
 }
 
 func TestAGatewayThatLostItsTicketKeysGetsEachMessageOnce(t *testing.T) {
