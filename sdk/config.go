@@ -15,6 +15,7 @@ import (
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/session"
+	"example.com/dormouse/session/fate"
 )
 
 // Config is a client's settings. It needs Brokers, and StateDir or MemoryOnly.
@@ -129,6 +130,11 @@ type Config struct {
 	// a goroutine of its own. It may use the client, but not close it. If it falls
 	// 64 events behind, it misses the oldest.
 	OnEvent func(Event)
+	// OnReport hears what becomes of every message and connection, in order, and misses
+	// nothing. A report comes before the call that waits for it returns, and Status
+	// already includes it. Like the Logger it runs on the client's own goroutine, so it
+	// must return promptly, and of the client's methods may call only Status.
+	OnReport func(fate.Report)
 	// Logger receives connections, failures and messages set aside, never
 	// payloads or secrets. By default the client is silent.
 	Logger *slog.Logger
@@ -161,7 +167,7 @@ func (c *Config) resolve() (session.Config, error) {
 		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger,
 		WebSocket: c.WebSocket, Proxy: c.Proxy, Bind: c.Bind, Dial: c.Dial, ListenUDP: c.ListenUDP,
 		Credentials: c.Credentials, Authenticator: c.Authenticator, Pins: slices.Clone(c.Pins),
-		Birth: c.Birth, Properties: c.Properties, MaxInFlight: c.MaxInFlight, OnEvent: c.OnEvent,
+		Birth: c.Birth, Properties: c.Properties, MaxInFlight: c.MaxInFlight, OnEvent: c.OnEvent, OnReport: c.OnReport,
 		KeepAlive:     max(0, cmp.Or(c.KeepAlive, packet.DefaultKeepAlive)),
 		SessionExpiry: cmp.Or(c.SessionExpiry, 7*24*time.Hour),
 		MaxPacketSize: cmp.Or(c.MaxPacketSize, 4<<20),

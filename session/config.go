@@ -14,6 +14,7 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/message"
 	"example.com/dormouse/session/internal/transport"
@@ -34,6 +35,7 @@ type Config struct {
 	Authenticator Authenticator
 	Birth         *persist.Message
 	OnEvent       func(Event)
+	OnReport      func(fate.Report)
 	Properties    Properties
 	MaxInFlight   int
 

@@ -11,6 +11,9 @@ import (
 
 // Uptime is the time since boot, suspends included. It never jumps.
 func Uptime() time.Duration {
+	if Fake() {
+		return fakeUptime()
+	}
 	var ts unix.Timespec
 	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // cannot fail on a kernel that runs Go
 	return time.Duration(ts.Nano())

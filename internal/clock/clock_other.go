@@ -10,7 +10,12 @@ import (
 var start = time.Now()
 
 // Uptime is the time since the program started.
-func Uptime() time.Duration { return time.Since(start) }
+func Uptime() time.Duration {
+	if Fake() {
+		return fakeUptime()
+	}
+	return time.Since(start)
+}
 
 // Synced reports whether the clock is right, as a workstation's is.
 func Synced() bool { return Plausible(time.Now()) }

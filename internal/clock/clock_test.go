@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -20,4 +21,16 @@ func TestAWaitEndsAtItsTimeOrWithItsContext(t *testing.T) {
 		}
 		cancel()
 	}
+}
+
+func TestTheClocksFollowFakeTime(t *testing.T) {
+	if Fake() {
+		t.Error("real time is taken for fake")
+	}
+	synctest.Test(t, func(t *testing.T) {
+		began := time.Now()
+		if err := WaitUntil(t.Context(), Uptime()+24*time.Hour); err != nil || time.Since(began) != 24*time.Hour {
+			t.Errorf("a day took %v (%v)", time.Since(began), err)
+		}
+	})
 }

@@ -11,6 +11,9 @@ import (
 // WaitUntil returns when [Uptime] reaches t, or with the context's error. If
 // that time passes during a suspend, it returns as the system resumes.
 func WaitUntil(ctx context.Context, t time.Duration) error {
+	if Fake() {
+		return pollUntil(ctx, t)
+	}
 	fd, err := unix.TimerfdCreate(unix.CLOCK_BOOTTIME, unix.TFD_NONBLOCK|unix.TFD_CLOEXEC)
 	if err != nil {
 		return pollUntil(ctx, t)

@@ -14,7 +14,7 @@ import (
 const (
 	module = "example.com/dormouse"
 
-	foundations = "internal/packet internal/clock internal/textfile internal/statefile internal/reach internal/datagram "
+	foundations = "internal/packet internal/clock/... internal/textfile internal/statefile internal/reach internal/datagram "
 	library     = "sdk/... session/... persist/... sensors/... "
 	failure     = "session/internal/failure "
 
@@ -32,12 +32,13 @@ const (
 // Each package follows the first rule that names it, and must have one. No rule
 // but the lab's own lets a package import internal/lab.
 var rules = []rule{
-	{packages: "sdk", mayImport: "session persist " + foundations},
+	{packages: "sdk", mayImport: "session session/fate persist " + foundations},
 	{packages: "sdk/websocket sdk/proxy", mayImport: "sdk internal/reach github.com/coder/websocket golang.org/x/net/..."},
-	{packages: "session", mayImport: "session/internal/protocol/... session/internal/transport persist " + failure + foundations},
+	{packages: "session/fate", mayImport: "persist"},
+	{packages: "session", mayImport: "session/fate session/internal/protocol/... session/internal/transport persist " + failure + foundations},
 	{
 		packages:     "session/internal/protocol/...",
-		mayImport:    "session/internal/protocol/... internal/packet persist " + failure,
+		mayImport:    "session/internal/protocol/... session/fate internal/packet internal/clock/backoff persist " + failure,
 		onlyStandard: "bytes cmp context errors fmt hash/crc32 iter maps math math/bits slices strings time unicode/utf8",
 		neverUses: "time.Now time.Since time.Until time.Sleep time.After time.AfterFunc time.NewTimer time.NewTicker time.Tick " +
 			"persist.Store persist.Open persist.Memory",

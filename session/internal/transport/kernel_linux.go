@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"example.com/dormouse/internal/clock"
 )
 
 // tuneTCP keeps the kernel's queue short, so that a ping or an urgent message has
@@ -48,6 +50,9 @@ func withDescriptor(c net.Conn, f func(fd int)) {
 // watchRoutes signals whenever the kernel's addresses or routes change, until
 // stop returns.
 func watchRoutes(changed chan<- struct{}) (stop func(), err error) {
+	if clock.Fake() {
+		return func() {}, nil
+	}
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
 		return func() {}, err
