@@ -18,7 +18,7 @@ var simMutate = flag.Bool("sim.mutate", false, "take out fixes one at a time, an
 var simMutations = []struct{ fault, file, old, new string }{
 	{
 		"a broker that refuses everything has it all set aside", "internal/protocol/refusal.go",
-		"if m.round.noRoom || m.expected(&o.Record) == 0 {", "if m.round.noRoom {",
+		"if m.expected(&o.Record) == 0 {", "if false {",
 	},
 	{
 		"QoS 2 overruns a window that 3.1.1 cannot state", "internal/protocol/outbound.go",

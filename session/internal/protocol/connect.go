@@ -27,7 +27,8 @@ func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
 		p.Streams = 1
 	}
 	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: guessedLimits}
-	c.outbound, c.requests = newOutbound(m.saved.Strikes != 0 || m.careful), make(map[uint16]request)
+	c.unacked, c.bindings, c.requests = make(map[uint16]*outgoing), make(map[string]*binding), make(map[uint16]request)
+	c.isolating = m.saved.Strikes != 0
 	m.conn = c
 	c.version, c.probe = m.chooseVersion(broker)
 	c.pipelining, c.released = m.mayPipeline(), b.Released

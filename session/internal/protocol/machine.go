@@ -32,20 +32,15 @@ type Machine struct {
 	learning    learning
 	birthErr    error // why the last birth message failed
 
-	round     round
-	badTopics map[string]manner // refused while other topics were accepted
-	repeats   map[persist.ID]repeat
-	serial    uint64        // messages sent
-	careful   bool          // the next connection isolates its first message
-	pause     time.Duration // after the last round
-	stall     error         // why that one found nothing
+	refusals
+	serial uint64 // messages sent
 
 	counts Counts
 }
 
 // New returns a machine that carries on from a saved session.
 func New(cfg Config, saved persist.SessionState) *Machine {
-	m := &Machine{cfg: cfg, saved: saved, badTopics: make(map[string]manner), repeats: make(map[persist.ID]repeat)}
+	m := &Machine{cfg: cfg, saved: saved, refusals: refusals{known: make(map[subject]manner)}}
 	m.inbox = inbox{unacked: make(map[uint16]*incoming), unknown: len(saved.Subscriptions)+len(saved.Unsubscribed) == 0}
 	if !cfg.CleanSession {
 		for _, sub := range saved.Subscriptions {

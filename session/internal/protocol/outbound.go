@@ -81,19 +81,21 @@ type Rejection struct {
 // Err is what the message's publisher is told.
 func (r Rejection) Err() error { return fmt.Errorf("message %w: %w", failure.ErrRejected, r.Reason) }
 
-func newOutbound(isolating bool) outbound {
-	return outbound{
-		unacked:   make(map[uint16]*outgoing),
-		bindings:  make(map[string]*binding),
-		isolating: isolating,
-	}
-}
-
 func (c *conn) queueOf(id persist.ID) *queue {
 	if id.Urgent() {
 		return &c.urgent
 	}
 	return &c.normal
+}
+
+// oldest returns the first message that the broker has not answered, or nil.
+func (c *conn) oldest() *outgoing {
+	for _, o := range slices.Concat(c.urgent.sent, c.normal.sent) {
+		if !o.finished && !o.released {
+			return o
+		}
+	}
+	return nil
 }
 
 // Resume sends the PUBREL that each of ids, which are sorted, still owes. A
@@ -208,23 +210,10 @@ func (m *Machine) hasRoom(r *persist.Record) bool {
 	} else if window > defaultReceive {
 		window-- // keep a place for an urgent message
 	}
-	// After refusals the window opens only as the broker accepts messages.
-	if c.isolating {
-		window = min(window, c.accepts+1)
-	} else if m.round.cause != nil || m.saved.Refusals.Rounds > 0 {
-		window = min(window, roundPerTopic)
+	if q := c.queueOf(r.ID); len(q.sent) > 0 && r.ID.Seq()-q.sent[0].ID.Seq() >= maxSpan {
+		return false
 	}
-	for _, q := range [...]*queue{&c.normal, &c.urgent} {
-		if len(q.sent) == 0 {
-			continue
-		}
-		first := q.sent[0]
-		alone := m.expected(r) == byHangingUp || m.expected(&first.Record) == byHangingUp
-		if alone || first.ID.Urgent() == r.ID.Urgent() && r.ID.Seq()-first.ID.Seq() >= maxSpan {
-			return false
-		}
-	}
-	return len(c.unacked)+c.births < min(window, cmp.Or(m.cfg.MaxInFlight, window)) && c.load < bytes
+	return len(c.unacked)+c.births < min(window, cmp.Or(m.cfg.MaxInFlight, window), m.trust(r)) && c.load < bytes
 }
 
 // forbids says which of the broker's limits p breaks, if any.

@@ -15,8 +15,12 @@ import (
 // those have their own.
 const maxBacklog = 32 << 10
 
-// maxPasses is how many records are passed over before other events get a turn.
-const maxPasses = 4096
+// busy reports whether other events must have a turn before more is fed. A message
+// that is set aside costs two syncs.
+func (m *Machine) busy() bool {
+	const maxPasses, maxRejections = 4096, 4
+	return m.conn.passes >= maxPasses || len(m.out.Rejected) >= maxRejections
+}
 
 // A Read asks for the record of a queue that follows After.
 type Read struct {
@@ -81,7 +85,7 @@ func (m *Machine) load(c *cursor, r persist.Record) {
 }
 
 func (m *Machine) feed() (Read, bool) {
-	for c := m.conn; c.passes < maxPasses; {
+	for c := m.conn; !m.busy(); {
 		// What was set aside in this round of events is still in the outbox.
 		if c.rewind && len(c.unacked) == 0 && len(m.out.Rejected)+len(m.out.Done) == 0 {
 			c.normal.cursor, c.urgent.cursor, c.rewind = cursor{}, cursor{}, false

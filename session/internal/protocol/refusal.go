@@ -9,34 +9,35 @@ import (
 	"slices"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
 )
 
 // A message is set aside once the broker has refused it, accepted a later one, and
 // refused it again. Less would not tell a bad message from a broker that has just
-// begun, or just ceased, to refuse everything. Up to maxAlone are spared the second
-// try, if the broker gave its reason. If it accepts none, the client stops and
-// keeps them all.
+// begun, or just ceased, to refuse everything. So a message goes through three steps:
 //
-// Until then a refusal is undecided, and the client looks for a message that
-// will pass: a few more on the same topic, and the first few on other topics.
-// That search is a round. When it finds nothing, the client is stalled, and starts
-// another round from the head of the outbox after a while.
-
+//  1. Suspect. A hang-up or a silence may be an outage, and must recur to count as
+//     a refusal. A reason code counts at once.
+//  2. Undecided. The client looks for a message that will pass: a few more on the same
+//     topic, and the first few on others. That search is a round. If it finds
+//     nothing, the client is stalled, and starts another after a pause.
+//  3. Known. A later one has passed, so it goes again, and its next refusal is final.
 const (
+	maxHangUps = 4 // the first, and three in isolation
+	promptly   = 1500 * time.Millisecond
+
 	// What a round tries. Every second round tries twice as much, every fourth four
 	// times and so on, so that a long run of bad messages is passed in the end.
-	roundPerTopic = 4
-	roundTopics   = 8
-	// maxAlone is how many messages in a row are set aside with no other to judge by.
-	maxAlone     = 3
-	maxBadTopics = 4096
+	roundPerTopic, roundTopics = 4, 8
+	minPause, maxPause         = time.Second, 5 * time.Minute
 
-	minPause, maxPause = time.Second, 5 * time.Minute // between rounds
+	maxAlone = 3 // messages in a row that are set aside without the third step
+	maxKnown = 4096
 )
 
-// A manner is how a broker refuses.
+// A manner is how a broker refuses, from the plainest to the most like an outage.
 type manner uint8
 
 const (
@@ -45,199 +46,229 @@ const (
 	bySilence
 )
 
+// refusals is all that the client holds against messages, but for the suspect and
+// the counts in the saved session, which a short wake must hand on to the next.
+type refusals struct {
+	round round
+	known map[subject]manner
+	stall error // why the last round found nothing
+}
+
+// A subject is one message, or with an ID of 0 all on its topic.
+type subject struct {
+	topic string
+	id    persist.ID
+}
+
 // A round is what has been refused since the broker last accepted a message.
 type round struct {
-	undecided map[persist.ID]Rejection
-	topics    map[string]refused
-	cause     error     // the first refusal
-	size      int       // how many times the least that it tries
-	first     uint64    // the serial of the earliest message refused
-	passed    bool      // a record has been passed over untried
-	noRoom    bool      // one could not be set aside, so acceptance settles nothing
-	resumeAt  time.Time // zero unless the client is stalled
+	undecided map[persist.ID]refusal
+	topics    map[string]int // the tries that each has had
+	cause     error          // the first refusal; nil if there is no round
+	resumeAt  time.Time      // zero unless the client is stalled
 }
 
-type refused struct {
+type refusal struct {
+	Rejection
 	manner
-	count int
+	serial uint64
 }
 
-// held reports whether this round is done with a topic. It then stays so, or a
-// message would overtake those passed over.
-func (m *Machine) held(topic string) bool {
-	if t, ok := m.round.topics[topic]; ok {
-		return t.count >= roundPerTopic*m.round.size
-	}
-	return len(m.round.topics) >= roundTopics*m.round.size
-}
-
-// passOver reports whether r must be left where it is for now.
-func (m *Machine) passOver(r *persist.Record) bool {
-	if m.round.cause == nil {
-		return false
-	}
-	if _, tried := m.round.undecided[r.ID]; tried {
-		return true
-	}
-	if !m.held(r.Topic) {
-		return false
-	}
-	m.round.passed = true
-	if p := &m.saved.Refusals.Passed; r.ID > *p && !r.ID.Urgent() {
-		*p, m.changed = r.ID, true
-	}
-	return true
-}
-
-// A repeat is a refused message that goes again, since a later one was accepted.
-type repeat struct {
-	manner
-	wholeTopic bool // that one was on another topic
-}
-
-// expected returns how the broker is likely to refuse r, or 0.
+// expected returns how the broker is known to refuse r, or 0.
 func (m *Machine) expected(r *persist.Record) manner {
-	return cmp.Or(m.repeats[r.ID].manner, m.badTopics[r.Topic])
+	return cmp.Or(m.known[subject{r.Topic, r.ID}], m.known[subject{topic: r.Topic}])
+}
+
+// onHangUp takes note that the broker has closed the connection, or has failed a
+// message without saying why. The oldest unanswered message is then the suspect, and
+// the next connection isolates it: it sends nothing until the broker has answered a
+// ping, and then that message alone. Only hang-ups there count against it.
+func (m *Machine) onHangUp(cause error) {
+	c, s := m.conn, &m.saved
+	switch o := c.oldest(); {
+	case !c.isAccepted():
+		m.onEarlyHangUp(cause)
+	case c.births > 0: // it went first, so no other message is to blame
+		m.failBirth(cause)
+	case c.saidNo: // some brokers give their reason and then hang up
+		c.end = failure.Mark(cause, failure.ErrRedial)
+	case o != nil && !m.hesitated(o):
+		known := m.expected(&o.Record) == byHangingUp
+		alone := (c.isolating || known) && len(c.unacked) == 1 && !c.sentQoS0
+		if m.changed = true; o.ID != s.Suspect || s.Strikes == 0 {
+			s.Suspect, s.Strikes = o.ID, 1
+		} else if alone {
+			s.Strikes++
+		}
+		if alone && (known || len(m.round.undecided) > 0 || s.Strikes >= maxHangUps) {
+			m.onRefused(o, byHangingUp, fmt.Errorf("%w, each time it was sent this message alone: check the topic, the size, the access rules and the broker's disk", cause))
+			s.Suspect, s.Strikes = 0, 1 // so the next message is isolated too
+			c.end = failure.Mark(cause, failure.ErrRedial)
+		}
+	}
+}
+
+// hesitated reports whether the broker hung up over something other than o. A
+// refusal is prompt. After a silence, it is a timeout inside the broker, such as
+// a cluster's that has lost its leader; and a message that is still crossing when
+// the keep-alive runs out is only slow.
+func (m *Machine) hesitated(o *outgoing) bool {
+	c := m.conn
+	silent := !c.silence.IsZero() && m.now.Sub(c.silence) > promptly+max(4*c.accepted.Sub(c.began), c.allowance)
+	slow := c.keepAlive > 0 && m.now.Sub(o.sent) > c.keepAlive/2 && c.streams[o.binding.stream].backlog > 0
+	return silent || slow
+}
+
+// onIgnored takes note that a broker which can be heard has left o unanswered for too
+// long. Unless that may be an outage, it has refused all that have waited as long.
+func (m *Machine) onIgnored(o *outgoing, cause error) {
+	c, s := m.conn, &m.saved
+	if s.Suspect == o.ID || c.newestAccepted > o.serial || m.expected(&o.Record) == bySilence || len(m.round.undecided) > 0 {
+		for _, other := range slices.Concat(c.urgent.sent, c.normal.sent) {
+			if !other.finished && !other.released && !other.sent.After(o.sent) {
+				m.onRefused(other, bySilence, fmt.Errorf("%w: it ignores the message; check the topic, the size and the access rules", cause))
+			}
+		}
+	}
+	s.Suspect, s.Strikes, m.changed = o.ID, 0, true
 }
 
 // onRefused takes the broker's refusal of o.
 func (m *Machine) onRefused(o *outgoing, how manner, reason error) {
-	if m.round.noRoom || m.expected(&o.Record) == 0 {
-		if m.leaveUndecided(o, how, 1, reason); m.conn.newestAccepted > o.serial {
-			m.repeatUndecided("") // the answers of two streams have crossed
-		}
-		return
+	c, r := m.conn, Rejection{o.ID, o.Topic, reason}
+	if m.expected(&o.Record) == 0 {
+		m.leaveUndecided(refusal{r, how, o.serial})
+		m.decide(c.newestAccepted, "") // a later message may have been answered first
+	} else if !c.rewind { // or else it was sent before it was known, and goes again
+		delete(m.known, subject{o.Topic, o.ID})
+		m.timeouts = 0 // the message explains them, not the link
+		m.out.Rejected = append(m.out.Rejected, r)
 	}
-	if _, bad := m.badTopics[o.Topic]; bad || m.repeats[o.ID].wholeTopic {
-		m.markBad(o.Topic, how)
-		if _, waiting := m.round.topics[o.Topic]; waiting {
-			m.TryAgain()
-		}
-	}
-	delete(m.repeats, o.ID)
-	m.timeouts = 0 // the message explains them, not the link
-	m.out.Rejected = append(m.out.Rejected, Rejection{o.ID, o.Topic, reason})
-}
-
-func (m *Machine) leaveUndecided(o *outgoing, how manner, count int, reason error) {
-	m.note(o.Topic, how, count, reason)
-	m.round.undecided[o.ID] = Rejection{o.ID, o.Topic, reason}
-	m.round.first = min(cmp.Or(m.round.first, o.serial), o.serial)
-}
-
-// decide ends a round in which a message on the given topic was accepted.
-func (m *Machine) decide(accepted string) {
-	r := &m.round
-	plain := !r.noRoom && int(m.saved.Refusals.SetAside)+len(r.undecided) <= maxAlone
-	for _, t := range r.topics {
-		plain = plain && t.manner == byReason
-	}
-	if !plain {
-		m.repeatUndecided(accepted)
-		return
-	}
-	for topic := range r.topics {
-		m.markBad(topic, byReason)
-	}
-	m.conn.rewind = m.conn.rewind || r.passed
-	m.setAsideUndecided()
-}
-
-// repeatUndecided ends a round by sending again what was refused.
-func (m *Machine) repeatUndecided(accepted string) {
-	if m.round.noRoom {
-		return
-	}
-	if len(m.repeats) >= maxBadTopics {
-		clear(m.repeats)
-	}
-	for id, r := range m.round.undecided {
-		m.repeats[id] = repeat{m.round.topics[r.Topic].manner, r.Topic != accepted}
-	}
-	m.TryAgain()
-}
-
-// note counts refusals against a topic.
-func (m *Machine) note(topic string, how manner, count int, cause error) {
-	r := &m.round
-	if r.cause == nil {
-		r.undecided, r.topics, r.cause = make(map[persist.ID]Rejection), make(map[string]refused), cause
-		r.size = 1 << bits.TrailingZeros8((m.saved.Refusals.Rounds+1)|0x80)
-	}
-	r.topics[topic] = refused{how, min(r.topics[topic].count+count, math.MaxInt16)}
-}
-
-func (m *Machine) markBad(topic string, how manner) {
-	if len(m.badTopics) >= maxBadTopics {
-		clear(m.badTopics)
-	}
-	m.badTopics[topic] = how
 }
 
 // NotSetAside notes that there was no room to carry out a Rejection. The message
-// is still queued.
+// is still queued, and holds up its topic for this round, whatever is accepted.
 func (m *Machine) NotSetAside(r Rejection, err error) {
-	m.note(r.Topic, byReason, math.MaxInt16, err)
-	m.round.passed, m.round.noRoom = true, true
+	m.leaveUndecided(refusal{r, bySilence, math.MaxUint64}) // so nothing decides it
+	m.round.topics[r.Topic] = math.MaxInt16
 	m.round.cause = fmt.Errorf("%w, and it cannot be set aside: %w", r.Reason, err)
 }
 
-// onAccepted takes the broker's acceptance of o, which decides the round.
-func (m *Machine) onAccepted(o *outgoing) {
-	c, s := m.conn, &m.saved
-	c.lastAck, c.saidNo, m.careful = m.now, false, false
-	c.accepts++
-	c.newestAccepted = max(c.newestAccepted, o.serial)
-	if m.round.cause != nil && o.serial > m.round.first {
-		m.decide(o.Topic)
+// leaveUndecided adds r to the round, and starts one if there is none.
+func (m *Machine) leaveUndecided(r refusal) {
+	if n := &m.saved.Refusals.Rounds; m.round.cause == nil {
+		m.round = round{undecided: make(map[persist.ID]refusal), topics: make(map[string]int), cause: r.Reason}
+		*n, m.changed = max(*n+1, *n&0x80), true // 255 is followed by 128
 	}
-	delete(m.repeats, o.ID)
-	delete(m.badTopics, o.Topic)
-	if s.Strikes != 0 || s.Suspect == o.ID {
-		s.Suspect, s.Strikes, m.changed = 0, 0, true
-	}
-	if r := &s.Refusals; r.SetAside|r.Rounds != 0 && !m.round.noRoom {
-		r.SetAside, r.Rounds, m.changed, m.pause = 0, 0, true, 0
-	}
-	if m.round.cause == nil {
-		m.stall = nil
+	m.round.undecided[r.ID] = r
+	if m.round.topics[r.Topic]++; r.manner == bySilence { // which is slow to try
+		m.round.topics[r.Topic] += roundPerTopic - 1
 	}
 }
 
-func (m *Machine) setAsideUndecided() {
-	for _, id := range slices.Sorted(maps.Keys(m.round.undecided)) {
-		m.out.Rejected = append(m.out.Rejected, m.round.undecided[id])
+// passOver reports whether the round is done with r. If it is done with a topic it
+// stays so, or a message would overtake those passed over.
+func (m *Machine) passOver(r *persist.Record) bool {
+	if _, undecided := m.round.undecided[r.ID]; undecided || m.round.cause == nil {
+		return undecided
 	}
-	m.round = round{}
+	saved := &m.saved.Refusals
+	size, tries := 1<<bits.TrailingZeros8(saved.Rounds), m.round.topics[r.Topic]
+	if tries < roundPerTopic*size && (tries > 0 || len(m.round.topics) < roundTopics*size) {
+		return false
+	}
+	if r.ID > saved.Passed && !r.ID.Urgent() {
+		saved.Passed, m.changed = r.ID, true
+	}
+	return true
+}
+
+// trust returns how many messages may be in flight with r. After refusals the window
+// opens only as the broker accepts messages.
+func (m *Machine) trust(r *persist.Record) int {
+	c := m.conn
+	fatal := func(q *queue) bool { return len(q.sent) > 0 && m.expected(&q.sent[0].Record) == byHangingUp }
+	switch {
+	case m.expected(r) == byHangingUp || fatal(&c.normal) || fatal(&c.urgent):
+		return 1
+	case c.isolating:
+		return c.accepts + 1
+	case m.saved.Refusals.Rounds > 0:
+		return roundPerTopic
+	}
+	return maxWindow
+}
+
+// onAccepted takes the broker's acceptance of o.
+func (m *Machine) onAccepted(o *outgoing) {
+	c, s := m.conn, &m.saved
+	c.lastAck, c.saidNo = m.now, false
+	c.accepts++
+	c.newestAccepted = max(c.newestAccepted, o.serial)
+	delete(m.known, subject{o.Topic, o.ID})
+	delete(m.known, subject{topic: o.Topic})
+	if s.Strikes != 0 || s.Suspect == o.ID {
+		s.Suspect, s.Strikes, m.changed = 0, 0, true
+	}
+	m.decide(o.serial, o.Topic)
+	if r := &s.Refusals; m.round.cause == nil && r.SetAside|r.Rounds != 0 {
+		r.SetAside, r.Rounds, m.stall, m.changed = 0, 0, nil, true
+	}
+}
+
+// decide ends the round if the accepted message, of the given serial, was sent after
+// one that is undecided. It speaks against that one alone if they share a topic, and
+// otherwise against its whole topic. The topic is empty if the answers came out of order.
+func (m *Machine) decide(serial uint64, topic string) {
+	if len(m.known) >= maxKnown {
+		clear(m.known)
+	}
+	decided := false
+	for _, r := range m.round.undecided {
+		if r.serial < serial {
+			s := subject{topic: r.Topic}
+			if r.Topic == topic {
+				s.id = r.ID
+			}
+			m.known[s], decided = r.manner, true
+		}
+	}
+	if decided && (topic == "" || !m.setAsideFew(byReason)) {
+		m.TryAgain()
+	}
+}
+
+// setAsideFew ends the round by setting aside what is undecided, if that is within
+// maxAlone and none was refused less plainly than in the given manner. So few cannot
+// have had a record passed over.
+func (m *Machine) setAsideFew(vaguest manner) bool {
+	all := slices.SortedFunc(maps.Values(m.round.undecided), func(a, b refusal) int { return cmp.Compare(a.ID, b.ID) })
+	saved := &m.saved.Refusals
+	if int(saved.SetAside)+len(all) > maxAlone || slices.ContainsFunc(all, func(r refusal) bool { return r.manner > vaguest }) {
+		return false
+	}
+	for _, r := range all {
+		m.out.Rejected = append(m.out.Rejected, r.Rejection)
+		saved.SetAside++
+	}
+	m.round, m.changed = round{}, true
+	return true
 }
 
 // endRound is called when all that a round can try has been answered.
 func (m *Machine) endRound() {
-	r, saved := &m.round, &m.saved.Refusals
-	if !r.resumeAt.IsZero() {
-		return
+	if r := &m.round; r.resumeAt.IsZero() && !m.setAsideFew(byHangingUp) {
+		r.resumeAt = m.now.Add(backoff.Doubled(minPause, m.saved.Refusals.Rounds-1, maxPause))
+		m.stall = fmt.Errorf("%w: the broker takes none of the queued messages: %w", failure.ErrStalled, r.cause)
 	}
-	m.changed = true
-	if n := len(r.undecided); !r.passed && int(saved.SetAside)+n <= maxAlone {
-		saved.SetAside += uint8(n)
-		m.setAsideUndecided()
-		return
-	}
-	saved.Rounds++
-	m.pause = min(max(2*m.pause, minPause), maxPause)
-	r.passed, r.resumeAt = true, m.now.Add(m.pause)
-	m.stall = fmt.Errorf("%w: the broker takes none of the queued messages: %w", failure.ErrStalled, r.cause)
 }
 
 // TryAgain starts a new round, if the client has stopped.
 func (m *Machine) TryAgain() {
-	if m.round.cause == nil {
-		return
-	}
-	m.round, m.careful = round{}, false
-	if m.conn != nil {
+	if m.round.cause != nil && m.conn != nil {
 		m.conn.rewind = true
 	}
+	m.round = round{}
 }
 
 // stalled reports whether nothing more will be sent until TryAgain.

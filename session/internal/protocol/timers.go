@@ -42,7 +42,7 @@ func (m *Machine) Advance() time.Time {
 		m.TryAgain()
 	}
 	retry := m.inbox.advance(m.now)
-	if c.passes >= maxPasses || c.rewind && len(c.unacked) == 0 || m.out.Requeue || m.inbox.running == nil && len(m.inbox.waiting) > 0 {
+	if m.busy() || c.rewind && len(c.unacked) == 0 || m.out.Requeue || m.inbox.running == nil && len(m.inbox.waiting) > 0 {
 		soon = m.now.Add(time.Microsecond)
 	}
 	return Earliest(m.now, ping, quiet, soon, retry, m.round.resumeAt, m.watchAnswers())
