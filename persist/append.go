@@ -5,7 +5,6 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
-	"example.com/dormouse/persist/internal/spans"
 )
 
 // A request is one call of Append.
@@ -75,6 +74,24 @@ func (s *Store) Append(msgs ...Message) (last ID, err error) {
 	return r.last, r.err
 }
 
+// Appended reports whether this Store's Append issued id, and not an earlier
+// process or a deposit. It forgets a record that has left the outbox, but only
+// after deposits have been collected between appends a thousand times more.
+func (s *Store) Appended(id ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.queues[id&1].appended.Gap(id.Seq()).Start != id.Seq()
+}
+
+// noteAppended notes that Append issued the records from the queue's end up to next.
+func (q *queue) noteAppended(next uint64) {
+	const keptRuns = 1000
+	q.appended.Add(q.next, next)
+	if runs := q.appended.List; len(runs) > keptRuns && runs[keptRuns].End <= q.needed(0) {
+		q.appended.List = runs[1:]
+	}
+}
+
 func (s *Store) newRequest(msgs []Message) (*request, error) {
 	r := &request{records: make([]encoded, len(msgs))}
 	for i := range msgs {
@@ -94,14 +111,12 @@ func (s *Store) commit(group []*request) error {
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	if err := s.prepare(); err != nil {
-		return asFull(err)
+		return err
 	}
-	s.mu.Lock()
 	s.admit(group, 0)
-	s.mu.Unlock()
 	b, err := s.write(group)
 	if err == nil {
-		s.publish(&b)
+		s.publish(&b, true)
 	}
 	return err
 }
@@ -128,19 +143,26 @@ func (s *Store) write(group []*request) (batch, error) {
 			return s.write(group)
 		}
 	}
-	return b, asFull(s.explain(err))
+	return b, s.explain(err)
 }
 
-func (s *Store) publish(b *batch) {
+// publish shows a batch to readers, and then drops what it displaces.
+func (s *Store) publish(b *batch, appended bool) {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	before := [2]uint64{s.queues[0].next, s.queues[1].next}
+	var before, newest [2]uint64
+	for i, p := range b.plans {
+		before[i], newest[i] = p.queue.next, p.next-1
+		s.pending.appended = s.pending.appended || p.next > before[i]
+		if appended {
+			p.queue.noteAppended(p.next)
+		}
+	}
 	b.publish()
-	s.pending.appended = s.pending.appended || before != [2]uint64{s.queues[0].next, s.queues[1].next}
+	s.mu.Unlock()
 	if s.options.DropOldest {
-		s.dropOldest(before)
-		// The group alone may be too much. The newest message always stays.
-		s.dropOldest([2]uint64{s.queues[0].next - 1, s.queues[1].next - 1})
+		over := func() bool { return s.bytes() > s.options.MaxBytes }
+		s.dropOldest(before, over)
+		s.dropOldest(newest, over) // the batch alone may be too much
 	}
 }
 
@@ -178,7 +200,11 @@ func (s *Store) prepare() error {
 func (s *Store) admit(group []*request, admitted int64) {
 	limit := s.options.MaxBytes
 	for _, r := range group {
-		fits := func() bool { return s.bytes()+admitted+r.size <= limit }
+		fits := func() bool {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			return s.bytes()+admitted+r.size <= limit
+		}
 		if r.size > limit {
 			r.err = fmt.Errorf("%w: %d bytes exceed its whole limit of %d; raise the limit", ErrFull, r.size, limit)
 			continue
@@ -187,32 +213,12 @@ func (s *Store) admit(group []*request, admitted int64) {
 			continue
 		}
 		if !fits() {
-			// An offline client never calls Next, so expiry is applied here.
-			for i := range s.queues {
-				_, _, _ = s.oldest(&s.queues[i], 0) // Next reports a failure to read
-			}
+			s.dropExpired() // an offline client never calls Next
 		}
 		if !fits() {
 			r.err = s.explain(fmt.Errorf("%w at its limit of %d bytes: deliver the backlog, or raise the limit", ErrFull, limit))
 			continue
 		}
 		admitted += r.size
-	}
-}
-
-// dropOldest drops the oldest records, up to a number in each queue, until the outbox
-// is within its limit.
-func (s *Store) dropOldest(before [2]uint64) {
-	for i := range s.queues {
-		q := &s.queues[i]
-		for seq := q.head(); seq < before[i] && s.bytes() > s.options.MaxBytes; seq = q.head() {
-			p := storedMessage{QoS: 2} // the safe guess, should it be unreadable
-			if seq <= max(q.sent, q.given) {
-				if f, err := q.seek(s.disk, seq); err == nil && f.Seq == seq {
-					frames.Decode(f.Body, &p)
-				}
-			}
-			s.drop(q, spans.Span{Start: seq, End: seq + 1}, p.QoS == 2, &s.lost.Dropped)
-		}
 	}
 }

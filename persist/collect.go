@@ -10,61 +10,79 @@ import (
 	"example.com/dormouse/persist/internal/frames"
 )
 
+// A step of collection ends after this many deposits, or a segment's worth.
+const stepDeposits = 4
+
+// Deposited reports whether there may be deposits to collect. It costs one stat.
+func (s *Store) Deposited() bool {
+	_, err := s.disk.Size(depositFlag)
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // Collect moves what was given to [Deposit] into the outbox, oldest first, and
 // returns how many messages it moved. Each is moved once, wherever power fails.
 // Having been accepted, they may take the outbox past its limit.
 //
-// It costs two syncs for each deposit, and one stat if there is none. After an
-// error the rest wait for the next call.
+// It costs two syncs for each file of deposits, and one stat if there is none.
+// After an error the rest wait for the next call. Other calls wait for one step
+// of it at most.
 func (s *Store) Collect() (n int, err error) {
-	if _, err := s.disk.Size(depositFlag); errors.Is(err, fs.ErrNotExist) {
-		return 0, s.usable()
+	for more := true; more; {
+		var moved int
+		moved, more, err = s.collectStep()
+		n += moved
 	}
-	s.filesMu.Lock()
-	defer s.filesMu.Unlock()
+	return n, err
+}
+
+// CollectSome is one step of [Store.Collect], and reports whether another is due.
+// It moves about 256 KiB or one larger deposit, and waits up to 2 s for a depositor.
+func (s *Store) CollectSome() (more bool, err error) {
+	_, more, err = s.collectStep()
+	return more, err
+}
+
+func (s *Store) collectStep() (n int, more bool, err error) {
+	if !s.Deposited() {
+		return 0, false, s.usable()
+	}
+	lock, err := lockDeposits(s.disk, collectWait)
+	if err != nil {
+		return 0, false, s.explain(err)
+	}
+	defer lock.Close()
+	s.collectMu.Lock()
+	defer s.collectMu.Unlock()
 	if err := s.usable(); err != nil {
-		return 0, err
+		return 0, false, err
 	}
-	waiting, err := s.listDeposits()
-	if len(waiting) == 0 {
-		return 0, s.explain(err)
+	names, err := s.disk.List()
+	if err != nil {
+		return 0, false, s.explain(err)
 	}
-	for _, p := range waiting {
+	var size int64
+	for i, p := range deposits(names) {
+		if i == stepDeposits || size >= maxSegment/2 {
+			return n, true, nil
+		}
 		moved, err := s.collect(p)
 		if moved == 0 && statefile.NoSpace(err) {
 			statefile.Empty(s.disk, depositFlag)
 			moved, err = s.collect(p)
 		}
-		if n += moved; err != nil {
-			return n, asFull(err)
+		if n, size = n+moved, size+int64(p.size); err != nil {
+			return n, false, err
 		}
-	}
-	_, _ = s.listDeposits() // if the flag stays, the next call removes it
-	return n, nil
-}
-
-// listDeposits returns the deposits, and removes the flag if there are none.
-func (s *Store) listDeposits() ([]deposit, error) {
-	lock, err := lockDeposits(s.disk, collectWait)
-	if err != nil {
-		return nil, err
-	}
-	defer lock.Close()
-	names, err := s.disk.List()
-	if err != nil {
-		return nil, err
-	}
-	if waiting := deposits(names); len(waiting) > 0 {
-		return waiting, nil
 	}
 	_ = s.disk.Remove(depositTemp) // it is overwritten if it stays
 	if s.unsettled {
 		if err := s.disk.Sync(); err != nil {
-			return nil, err
+			return n, false, s.explain(err)
 		}
 		s.unsettled = false
 	}
-	return nil, statefile.UnlessMissing(s.disk.Remove(depositFlag))
+	_ = s.disk.Remove(depositFlag) // if it stays, the next call removes it
+	return n, false, nil
 }
 
 func (s *Store) collect(p deposit) (int, error) {
@@ -95,10 +113,10 @@ func (s *Store) collect(p deposit) (int, error) {
 	// Should this fail, the records may be all that is left of the messages.
 	err = s.disk.Sync()
 	s.unsettled = err != nil
-	s.publish(&b)
-	if lost := uint64(p.count) - uint64(len(r.records)); lost > 0 {
+	s.publish(&b, false)
+	for range min(int64(p.count)-int64(len(r.records)), maxNotices) {
 		s.mu.Lock()
-		s.lost.Damaged, s.pending.any = s.lost.Damaged+lost, true
+		s.lose(0, LostToDamage)
 		s.mu.Unlock()
 	}
 	return len(r.records), s.explain(err)

@@ -75,7 +75,7 @@ func makeDeposit(d disk, o Options, msgs []Message) error {
 		return statefile.Explain(d.String(), err)
 	}
 	defer lock.Close()
-	o.Dropped = nil // this Store is only a view
+	o.Dropped, o.Lost = nil, nil // this Store is only a view
 	s, names, err := load(d, o)
 	if err != nil {
 		return err

@@ -65,7 +65,7 @@ func fuzzFile(f *testing.F, prefix string) {
 
 func FuzzSegment(f *testing.F)  { fuzzFile(f, "normal-") }
 func FuzzJournal(f *testing.F)  { fuzzFile(f, journalName) }
-func FuzzRejected(f *testing.F) { fuzzFile(f, asidePrefix) }
+func FuzzRejected(f *testing.F) { fuzzFile(f, rejectedPrefix) }
 func FuzzTicket(f *testing.F)   { fuzzFile(f, ticketPrefix) }
 
 func FuzzDeposit(f *testing.F) {

@@ -27,8 +27,15 @@ type changes struct {
 	appended bool // the queues have grown, which can wait for an entry
 }
 
-// Save writes the changes made by MarkSent, Done, Release, SetSession and
-// SetBroker, so that they outlive the process. A power cut keeps all of one
+// touch calls for an entry, whether or not anything has changed.
+func (s *Store) touch() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.pending.any = true
+}
+
+// Save writes the changes made by MarkSent, Done, Release and the Set
+// methods, so that they outlive the process. A power cut keeps all of one
 // Save or none. It costs one write, or nothing if nothing changed, and syncs
 // only on the rare occasion that the journal must be made anew. It works on a
 // full disk.
@@ -132,15 +139,18 @@ func (s *Store) takeEntry(whole bool) *entry {
 	}
 	if whole || s.pending.session {
 		e.Session, e.More.Session = s.session.pack(), new(s.session.packMore())
+		e.More.Session.Stamp = s.stamp
 	}
 	e.More.Digests = convert(s.session.Digests, func(d Digest) storedDigest { return storedDigest(d) })
+	e.More.Attempts = convert(s.session.Attempts, func(a Attempt) storedAttempt { return storedAttempt(a) })
+	e.More.Samples = int64(s.samples)
 	for i := range s.queues {
 		for _, seq := range s.queues[i].abandoned {
 			e.More.Abandoned = append(e.More.Abandoned, uint64(s.queues[i].id(seq)))
 		}
 	}
-	if s.aside.measured && len(s.aside.list) > 0 {
-		e.More.Aside = new(s.aside.tally)
+	if s.rejected.measured && len(s.rejected.files) > 0 {
+		e.More.Aside = new(s.rejected.tally)
 	}
 	brokers := s.brokers
 	if !whole {
@@ -158,10 +168,11 @@ func (j *journal) frame(e *entry) []byte {
 }
 
 func (e *entry) encode() []byte {
-	if len(e.Brokers)+len(e.More.Digests)+len(e.More.Abandoned) == 0 && e.Session == nil && e.More.Aside == nil {
-		return frames.Encode(e)
+	body, hints := frames.Encode(e), frames.Encode(&e.More)
+	if len(hints) == 1 { // an empty map
+		return body
 	}
-	return append(frames.Encode(e), frames.Encode(&e.More)...)
+	return append(body, hints...)
 }
 
 // decode reuses e's lists, but not its session, which the caller may keep.
@@ -202,7 +213,8 @@ func (s *Store) loadJournal() error {
 			continue
 		}
 		if e.Session != nil {
-			s.session, j.base = e.Session.unpack(*cmp.Or(e.More.Session, new(moreSession))), e.Base
+			hints := cmp.Or(e.More.Session, new(moreSession))
+			s.session, s.stamp, j.base = e.Session.unpack(*hints), hints.Stamp, e.Base
 		}
 		for i, b := range e.Brokers {
 			s.remember(b.unpack(e.More.Brokers[i]))
@@ -218,7 +230,9 @@ func (s *Store) loadJournal() error {
 
 	s.lost, s.session.Received = last.Lost, orNil(last.Received)
 	s.session.Digests = convert(last.More.Digests, func(d storedDigest) Digest { return Digest(d) })
-	s.aside.tally = *cmp.Or(last.More.Aside, new(tally))
+	s.session.Attempts = convert(last.More.Attempts, func(a storedAttempt) Attempt { return Attempt(a) })
+	s.samples = int(last.More.Samples)
+	s.rejected.tally = *cmp.Or(last.More.Aside, new(tally))
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)
 	}

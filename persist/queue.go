@@ -3,6 +3,7 @@ package persist
 import (
 	"slices"
 
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
 	"example.com/dormouse/persist/internal/spans"
 )
@@ -19,6 +20,7 @@ type queue struct {
 	sent      uint64    // the newest that may have left
 	given     uint64    // the newest that Next has returned
 	done      spans.Set // records never to be sent again; holds every number before the oldest
+	appended  spans.Set // records that this Store's Append issued
 	released  []uint64  // in order: those of done that await PUBCOMP
 	abandoned []uint64  // those of released that were dropped, and are never requeued
 	maybeSent []uint64  // QoS 2 records dropped between Next and MarkSent
@@ -72,20 +74,31 @@ func (q *queue) bytes() int64 {
 // not done, released or set aside; 0 starts from the beginning. It drops and
 // counts the expired and damaged records that it meets.
 func (s *Store) Next(urgent bool, after ID) (Record, bool, error) {
+	for {
+		if r, found, more, err := s.Step(urgent, after); !more {
+			return r, found, err
+		}
+	}
+}
+
+// Step is a bounded part of [Store.Next]. Once it has dropped a few hundred records
+// without finding one it reports that there is more to do, for another call.
+func (s *Store) Step(urgent bool, after ID) (r Record, found, more bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
-		return Record{}, false, errClosed
+		return Record{}, false, false, errClosed
 	}
 	q := &s.queues[bitIf(urgent, 1)]
-	r, ok, err := s.oldest(q, after.Seq()+1)
+	r, more, err = s.oldest(q, after.Seq()+1)
 	q.given = max(q.given, r.ID.Seq())
-	return r, ok, s.explain(err)
+	return r, r.ID != 0, more, s.explain(err)
 }
 
-// oldest returns the first record, from seq on, that is worth sending.
-func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
-	for {
+// oldest returns the first record, from seq on, that is worth sending, if it
+// finds one within a step.
+func (s *Store) oldest(q *queue, seq uint64) (_ Record, more bool, _ error) {
+	for left := uint64(stepDrops); left > 0; {
 		gap := q.done.Gap(seq)
 		if seq = gap.Start; seq >= q.next {
 			return Record{}, false, nil
@@ -96,40 +109,20 @@ func (s *Store) oldest(q *queue, seq uint64) (Record, bool, error) {
 		}
 		var p storedMessage
 		if f.Seq > seq || !frames.Decode(f.Body, &p) {
-			// Its QoS is lost with it, and a needless PUBREL does no harm.
-			s.drop(q, spans.Span{Start: seq, End: min(max(f.Seq, seq+1), gap.End)}, true, &s.lost.Damaged)
+			left -= s.dropDamaged(q, spans.Span{Start: seq, End: min(max(f.Seq, seq+1), gap.End)}, left)
 			continue
 		}
 		r := Record{ID: q.id(seq), Message: p.unpack(), Sent: seq <= q.sent}
 		if p.Expiry != nil {
 			if r.Expiry -= s.now().since(p.Expiry.Start); r.Expiry <= 0 {
-				s.drop(q, spans.Span{Start: seq, End: seq + 1}, r.QoS == 2, &s.lost.Expired)
+				s.drop(q, seq, r.QoS == 2, LostToExpiry)
+				left -= min(left, 1+uint64(len(f.Body))/statefile.Block) // a large one took longer to read
 				continue
 			}
 		}
-		return r, true, nil
+		return r, false, nil
 	}
-}
-
-// maxNotices bounds the work for one run of lost records, whose length a stray
-// file name could make astronomical.
-const maxNotices = 1 << 20
-
-// drop gives up records that are not done, and counts them.
-func (s *Store) drop(q *queue, lost spans.Span, qos2 bool, count *uint64) {
-	q.done.Add(lost.Start, lost.End)
-	*count += lost.End - lost.Start
-	s.pending.any = true
-	for seq := lost.Start; seq < min(lost.End, lost.Start+maxNotices); seq++ {
-		if qos2 && seq <= q.sent {
-			q.abandon(seq)
-		} else if qos2 && seq <= q.given {
-			q.maybeSent = append(q.maybeSent, seq)
-		}
-		if s.options.Dropped != nil {
-			s.options.Dropped(q.id(seq))
-		}
-	}
+	return Record{}, true, nil
 }
 
 // Last returns the newest durable ID of the normal queue, delivered or not.

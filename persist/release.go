@@ -1,10 +1,6 @@
 package persist
 
-import (
-	"slices"
-
-	"example.com/dormouse/persist/internal/spans"
-)
+import "slices"
 
 // Release notes the broker's PUBREC. Next never returns the record again, but
 // its ID stays in [Store.Released], and counts as queued, until [Store.Done].
@@ -48,7 +44,7 @@ func (s *Store) Requeue() (n int) {
 				continue
 			}
 			if f, err := q.seek(s.disk, seq); err == nil && f.Seq != seq { // Next reports a failure to read
-				s.drop(q, spans.Span{Start: seq, End: seq + 1}, false, &s.lost.Damaged)
+				s.drop(q, seq, false, LostToDamage)
 				continue
 			}
 			q.done.Remove(seq)

@@ -57,7 +57,7 @@ func writeSample(t testing.TB, dir string) {
 	s.Release(all[2].ID)
 	check(t, s.Reject(all[3], "not authorized"))
 	s.SetBroker(sampleServer, sampleBroker)
-	s.lost = losses{Dropped: 1, Expired: 2, Damaged: 3}
+	s.lost = [3]uint64{LostForRoom: 1, LostToExpiry: 2, LostToDamage: 3}
 	check(t, s.SaveTicket(sampleServer, [32]byte{1}, sampleTicket))
 	check(t, s.saveInPlace(nil))
 	check(t, s.Close())
@@ -92,7 +92,7 @@ func checkSample(t *testing.T, dir string, plain bool) {
 	equal(t, "records", all, want)
 	equal(t, "released", s.Released(), released)
 	equal(t, "requeued", s.Requeue(), 1)
-	equal(t, "size of the rejected is known", s.aside.measured, !plain)
+	equal(t, "size of the rejected is known", s.rejected.measured, !plain)
 	aside, err := InspectRejected(dir)
 	check(t, err)
 	equal(t, "rejected", aside, []Rejected{{last - 2, reading(3), "not authorized", sampleTime}})

@@ -22,7 +22,27 @@ type SessionState struct {
 	Refusals Refusals
 	Stall    string // why the client was last unable to go on; empty if it is not
 	Board    string // a digest of the hardware on which ClientID was made up
+
+	Attempts []Attempt
+	Sweep    [2]Sweep // of the normal queue, and of the urgent
 }
+
+// An Attempt is an incoming message that was begun, and is not yet acknowledged.
+type Attempt struct {
+	PacketID uint16
+	Sum      uint32 // as in a Digest
+	Failures uint8
+	Served   []uint32 // the handlers that have succeeded
+	Done     bool     // only the acknowledgement is left
+}
+
+func (a Attempt) equal(b Attempt) bool {
+	return a.PacketID == b.PacketID && a.Sum == b.Sum && a.Failures == b.Failures && a.Done == b.Done && slices.Equal(a.Served, b.Served)
+}
+
+// A Sweep is the sequence numbers of a queue whose packet identifiers a broker may
+// still hold, from before the folder was restored.
+type Sweep struct{ From, To uint64 }
 
 // A Digest tells a repeated message from a new one that has the same packet id.
 type Digest struct {
@@ -64,6 +84,8 @@ type Broker struct {
 	Path          Path
 	// Wary counts how often it has hung up on packets sent ahead of CONNACK.
 	Wary uint8
+	// How long it takes to hand out the first message that it held, and each next one.
+	FirstHeld, NextHeld time.Duration
 }
 
 // Path is what connections to a broker have shown of the network between.
@@ -100,9 +122,9 @@ func (s *Store) SetSession(v SessionState) {
 	same := v.ClientID == old.ClientID && v.Subscribed == old.Subscribed &&
 		v.Suspect == old.Suspect && v.Strikes == old.Strikes &&
 		v.TimeFloor.Round(0).Equal(old.TimeFloor) && v.LastBroker == old.LastBroker &&
-		v.Refusals == old.Refusals && v.Stall == old.Stall && v.Board == old.Board &&
+		v.Refusals == old.Refusals && v.Stall == old.Stall && v.Board == old.Board && v.Sweep == old.Sweep &&
 		slices.Equal(v.Subscriptions, old.Subscriptions) && slices.Equal(v.Unsubscribed, old.Unsubscribed)
-	if same && slices.Equal(v.Received, old.Received) && slices.Equal(v.Digests, old.Digests) {
+	if same && slices.Equal(v.Received, old.Received) && slices.Equal(v.Digests, old.Digests) && slices.EqualFunc(v.Attempts, old.Attempts, Attempt.equal) {
 		return
 	}
 	s.session = v.clone() // never changed in place: an entry may share its slices
@@ -113,6 +135,10 @@ func (v SessionState) clone() SessionState {
 	v.Subscriptions = slices.Clone(v.Subscriptions)
 	v.Unsubscribed = slices.Clone(v.Unsubscribed)
 	v.Received, v.Digests = slices.Clone(v.Received), slices.Clone(v.Digests)
+	v.Attempts = convert(v.Attempts, func(a Attempt) Attempt {
+		a.Served = slices.Clone(a.Served)
+		return a
+	})
 	return v
 }
 
@@ -130,10 +156,16 @@ func (v SessionState) pack() *storedSession {
 }
 
 func (v SessionState) packMore() moreSession {
-	return moreSession{v.Refusals.SetAside, v.Refusals.Rounds, uint64(v.Refusals.Passed), v.Stall, v.Board}
+	m := moreSession{SetAside: v.Refusals.SetAside, Rounds: v.Refusals.Rounds, Passed: uint64(v.Refusals.Passed), Stall: v.Stall, Board: v.Board}
+	if v.Sweep != [2]Sweep{} {
+		m.Sweep = []storedSweep{storedSweep(v.Sweep[0]), storedSweep(v.Sweep[1])}
+	}
+	return m
 }
 
 func (p *storedSession) unpack(more moreSession) SessionState {
+	var sweep [2]storedSweep
+	copy(sweep[:], more.Sweep)
 	return SessionState{
 		ClientID:      p.ClientID,
 		Subscriptions: convert(p.Subscriptions, func(s storedSubscription) Subscription { return Subscription(s) }),
@@ -146,6 +178,7 @@ func (p *storedSession) unpack(more moreSession) SessionState {
 		Refusals:      Refusals{more.SetAside, more.Rounds, ID(more.Passed)},
 		Stall:         more.Stall,
 		Board:         more.Board,
+		Sweep:         [2]Sweep{Sweep(sweep[0]), Sweep(sweep[1])},
 	}
 }
 
@@ -155,6 +188,20 @@ func canonical(t time.Time) time.Time {
 		return time.Time{}
 	}
 	return time.Unix(t.Unix(), int64(t.Nanosecond()))
+}
+
+// Samples returns the count that was last given to [Store.SetSamples].
+func (s *Store) Samples() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.samples
+}
+
+// SetSamples keeps a count of samples taken, for the next Save to write if it differs.
+func (s *Store) SetSamples(n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.samples, s.pending.any = n, s.pending.any || n != s.samples
 }
 
 const maxBrokers = 16
@@ -219,7 +266,9 @@ func (b knownBroker) pack() storedBroker {
 	}
 }
 
-func (b knownBroker) packMore() moreBroker { return moreBroker{Path: storedPath(b.Path), Wary: b.Wary} }
+func (b knownBroker) packMore() moreBroker {
+	return moreBroker{Path: storedPath(b.Path), Wary: b.Wary, FirstHeld: b.FirstHeld, NextHeld: b.NextHeld}
+}
 
 func (p storedBroker) unpack(more moreBroker) knownBroker {
 	b := Broker{
@@ -230,6 +279,8 @@ func (p storedBroker) unpack(more moreBroker) knownBroker {
 		SkipQUICUntil: canonical(p.SkipQUICUntil),
 		Path:          Path(more.Path),
 		Wary:          more.Wary,
+		FirstHeld:     more.FirstHeld,
+		NextHeld:      more.NextHeld,
 	}
 	_ = b.Address.UnmarshalBinary(p.Address) // an unreadable address is looked up afresh
 	return knownBroker{p.URL, b}

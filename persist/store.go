@@ -44,6 +44,7 @@ var (
 const (
 	formatVersion   = 1
 	formatPrefix    = "format-"
+	formatName      = formatPrefix + "1"
 	lockName        = "lock"
 	tempSuffix      = ".tmp"
 	defaultMaxBytes = 256 << 20
@@ -62,14 +63,19 @@ type Options struct {
 	// Dropped, if set, is told of each record lost to expiry, damage or
 	// DropOldest. It must not call the Store.
 	Dropped func(ID)
+	// Lost, if set, is told once of each loss that [Summary] counts, from Open on:
+	// of records, of messages set aside, and with ID 0 of deposited messages. It
+	// must not call the Store.
+	Lost func(id ID, why Loss)
 }
 
 // Summary sums up a state folder.
 type Summary struct {
-	ClientID string
-	Queued   int64 // messages that await the broker's last acknowledgement
-	Bytes    int64 // their size on disk; a partly delivered file counts pro rata
-	Rejected int   // messages set aside
+	ClientID  string
+	Queued    int64 // messages that await the broker's last acknowledgement
+	Bytes     int64 // their size on disk; a partly delivered file counts pro rata
+	Rejected  int   // messages set aside because the broker will not take them
+	Unhandled int   // received messages set aside
 
 	// Messages lost since the folder was made: for want of room, to their
 	// expiry, and to damaged files.
@@ -91,25 +97,29 @@ type Store struct {
 
 	// Locks are taken in this order. Only mu is never held across a sync. Out of
 	// order, one may only be tried.
+	collectMu sync.Mutex // deposits
 	filesMu   sync.Mutex // ticket files and messages set aside
 	commitMu  sync.Mutex // writes to segments
 	journalMu sync.Mutex // writes to the journal, removal of segments
 	mu        sync.Mutex
 
-	unsettled bool    // under filesMu: the removal of a deposit may not be durable
+	unsettled bool    // under collectMu: the removal of a deposit may not be durable
 	writer    writer  // under commitMu
 	journal   journal // under journalMu
 
 	// Under mu.
-	closed     bool
-	queues     [2]queue // normal, urgent
-	waiting    []*request
-	committing bool // an Append leads, and will wake the next leader
-	lost       losses
-	session    SessionState
-	brokers    []knownBroker // least recently set first
-	aside      asideFiles    // changed under filesMu too
-	pending    changes
+	closed              bool
+	queues              [2]queue // normal, urgent
+	waiting             []*request
+	committing          bool      // an Append leads, and will wake the next leader
+	lost                [3]uint64 // by Loss
+	session             SessionState
+	brokers             []knownBroker // least recently set first
+	samples             int
+	rejected, unhandled shelf
+	stamp               uint32
+	copied              bool
+	pending             changes
 }
 
 // Open takes the state folder dir, making it if need be. While another process
@@ -189,8 +199,8 @@ func open(d disk, o Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	if marker := formatPrefix + strconv.Itoa(formatVersion); !slices.Contains(names, marker) {
-		if err := statefile.Touch(d, marker, 0); err != nil {
+	if !slices.Contains(names, formatName) {
+		if err := statefile.Touch(d, formatName, 0); err != nil {
 			return nil, s.explain(err)
 		}
 	}
@@ -199,6 +209,7 @@ func open(d disk, o Options) (*Store, error) {
 			_ = d.Remove(name) // it is overwritten if it stays
 		}
 	}
+	s.checkStamp()
 	if err := s.resumeCollecting(names); err != nil {
 		return nil, s.explain(err)
 	}
@@ -238,7 +249,14 @@ func load(d disk, o Options) (*Store, []string, error) {
 			return nil, nil, s.explain(err)
 		}
 	}
-	s.loadAside(names)
+	s.unhandled.load(unhandledPrefix, names)
+	s.rejected.load(rejectedPrefix, names)
+	for _, a := range s.rejected.files {
+		// The file is the record that it left the queue; the journal may lag.
+		if q := &s.queues[a.id&1]; a.id.Seq() < q.next {
+			q.finish(a.id.Seq())
+		}
+	}
 	return s, names, nil
 }
 
@@ -256,6 +274,8 @@ func checkFormat(names []string) error {
 
 // Close makes pending changes durable and gives up the folder. Later calls do nothing.
 func (s *Store) Close() error {
+	s.collectMu.Lock()
+	defer s.collectMu.Unlock()
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	s.commitMu.Lock()
@@ -301,10 +321,11 @@ func (s *Store) Summary() Summary {
 		ClientID:      s.session.ClientID,
 		Queued:        s.queues[0].queued() + s.queues[1].queued(),
 		Bytes:         s.bytes(),
-		Rejected:      len(s.aside.list),
-		Dropped:       s.lost.Dropped,
-		Expired:       s.lost.Expired,
-		Damaged:       s.lost.Damaged,
+		Rejected:      len(s.rejected.files),
+		Unhandled:     len(s.unhandled.files),
+		Dropped:       s.lost[LostForRoom],
+		Expired:       s.lost[LostToExpiry],
+		Damaged:       s.lost[LostToDamage],
 		Stall:         s.session.Stall,
 		Subscriptions: slices.Clone(s.session.Subscriptions),
 	}
@@ -312,7 +333,7 @@ func (s *Store) Summary() Summary {
 
 func (s *Store) bytes() int64 { return s.queues[0].bytes() + s.queues[1].bytes() }
 
-func (s *Store) explain(err error) error { return statefile.Explain(s.disk.String(), err) }
+func (s *Store) explain(err error) error { return asFull(statefile.Explain(s.disk.String(), err)) }
 
 // usable reports whether the Store is still open.
 func (s *Store) usable() error {

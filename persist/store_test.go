@@ -132,7 +132,7 @@ func TestDamagedRejectedMessageCanOnlyBeDiscarded(t *testing.T) {
 	s := openDisk(t, d, Options{})
 	id := add(t, s, reading(0))
 	check(t, s.Reject(records(t, s)[0], "refused"))
-	d.Put(files(d, asidePrefix)[0], nil)
+	d.Put(files(d, rejectedPrefix)[0], nil)
 	aside, err := s.Rejected()
 	check(t, err)
 	equal(t, "listed", aside, []Rejected{{ID: id, Reason: "its file is damaged"}})

@@ -9,8 +9,8 @@ import "time"
 //go:generate go tool msgp -unexported -io=false -tests=false
 
 //msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark
-//msgp:tuple entry progress losses storedSession storedSubscription storedBroker storedLimits
-//msgp:tuple storedAside storedTicket storedPath storedDigest tally
+//msgp:tuple entry progress storedSession storedSubscription storedBroker storedLimits
+//msgp:tuple storedAside storedTicket storedPath storedDigest storedAttempt storedSweep tally
 
 type storedMessage struct {
 	Topic           string // first, so that it can be read alone
@@ -52,7 +52,7 @@ type topicMark struct {
 // makes up for the loss of earlier entries, but a session or broker only if changed.
 type entry struct {
 	Queues   [2]progress
-	Lost     losses
+	Lost     [3]uint64 // by Loss
 	Received []uint16
 	Base     uint64 // the number of the entry that brought the session now in force
 	Session  *storedSession
@@ -68,8 +68,10 @@ type more struct {
 	Session *moreSession   `msg:"s,omitempty"` // if the entry has one
 	Digests []storedDigest `msg:"d,omitempty"`
 
-	Abandoned []uint64 `msg:"x,omitempty"` // the released IDs whose records were dropped
-	Aside     *tally   `msg:"a,omitempty"`
+	Abandoned []uint64        `msg:"x,omitempty"` // the released IDs whose records were dropped
+	Aside     *tally          `msg:"a,omitempty"`
+	Attempts  []storedAttempt `msg:"t,omitempty"`
+	Samples   int64           `msg:"n,omitempty"`
 }
 
 // A tally sums up the files of the messages set aside.
@@ -79,11 +81,23 @@ type tally struct {
 }
 
 type moreSession struct {
-	SetAside uint8  `msg:"a,omitempty"`
-	Rounds   uint8  `msg:"r,omitempty"`
-	Passed   uint64 `msg:"p,omitempty"`
-	Stall    string `msg:"s,omitempty"`
-	Board    string `msg:"b,omitempty"`
+	SetAside uint8         `msg:"a,omitempty"`
+	Rounds   uint8         `msg:"r,omitempty"`
+	Passed   uint64        `msg:"p,omitempty"`
+	Stall    string        `msg:"s,omitempty"`
+	Board    string        `msg:"b,omitempty"`
+	Sweep    []storedSweep `msg:"w,omitempty"`
+	Stamp    uint32        `msg:"c,omitempty"`
+}
+
+type storedSweep struct{ From, To uint64 }
+
+type storedAttempt struct {
+	PacketID uint16
+	Sum      uint32
+	Failures uint8
+	Served   []uint32
+	Done     bool
 }
 
 type storedDigest struct {
@@ -92,8 +106,10 @@ type storedDigest struct {
 }
 
 type moreBroker struct {
-	Path storedPath `msg:"p"`
-	Wary uint8      `msg:"w,omitempty"`
+	Path      storedPath    `msg:"p"`
+	Wary      uint8         `msg:"w,omitempty"`
+	FirstHeld time.Duration `msg:"f,omitempty"`
+	NextHeld  time.Duration `msg:"n,omitempty"`
 }
 
 type storedPath struct {
@@ -108,8 +124,6 @@ type progress struct {
 	Done       []uint64 // start and end of each span
 	Released   []uint64
 }
-
-type losses struct{ Dropped, Expired, Damaged uint64 }
 
 type storedSession struct {
 	ClientID      string

@@ -19,14 +19,13 @@ func (z *entry) MarshalMsg(b []byte) (o []byte, err error) {
 			return
 		}
 	}
-	// array header, size 3
-	o = append(o, 0x93)
-	o = msgp.AppendUint64(o, z.Lost.Dropped)
-	o = msgp.AppendUint64(o, z.Lost.Expired)
-	o = msgp.AppendUint64(o, z.Lost.Damaged)
+	o = msgp.AppendArrayHeader(o, uint32(3))
+	for za0002 := range z.Lost {
+		o = msgp.AppendUint64(o, z.Lost[za0002])
+	}
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Received)))
-	for za0002 := range z.Received {
-		o = msgp.AppendUint16(o, z.Received[za0002])
+	for za0003 := range z.Received {
+		o = msgp.AppendUint16(o, z.Received[za0003])
 	}
 	o = msgp.AppendUint64(o, z.Base)
 	if z.Session == nil {
@@ -39,10 +38,10 @@ func (z *entry) MarshalMsg(b []byte) (o []byte, err error) {
 		}
 	}
 	o = msgp.AppendArrayHeader(o, uint32(len(z.Brokers)))
-	for za0003 := range z.Brokers {
-		o, err = z.Brokers[za0003].MarshalMsg(o)
+	for za0004 := range z.Brokers {
+		o, err = z.Brokers[za0004].MarshalMsg(o)
 		if err != nil {
-			err = msgp.WrapError(err, "Brokers", za0003)
+			err = msgp.WrapError(err, "Brokers", za0004)
 			return
 		}
 	}
@@ -84,24 +83,16 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Lost")
 		return
 	}
-	if zb0003 != 3 {
-		err = msgp.ArrayError{Wanted: 3, Got: zb0003}
+	if zb0003 != uint32(3) {
+		err = msgp.ArrayError{Wanted: uint32(3), Got: zb0003}
 		return
 	}
-	z.Lost.Dropped, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Lost", "Dropped")
-		return
-	}
-	z.Lost.Expired, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Lost", "Expired")
-		return
-	}
-	z.Lost.Damaged, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Lost", "Damaged")
-		return
+	for za0002 := range z.Lost {
+		z.Lost[za0002], bts, err = msgp.ReadUint64Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Lost", za0002)
+			return
+		}
 	}
 	var zb0004 uint32
 	zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
@@ -114,10 +105,10 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	} else {
 		z.Received = make([]uint16, zb0004)
 	}
-	for za0002 := range z.Received {
-		z.Received[za0002], bts, err = msgp.ReadUint16Bytes(bts)
+	for za0003 := range z.Received {
+		z.Received[za0003], bts, err = msgp.ReadUint16Bytes(bts)
 		if err != nil {
-			err = msgp.WrapError(err, "Received", za0002)
+			err = msgp.WrapError(err, "Received", za0003)
 			return
 		}
 	}
@@ -153,10 +144,10 @@ func (z *entry) UnmarshalMsg(bts []byte) (o []byte, err error) {
 	} else {
 		z.Brokers = make([]storedBroker, zb0005)
 	}
-	for za0003 := range z.Brokers {
-		bts, err = z.Brokers[za0003].UnmarshalMsg(bts)
+	for za0004 := range z.Brokers {
+		bts, err = z.Brokers[za0004].UnmarshalMsg(bts)
 		if err != nil {
-			err = msgp.WrapError(err, "Brokers", za0003)
+			err = msgp.WrapError(err, "Brokers", za0004)
 			return
 		}
 	}
@@ -170,15 +161,15 @@ func (z *entry) Msgsize() (s int) {
 	for za0001 := range z.Queues {
 		s += z.Queues[za0001].Msgsize()
 	}
-	s += 1 + msgp.Uint64Size + msgp.Uint64Size + msgp.Uint64Size + msgp.ArrayHeaderSize + (len(z.Received) * (msgp.Uint16Size)) + msgp.Uint64Size
+	s += msgp.ArrayHeaderSize + (3 * (msgp.Uint64Size)) + msgp.ArrayHeaderSize + (len(z.Received) * (msgp.Uint16Size)) + msgp.Uint64Size
 	if z.Session == nil {
 		s += msgp.NilSize
 	} else {
 		s += z.Session.Msgsize()
 	}
 	s += msgp.ArrayHeaderSize
-	for za0003 := range z.Brokers {
-		s += z.Brokers[za0003].Msgsize()
+	for za0004 := range z.Brokers {
+		s += z.Brokers[za0004].Msgsize()
 	}
 	return
 }
@@ -298,59 +289,11 @@ func (z *lifetime) Msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
-func (z losses) MarshalMsg(b []byte) (o []byte, err error) {
-	o = msgp.Require(b, z.Msgsize())
-	// array header, size 3
-	o = append(o, 0x93)
-	o = msgp.AppendUint64(o, z.Dropped)
-	o = msgp.AppendUint64(o, z.Expired)
-	o = msgp.AppendUint64(o, z.Damaged)
-	return
-}
-
-// UnmarshalMsg implements msgp.Unmarshaler
-func (z *losses) UnmarshalMsg(bts []byte) (o []byte, err error) {
-	var zb0001 uint32
-	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err)
-		return
-	}
-	if zb0001 != 3 {
-		err = msgp.ArrayError{Wanted: 3, Got: zb0001}
-		return
-	}
-	z.Dropped, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Dropped")
-		return
-	}
-	z.Expired, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Expired")
-		return
-	}
-	z.Damaged, bts, err = msgp.ReadUint64Bytes(bts)
-	if err != nil {
-		err = msgp.WrapError(err, "Damaged")
-		return
-	}
-	o = bts
-	return
-}
-
-// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
-func (z losses) Msgsize() (s int) {
-	s = 1 + msgp.Uint64Size + msgp.Uint64Size + msgp.Uint64Size
-	return
-}
-
-// MarshalMsg implements msgp.Marshaler
 func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(5)
-	var zb0001Mask uint8 /* 5 bits */
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
 	_ = zb0001Mask
 	if z.Brokers == nil {
 		zb0001Len--
@@ -372,6 +315,14 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x10
 	}
+	if z.Attempts == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	if z.Samples == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x40
+	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
 
@@ -382,31 +333,10 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 			o = append(o, 0xa1, 0x62)
 			o = msgp.AppendArrayHeader(o, uint32(len(z.Brokers)))
 			for za0001 := range z.Brokers {
-				// check for omitted fields
-				zb0002Len := uint32(2)
-				var zb0002Mask uint8 /* 2 bits */
-				_ = zb0002Mask
-				if z.Brokers[za0001].Wary == 0 {
-					zb0002Len--
-					zb0002Mask |= 0x2
-				}
-				// variable map header, size zb0002Len
-				o = append(o, 0x80|uint8(zb0002Len))
-
-				// skip if no fields are to be emitted
-				if zb0002Len != 0 {
-					// string "p"
-					o = append(o, 0xa1, 0x70)
-					o, err = z.Brokers[za0001].Path.MarshalMsg(o)
-					if err != nil {
-						err = msgp.WrapError(err, "Brokers", za0001, "Path")
-						return
-					}
-					if (zb0002Mask & 0x2) == 0 { // if not omitted
-						// string "w"
-						o = append(o, 0xa1, 0x77)
-						o = msgp.AppendUint8(o, z.Brokers[za0001].Wary)
-					}
+				o, err = z.Brokers[za0001].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Brokers", za0001)
+					return
 				}
 			}
 		}
@@ -454,6 +384,23 @@ func (z *more) MarshalMsg(b []byte) (o []byte, err error) {
 				o = msgp.AppendInt64(o, z.Aside.Bytes)
 			}
 		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "t"
+			o = append(o, 0xa1, 0x74)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Attempts)))
+			for za0004 := range z.Attempts {
+				o, err = z.Attempts[za0004].MarshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Attempts", za0004)
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "n"
+			o = append(o, 0xa1, 0x6e)
+			o = msgp.AppendInt64(o, z.Samples)
+		}
 	}
 	return
 }
@@ -489,39 +436,10 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				z.Brokers = make([]moreBroker, zb0002)
 			}
 			for za0001 := range z.Brokers {
-				var zb0003 uint32
-				zb0003, bts, err = msgp.ReadMapHeaderBytes(bts)
+				bts, err = z.Brokers[za0001].UnmarshalMsg(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Brokers", za0001)
 					return
-				}
-				for zb0003 > 0 {
-					zb0003--
-					field, bts, err = msgp.ReadMapKeyZC(bts)
-					if err != nil {
-						err = msgp.WrapError(err, "Brokers", za0001)
-						return
-					}
-					switch msgp.UnsafeString(field) {
-					case "p":
-						bts, err = z.Brokers[za0001].Path.UnmarshalMsg(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Brokers", za0001, "Path")
-							return
-						}
-					case "w":
-						z.Brokers[za0001].Wary, bts, err = msgp.ReadUint8Bytes(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Brokers", za0001, "Wary")
-							return
-						}
-					default:
-						bts, err = msgp.Skip(bts)
-						if err != nil {
-							err = msgp.WrapError(err, "Brokers", za0001)
-							return
-						}
-					}
 				}
 			}
 		case "s":
@@ -542,26 +460,26 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 			}
 		case "d":
-			var zb0004 uint32
-			zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0003 uint32
+			zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Digests")
 				return
 			}
-			if cap(z.Digests) >= int(zb0004) {
-				z.Digests = (z.Digests)[:zb0004]
+			if cap(z.Digests) >= int(zb0003) {
+				z.Digests = (z.Digests)[:zb0003]
 			} else {
-				z.Digests = make([]storedDigest, zb0004)
+				z.Digests = make([]storedDigest, zb0003)
 			}
 			for za0002 := range z.Digests {
-				var zb0005 uint32
-				zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				var zb0004 uint32
+				zb0004, bts, err = msgp.ReadArrayHeaderBytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Digests", za0002)
 					return
 				}
-				if zb0005 != 2 {
-					err = msgp.ArrayError{Wanted: 2, Got: zb0005}
+				if zb0004 != 2 {
+					err = msgp.ArrayError{Wanted: 2, Got: zb0004}
 					return
 				}
 				z.Digests[za0002].PacketID, bts, err = msgp.ReadUint16Bytes(bts)
@@ -576,16 +494,16 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				}
 			}
 		case "x":
-			var zb0006 uint32
-			zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			var zb0005 uint32
+			zb0005, bts, err = msgp.ReadArrayHeaderBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Abandoned")
 				return
 			}
-			if cap(z.Abandoned) >= int(zb0006) {
-				z.Abandoned = (z.Abandoned)[:zb0006]
+			if cap(z.Abandoned) >= int(zb0005) {
+				z.Abandoned = (z.Abandoned)[:zb0005]
 			} else {
-				z.Abandoned = make([]uint64, zb0006)
+				z.Abandoned = make([]uint64, zb0005)
 			}
 			for za0003 := range z.Abandoned {
 				z.Abandoned[za0003], bts, err = msgp.ReadUint64Bytes(bts)
@@ -605,14 +523,14 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				if z.Aside == nil {
 					z.Aside = new(tally)
 				}
-				var zb0007 uint32
-				zb0007, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				var zb0006 uint32
+				zb0006, bts, err = msgp.ReadArrayHeaderBytes(bts)
 				if err != nil {
 					err = msgp.WrapError(err, "Aside")
 					return
 				}
-				if zb0007 != 2 {
-					err = msgp.ArrayError{Wanted: 2, Got: zb0007}
+				if zb0006 != 2 {
+					err = msgp.ArrayError{Wanted: 2, Got: zb0006}
 					return
 				}
 				z.Aside.Names, bts, err = msgp.ReadUint32Bytes(bts)
@@ -625,6 +543,31 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 					err = msgp.WrapError(err, "Aside", "Bytes")
 					return
 				}
+			}
+		case "t":
+			var zb0007 uint32
+			zb0007, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Attempts")
+				return
+			}
+			if cap(z.Attempts) >= int(zb0007) {
+				z.Attempts = (z.Attempts)[:zb0007]
+			} else {
+				z.Attempts = make([]storedAttempt, zb0007)
+			}
+			for za0004 := range z.Attempts {
+				bts, err = z.Attempts[za0004].UnmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Attempts", za0004)
+					return
+				}
+			}
+		case "n":
+			z.Samples, bts, err = msgp.ReadInt64Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Samples")
+				return
 			}
 		default:
 			bts, err = msgp.Skip(bts)
@@ -642,7 +585,7 @@ func (z *more) UnmarshalMsg(bts []byte) (o []byte, err error) {
 func (z *more) Msgsize() (s int) {
 	s = 1 + 2 + msgp.ArrayHeaderSize
 	for za0001 := range z.Brokers {
-		s += 1 + 2 + z.Brokers[za0001].Path.Msgsize() + 2 + msgp.Uint8Size
+		s += z.Brokers[za0001].Msgsize()
 	}
 	s += 2
 	if z.Session == nil {
@@ -656,6 +599,11 @@ func (z *more) Msgsize() (s int) {
 	} else {
 		s += 1 + msgp.Uint32Size + msgp.Int64Size
 	}
+	s += 2 + msgp.ArrayHeaderSize
+	for za0004 := range z.Attempts {
+		s += z.Attempts[za0004].Msgsize()
+	}
+	s += 2 + msgp.Int64Size
 	return
 }
 
@@ -663,12 +611,20 @@ func (z *more) Msgsize() (s int) {
 func (z *moreBroker) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(2)
-	var zb0001Mask uint8 /* 2 bits */
+	zb0001Len := uint32(4)
+	var zb0001Mask uint8 /* 4 bits */
 	_ = zb0001Mask
 	if z.Wary == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x2
+	}
+	if z.FirstHeld == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.NextHeld == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x8
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -686,6 +642,16 @@ func (z *moreBroker) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "w"
 			o = append(o, 0xa1, 0x77)
 			o = msgp.AppendUint8(o, z.Wary)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendDuration(o, z.FirstHeld)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "n"
+			o = append(o, 0xa1, 0x6e)
+			o = msgp.AppendDuration(o, z.NextHeld)
 		}
 	}
 	return
@@ -721,6 +687,18 @@ func (z *moreBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Wary")
 				return
 			}
+		case "f":
+			z.FirstHeld, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "FirstHeld")
+				return
+			}
+		case "n":
+			z.NextHeld, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "NextHeld")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -735,7 +713,7 @@ func (z *moreBroker) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *moreBroker) Msgsize() (s int) {
-	s = 1 + 2 + z.Path.Msgsize() + 2 + msgp.Uint8Size
+	s = 1 + 2 + z.Path.Msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + msgp.DurationSize
 	return
 }
 
@@ -743,8 +721,8 @@ func (z *moreBroker) Msgsize() (s int) {
 func (z *moreSession) MarshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.Msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(5)
-	var zb0001Mask uint8 /* 5 bits */
+	zb0001Len := uint32(7)
+	var zb0001Mask uint8 /* 7 bits */
 	_ = zb0001Mask
 	if z.SetAside == 0 {
 		zb0001Len--
@@ -765,6 +743,14 @@ func (z *moreSession) MarshalMsg(b []byte) (o []byte, err error) {
 	if z.Board == "" {
 		zb0001Len--
 		zb0001Mask |= 0x10
+	}
+	if z.Sweep == nil {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	if z.Stamp == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x40
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -795,6 +781,22 @@ func (z *moreSession) MarshalMsg(b []byte) (o []byte, err error) {
 			// string "b"
 			o = append(o, 0xa1, 0x62)
 			o = msgp.AppendString(o, z.Board)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "w"
+			o = append(o, 0xa1, 0x77)
+			o = msgp.AppendArrayHeader(o, uint32(len(z.Sweep)))
+			for za0001 := range z.Sweep {
+				// array header, size 2
+				o = append(o, 0x92)
+				o = msgp.AppendUint64(o, z.Sweep[za0001].From)
+				o = msgp.AppendUint64(o, z.Sweep[za0001].To)
+			}
+		}
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "c"
+			o = append(o, 0xa1, 0x63)
+			o = msgp.AppendUint32(o, z.Stamp)
 		}
 	}
 	return
@@ -848,6 +850,46 @@ func (z *moreSession) UnmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Board")
 				return
 			}
+		case "w":
+			var zb0002 uint32
+			zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Sweep")
+				return
+			}
+			if cap(z.Sweep) >= int(zb0002) {
+				z.Sweep = (z.Sweep)[:zb0002]
+			} else {
+				z.Sweep = make([]storedSweep, zb0002)
+			}
+			for za0001 := range z.Sweep {
+				var zb0003 uint32
+				zb0003, bts, err = msgp.ReadArrayHeaderBytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Sweep", za0001)
+					return
+				}
+				if zb0003 != 2 {
+					err = msgp.ArrayError{Wanted: 2, Got: zb0003}
+					return
+				}
+				z.Sweep[za0001].From, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Sweep", za0001, "From")
+					return
+				}
+				z.Sweep[za0001].To, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Sweep", za0001, "To")
+					return
+				}
+			}
+		case "c":
+			z.Stamp, bts, err = msgp.ReadUint32Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Stamp")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -862,7 +904,7 @@ func (z *moreSession) UnmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *moreSession) Msgsize() (s int) {
-	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Stall) + 2 + msgp.StringPrefixSize + len(z.Board)
+	s = 1 + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size + 2 + msgp.Uint64Size + 2 + msgp.StringPrefixSize + len(z.Stall) + 2 + msgp.StringPrefixSize + len(z.Board) + 2 + msgp.ArrayHeaderSize + (len(z.Sweep) * (9 + msgp.Uint64Size + msgp.Uint64Size)) + 2 + msgp.Uint32Size
 	return
 }
 
@@ -1001,6 +1043,82 @@ func (z *storedAside) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *storedAside) Msgsize() (s int) {
 	s = 1 + z.Message.Msgsize() + msgp.StringPrefixSize + len(z.Reason) + msgp.TimeSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z *storedAttempt) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// array header, size 5
+	o = append(o, 0x95)
+	o = msgp.AppendUint16(o, z.PacketID)
+	o = msgp.AppendUint32(o, z.Sum)
+	o = msgp.AppendUint8(o, z.Failures)
+	o = msgp.AppendArrayHeader(o, uint32(len(z.Served)))
+	for za0001 := range z.Served {
+		o = msgp.AppendUint32(o, z.Served[za0001])
+	}
+	o = msgp.AppendBool(o, z.Done)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *storedAttempt) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 5 {
+		err = msgp.ArrayError{Wanted: 5, Got: zb0001}
+		return
+	}
+	z.PacketID, bts, err = msgp.ReadUint16Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "PacketID")
+		return
+	}
+	z.Sum, bts, err = msgp.ReadUint32Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Sum")
+		return
+	}
+	z.Failures, bts, err = msgp.ReadUint8Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Failures")
+		return
+	}
+	var zb0002 uint32
+	zb0002, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Served")
+		return
+	}
+	if cap(z.Served) >= int(zb0002) {
+		z.Served = (z.Served)[:zb0002]
+	} else {
+		z.Served = make([]uint32, zb0002)
+	}
+	for za0001 := range z.Served {
+		z.Served[za0001], bts, err = msgp.ReadUint32Bytes(bts)
+		if err != nil {
+			err = msgp.WrapError(err, "Served", za0001)
+			return
+		}
+	}
+	z.Done, bts, err = msgp.ReadBoolBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Done")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *storedAttempt) Msgsize() (s int) {
+	s = 1 + msgp.Uint16Size + msgp.Uint32Size + msgp.Uint8Size + msgp.ArrayHeaderSize + (len(z.Served) * (msgp.Uint32Size)) + msgp.BoolSize
 	return
 }
 
@@ -1633,6 +1751,48 @@ func (z *storedSubscription) UnmarshalMsg(bts []byte) (o []byte, err error) {
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *storedSubscription) Msgsize() (s int) {
 	s = 1 + msgp.StringPrefixSize + len(z.Filter) + msgp.Uint8Size + msgp.BoolSize + msgp.BoolSize + msgp.BoolSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
+func (z storedSweep) MarshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.Msgsize())
+	// array header, size 2
+	o = append(o, 0x92)
+	o = msgp.AppendUint64(o, z.From)
+	o = msgp.AppendUint64(o, z.To)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *storedSweep) UnmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 2 {
+		err = msgp.ArrayError{Wanted: 2, Got: zb0001}
+		return
+	}
+	z.From, bts, err = msgp.ReadUint64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "From")
+		return
+	}
+	z.To, bts, err = msgp.ReadUint64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "To")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z storedSweep) Msgsize() (s int) {
+	s = 1 + msgp.Uint64Size + msgp.Uint64Size
 	return
 }
 

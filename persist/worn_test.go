@@ -80,7 +80,7 @@ func TestUnreadableRejectedMessageCanBeDiscarded(t *testing.T) {
 	r := records(t, s)[0]
 	check(t, s.Reject(r, "no"))
 	check(t, s.Close())
-	s = openDisk(t, wornDisk{d, files(d, asidePrefix)[0], 0}, Options{})
+	s = openDisk(t, wornDisk{d, files(d, rejectedPrefix)[0], 0}, Options{})
 	aside, err := s.Rejected()
 	check(t, err)
 	equal(t, "set aside", aside, []Rejected{{ID: r.ID, Reason: "its file is damaged"}})

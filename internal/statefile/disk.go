@@ -26,8 +26,9 @@ type Disk interface {
 	fmt.Stringer
 	List() ([]string, error) // in any order
 	Size(name string) (int64, error)
-	Read(name string) ([]byte, error) // at most MaxFile bytes, which the caller owns; with an error, what could be read
-	Open(name string) (File, error)   // for writing; creates, and does not truncate
+	Times(name string) (written, changed time.Time) // mtime and ctime; zero if they are unknown
+	Read(name string) ([]byte, error)               // at most MaxFile bytes, which the caller owns; with an error, what could be read
+	Open(name string) (File, error)                 // for writing; creates, and does not truncate
 	Rename(from, to string) error
 	Remove(name string) error
 	Sync() error

@@ -4,7 +4,17 @@ import (
 	"errors"
 	"io/fs"
 	"syscall"
+	"time"
 )
+
+// Times returns when a file was last written, and when anything about it changed.
+func (d *Folder) Times(name string) (written, changed time.Time) {
+	var info syscall.Stat_t
+	if syscall.Stat(d.join(name), &info) != nil {
+		return written, changed
+	}
+	return time.Unix(info.Mtim.Unix()), time.Unix(info.Ctim.Unix())
+}
 
 func (f dataFile) Sync() error {
 	for {

@@ -8,6 +8,7 @@ import (
 	"math"
 	"slices"
 	"sync"
+	"time"
 )
 
 // memory is a disk that lasts as long as the process.
@@ -27,6 +28,8 @@ func Memory() Disk { return &memory{files: map[string]*memoryFile{}} }
 
 func (*memory) String() string { return "in memory" }
 func (*memory) Sync() error    { return nil }
+
+func (*memory) Times(string) (written, changed time.Time) { return written, changed }
 
 func (*memory) Free() int64 { return math.MaxInt64 }
 

@@ -45,7 +45,8 @@ type Disk struct {
 type machine struct {
 	chance   rand.PCG
 	capacity int64
-	greedy   bool // others take every block that is freed
+	greedy   bool  // others take every block that is freed
+	restores int64 // how often the files were put back from a backup
 	boot     uint64
 	uptime   time.Duration
 	wall     time.Time
@@ -167,6 +168,13 @@ func (d *Disk) Size(name string) (int64, error) {
 		return 0, fs.ErrNotExist
 	}
 	return int64(len(d.names[name].data)), nil
+}
+
+// Times gives every file the same times, which only [Disk.Restore] changes.
+func (d *Disk) Times(string) (written, changed time.Time) {
+	defer d.lock()()
+	at := time.Unix(d.restores, 0)
+	return at, at
 }
 
 // Read returns a file's content.
