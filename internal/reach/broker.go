@@ -1,6 +1,6 @@
-// Package reach is how a client gets to a broker: its URL, its name, the sockets
-// and the settings of TLS. The SDK and the doctor share it, so that the doctor
-// tries the way that the device will.
+// Package reach is how a client gets to a broker: its URL, its name, the sockets,
+// TLS, and what a failure on the way means. The SDK and the doctor share it, so that
+// the doctor tries the way that the device will.
 package reach
 
 import (

@@ -142,12 +142,3 @@ func (n *Network) Source(to netip.AddrPort) netip.Addr {
 	defer c.Close()
 	return c.LocalAddr().(*net.UDPAddr).AddrPort().Addr()
 }
-
-// Upgrade returns the WebSocket to b over conn, or conn if b needs none.
-func (n *Network) Upgrade(ctx context.Context, conn net.Conn, b Broker) (net.Conn, error) {
-	if !b.Kind.WebSocket() {
-		return conn, nil
-	}
-	b.Host = b.ServerName()
-	return n.WebSocket(ctx, conn, b.String()+b.Query)
-}

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -29,15 +28,6 @@ func ApplyTLS(t *tls.Config, caFile string, cert *tls.Certificate, postQuantum b
 		t.RootCAs, err = textfile.CertPool(caFile)
 	}
 	return err
-}
-
-// Curves returns the key exchanges to offer by default. The post-quantum one would
-// need a second datagram each way. TLS 1.2 also wants the curve of the server's key.
-func Curves(k Kind) []tls.CurveID {
-	if k == QUIC {
-		return []tls.CurveID{tls.X25519, tls.CurveP256}
-	}
-	return []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521}
 }
 
 const pinPrefix = "sha256//"
@@ -82,55 +72,4 @@ type PinError struct{ Certificate *x509.Certificate }
 
 func (e PinError) Error() string {
 	return "the server's key is " + PinOf(e.Certificate) + ", which is not pinned: if the broker has a new key, pin that; if not, this is another server"
-}
-
-// Distrust explains why a server's certificate was refused, and what to do. It
-// returns "" for any other failure.
-func Distrust(err error) string {
-	if e, ok := errors.AsType[PinError](err); ok {
-		return e.Error()
-	}
-	if err != nil && strings.Contains(err.Error(), "parse certificate from server") { // Go gives this no type
-		return "the server's certificate cannot be used: " + textfile.Remedy(err, "reissue it") + " (" + err.Error() + ")"
-	}
-	if e, ok := errors.AsType[x509.UnknownAuthorityError](err); ok {
-		if strings.Contains(e.Error(), "insecure algorithm") {
-			return "the server's certificate is signed with SHA-1 or MD5, which can be forged: sign it again with -sha256, or " + pinAdvice(e.Cert)
-		}
-		return "the server's certificate is from an unknown CA: give that CA's file, which a gateway keeps as ca.pem in its state folder"
-	}
-	e, ok := errors.AsType[x509.HostnameError](err)
-	if !ok {
-		return ""
-	}
-	names := slices.Clone(e.Certificate.DNSNames)
-	for _, ip := range e.Certificate.IPAddresses {
-		names = append(names, ip.String())
-	}
-	if len(names) > 0 {
-		return fmt.Sprintf("wrong host name: the server's certificate is for %q, not %q: use one of those, add the name with the gateway's --host, or %s",
-			names, e.Host, pinAdvice(e.Certificate))
-	}
-	kind := "DNS"
-	if strings.Contains(e.Host, ":") || strings.Trim(e.Host, "0123456789.") == "" {
-		kind = "IP"
-	}
-	return fmt.Sprintf("the server's certificate has no subjectAltName, and a common name (%q) does not count: make another on the broker with "+
-		"\"openssl req -new -key server.key -subj /CN=broker | openssl x509 -req -CA ca.crt -CAkey ca.key -CAcreateserial -days 825 "+
-		"-extfile <(echo subjectAltName=%s:%s) -out new.crt\", or %s",
-		e.Certificate.Subject.CommonName, kind, e.Host, pinAdvice(e.Certificate))
-}
-
-// HandshakeAdvice lists the likely causes when a server ends a handshake made with t, which may be nil.
-func HandshakeAdvice(t *tls.Config) string {
-	version := "1.2 or later with ECDHE"
-	if t != nil && t.MinVersion == tls.VersionTLS13 {
-		version = "1.3, the least version that was asked for"
-	}
-	return "check that it offers TLS " + version + ", that its key is not RSA-PSS, Ed448 or Brainpool, which are unsupported, " +
-		"and whether it needs a client certificate or ALPN"
-}
-
-func pinAdvice(cert *x509.Certificate) string {
-	return "pin the broker's key, with --pin and a copy of its certificate; the key shown here is " + PinOf(cert)
 }

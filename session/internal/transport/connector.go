@@ -29,7 +29,7 @@ const (
 type Connector struct {
 	// These two are for the owner to restore and to store.
 	Preferred string    // the broker to dial first
-	TimeFloor time.Time // see trust
+	TimeFloor time.Time // see reach.Trust
 
 	cfg       Config
 	endpoints []endpoint

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/session/internal/failure"
 )
 
@@ -37,6 +38,10 @@ type candidate struct {
 	addr  netip.AddrPort // zero if only a proxy or the program's dialer knows it
 	stale bool           // the address is from memory, and may be another server's by now
 	early bool           // the first flight may carry MQTT; only one candidate may, so CONNECT goes once
+}
+
+func (p *candidate) route() *reach.Route {
+	return &reach.Route{Broker: p.endpoint, Over: p.over, Addr: p.addr}
 }
 
 // dial tries each broker in turn. The error is failure.ErrDenied only if all were.
@@ -97,7 +102,7 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 // the certificate, and without the ticket if the server choked on that.
 func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 	ctx := r.ctx
-	clock := newTrust(d.cfg.TLS, d.floor)
+	clock := reach.NewTrust(d.cfg.TLS, d.floor)
 	useTicket := true
 	for {
 		var (
@@ -115,9 +120,9 @@ func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 		}
 		switch {
 		case err == nil:
-			c.floor, c.source = clock.proven, d.cfg.System.Source(c.peer)
+			c.floor, c.source = clock.Proven, d.cfg.System.Source(c.peer)
 			return c, nil
-		case ctx.Err() == nil && clock.mend(err):
+		case ctx.Err() == nil && clock.Mend(err):
 		case ctx.Err() == nil && t != nil && t.saved != nil && isHandshakeFailure(err):
 			useTicket = false
 		default:

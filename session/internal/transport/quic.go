@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/reach"
 )
 
 const (
@@ -57,16 +58,12 @@ func (d *dialer) quicConfig() *quic.Config {
 	}
 }
 
-func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *trust, r *race) (_ *Conn, err error) {
+func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *reach.Trust, r *race) (_ *Conn, err error) {
 	early := p.early && t.early && (d.cfg.EarlyData == earlyAlways || d.cfg.EarlyData == earlyAuto && t.gateway)
 	// Early data that waited for a server would pass, to quic-go, for a round trip of
 	// that length. Nor would it gain time, since a restarted gateway holds it.
 	early = early && d.restart <= 0
-	network := "udp6"
-	if p.addr.Addr().Is4() {
-		network = "udp4"
-	}
-	udp, err := d.cfg.System.Listen(network)
+	udp, err := d.cfg.System.Listen(p.route().UDP())
 	if err != nil {
 		return nil, err
 	}

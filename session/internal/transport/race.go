@@ -144,3 +144,10 @@ func (r *race) finish(p candidate, c *Conn, err error) {
 		c.Close(false)
 	}
 }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

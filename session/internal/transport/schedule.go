@@ -2,19 +2,14 @@ package transport
 
 import (
 	"context"
-	"fmt"
 	"iter"
-	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
 )
 
-const (
-	maxAddresses = 4
-	// lookupEvery is how many connections trust a remembered address.
-	lookupEvery = 32
-)
+// lookupEvery is how many connections trust a remembered address.
+const lookupEvery = 32
 
 // After UDP has proved blocked, TLS goes first for this many connections or
 // this long, whichever ends sooner, since the clock may be wrong.
@@ -159,11 +154,10 @@ func skipsQUIC(b Hints, now time.Time) bool {
 	return b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor
 }
 
-// resolve returns a few of a broker's addresses, the families taking turns.
+// resolve returns a few of a broker's addresses.
 func (d *dialer) resolve(r *race, shuffle bool) ([]netip.AddrPort, error) {
-	e := r.endpoint
-	if ip, err := netip.ParseAddr(e.Host); err == nil {
-		return []netip.AddrPort{netip.AddrPortFrom(ip.Unmap(), e.Port)}, nil
+	if addr, ok := r.Address(); ok {
+		return []netip.AddrPort{addr}, nil
 	}
 	limit := r.timeout
 	if r.hints.Address.IsValid() {
@@ -171,23 +165,9 @@ func (d *dialer) resolve(r *race, shuffle bool) ([]netip.AddrPort, error) {
 	}
 	ctx, cancel := context.WithTimeout(r.ctx, limit)
 	defer cancel()
-	ips, err := d.cfg.System.Lookup(ctx, "ip", e.Host)
-	if err != nil {
-		return nil, fmt.Errorf("%w: check the broker's name and the device's DNS", err)
-	}
-	if !r.hints.Address.IsValid() {
+	addrs, err := r.Resolve(ctx, d.cfg.System.Lookup, shuffle)
+	if err == nil && !r.hints.Address.IsValid() {
 		r.onProgress()
 	}
-	if shuffle {
-		rand.Shuffle(len(ips), func(i, j int) { ips[i], ips[j] = ips[j], ips[i] })
-	}
-	var addrs []netip.AddrPort
-	for len(ips) > 0 && len(addrs) < maxAddresses {
-		i := max(0, slices.IndexFunc(ips, func(ip netip.Addr) bool {
-			return len(addrs) == 0 || ip.Unmap().Is4() != addrs[len(addrs)-1].Addr().Is4()
-		}))
-		addrs = append(addrs, netip.AddrPortFrom(ips[i].Unmap(), e.Port))
-		ips = slices.Delete(ips, i, i+1)
-	}
-	return addrs, nil
+	return addrs, err
 }

@@ -8,6 +8,8 @@ import (
 	"net"
 	"syscall"
 	"time"
+
+	"example.com/dormouse/internal/reach"
 )
 
 // A tcpConn is a connection of any kind but QUIC, and its one stream.
@@ -16,14 +18,9 @@ type tcpConn struct {
 	raw net.Conn
 }
 
-func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *trust, r *race) (_ *Conn, err error) {
-	var c net.Conn
+func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *reach.Trust, r *race) (_ *Conn, err error) {
 	began := time.Now()
-	if byName := d.cfg.Network.ByName(p.Over(p.over)); byName != nil {
-		c, err = byName(ctx, "tcp", p.HostPort())
-	} else {
-		c, err = d.cfg.System.Dial(ctx, p.addr)
-	}
+	c, err := d.cfg.Network.Connect(ctx, p.route(), d.cfg.System.Dial)
 	took := time.Since(began)
 	if err == nil {
 		r.onProgress()
@@ -54,19 +51,11 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *tr
 	if peer, ok := c.RemoteAddr().(*net.TCPAddr); ok {
 		conn.peer = peer.AddrPort()
 	}
-	if p.over.Encrypted() {
-		if err := ctx.Err(); err != nil { // the race is over, and a hello would be wasted
-			return nil, err
-		}
-		secure := tls.Client(c, d.tlsConfig(p, t, clock))
-		if err := secure.HandshakeContext(ctx); err != nil {
-			return nil, err
-		}
-		via.Conn = secure
-		conn.secured(secure.ConnectionState(), clock)
+	via.Conn, err = d.cfg.Network.Layer(ctx, c, p.route(), d.tlsConfig(p, t, clock), func(state tls.ConnectionState) {
+		conn.secured(state, clock)
 		r.onProgress()
-	}
-	if via.Conn, err = d.cfg.Network.Upgrade(ctx, via.Conn, p.endpoint); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
 	return conn, nil

@@ -140,18 +140,9 @@ func (c *Conn) AwaitTicket() (arrived <-chan struct{}, until time.Time) {
 }
 
 // tlsConfig returns the settings for one handshake.
-func (d *dialer) tlsConfig(p candidate, t *tickets, clock *trust) *tls.Config {
-	c := d.cfg.TLS.Clone()
-	c.Time, c.ClientSessionCache = clock.now, t
-	if c.ServerName == "" {
-		c.ServerName = p.ServerName()
-	}
-	if p.over == QUIC {
-		c.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
-	}
-	if c.CurvePreferences == nil {
-		c.CurvePreferences = reach.Curves(p.over)
-	}
+func (d *dialer) tlsConfig(p candidate, t *tickets, clock *reach.Trust) *tls.Config {
+	c := p.route().TLS(d.cfg.TLS, clock)
+	c.ClientSessionCache = t
 	verify := c.VerifyConnection
 	c.VerifyConnection = func(state tls.ConnectionState) error {
 		t.dialect.Store(state.NegotiatedProtocol == packet.ALPNGateway)
@@ -164,8 +155,8 @@ func (d *dialer) tlsConfig(p candidate, t *tickets, clock *trust) *tls.Config {
 }
 
 // secured completes a connection's Info when its handshake ends.
-func (c *Conn) secured(state tls.ConnectionState, clock *trust) {
-	clock.verified(state)
+func (c *Conn) secured(state tls.ConnectionState, clock *reach.Trust) {
+	clock.Verified(state)
 	c.Secured, c.Cipher = time.Now(), tls.CipherSuiteName(state.CipherSuite)
 	c.Handshake = Full
 	if state.DidResume {

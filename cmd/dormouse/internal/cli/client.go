@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -212,10 +211,8 @@ func (c *clientFlags) useOpen(client *sdk.Client, cfg sdk.Config, std Streams, w
 	if errors.Is(client.Status().Err, sdk.ErrDenied) {
 		warnOfPadding(cfg, std)
 	}
-	if _, ok := errors.AsType[x509.UnknownAuthorityError](client.Status().Err); ok {
-		if err := connection.SkippedCA(cfg.CAFile); err != nil {
-			std.warnf("%v", err)
-		}
+	if err := connection.SkippedCA(cfg.CAFile, client.Status().Err); err != nil {
+		std.warnf("%v", err)
 	}
 	closeErr := client.Close()
 	if c.report {

@@ -80,10 +80,11 @@ func TrustAlso(cfg *sdk.Config, folder string, system bool) (err error) {
 	return nil
 }
 
-// SkippedCA returns why a certificate in a file of CAs is not trusted, which may be
-// why a server's CA is unknown. It does not read a pipe again.
-func SkippedCA(path string) error {
-	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+// SkippedCA returns why a certificate in a file of CAs is not trusted, if a dial's
+// failure is an unknown CA, which may be that one. It does not read a pipe again.
+func SkippedCA(path string, failure error) error {
+	_, unknown := errors.AsType[x509.UnknownAuthorityError](failure)
+	if info, err := os.Stat(path); unknown && err == nil && info.Mode().IsRegular() {
 		if _, err := textfile.Certificates(path); err != nil {
 			return fmt.Errorf("a CA was skipped: %w", err)
 		}

@@ -20,7 +20,7 @@ const (
 func (b *broker) judgeCertificate(c contact) Finding {
 	if !b.url.Kind.Encrypted() {
 		return checkCertificate.found(NotRun, "%s:// is not encrypted", strings.Split(b.url.String(), ":")[0])
-	} else if c.shown == nil && c.brokeOff() {
+	} else if c.shown == nil && c.fault >= reach.BrokeOff {
 		return checkCertificate.found(NotRun, "needs a handshake that gets further")
 	} else if c.shown == nil {
 		return checkCertificate.found(NotRun, "needs an answer from the server")
@@ -29,26 +29,19 @@ func (b *broker) judgeCertificate(c contact) Finding {
 		return checkCertificate.found(OK, "its key is pinned: %s", reach.PinOf(c.shown))
 	} else if c.verified != nil {
 		first := slices.MinFunc(c.verified, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
-		left := first.NotAfter.Sub(c.now())
+		left := first.NotAfter.Sub(c.trust.Now())
 		if left < renewWithin {
 			return checkCertificate.found(Warning, "%q expires on %s, days left: %d; renew it", first.Subject, date(first.NotAfter), left/day)
 		}
 		return checkCertificate.found(OK, "valid for %s, issued by %q, %d days left", b.url.Host, c.shown.Issuer, left/day)
 	}
 
-	if _, ok := errors.AsType[x509.UnknownAuthorityError](c.err); ok && !strings.Contains(c.err.Error(), "insecure algorithm") {
-		if err := connection.SkippedCA(b.cfg.CAFile); err != nil {
-			return checkCertificate.found(Failed, "unknown CA %q: give its file with --cafile, unless it is this one; %v", c.shown.Issuer, err)
-		}
-		return checkCertificate.found(Failed, "unknown CA %q: give its file with --cafile; a gateway keeps it as ca.pem in its state folder", c.shown.Issuer)
-	}
-	if why := reach.Distrust(c.err); why != "" {
-		return checkCertificate.found(Failed, "%s", why)
-	}
 	if cert := outOfDate(c); cert != nil {
-		return checkCertificate.found(Failed, "%s: renew it, unless this device's clock is wrong", validity(cert, c.now()))
+		return checkCertificate.found(Failed, "%s: renew it, unless this device's clock is wrong", validity(cert, c.trust.Now()))
+	} else if skipped := connection.SkippedCA(b.cfg.CAFile, c.err); skipped != nil {
+		return checkCertificate.found(Failed, "%s; %v", c.why, skipped)
 	}
-	return checkCertificate.found(Failed, "%v: give the server another certificate", c.err)
+	return checkCertificate.found(Failed, "%s", c.why)
 }
 
 // outOfDate returns the certificate whose dates failed the handshake, if any did.
@@ -77,8 +70,8 @@ func judgeClock(c contact, now time.Time) Finding {
 	switch {
 	case !clock.Plausible(now):
 		return checkClock.found(Warning, "%s is long past: %s", reads, fix)
-	case !c.notYet.IsZero() && c.verified != nil:
-		return checkClock.found(Warning, "%s is behind, since the server's certificate starts on %s: %s", reads, date(c.notYet), fix)
+	case c.verified != nil && c.trust.Guess.After(now):
+		return checkClock.found(Warning, "%s is behind, since the server's certificate starts on %s: %s", reads, date(c.trust.Guess), fix)
 	case clock.Synced():
 		return checkClock.found(OK, "%s, set by a time service", reads)
 	case outOfDate(c) != nil:

@@ -2,8 +2,8 @@
 //
 // It runs beside the device's own program, and must not disturb it. It publishes and
 // subscribes only if asked, never registers a will, logs in under an id
-// of its own, and writes nothing to the state folder. That is why it makes its
-// own connections: the SDK races the transports that the doctor must tell
+// of its own, and writes nothing to the state folder. That is why it takes each
+// of package reach's routes itself: the SDK races those that the doctor must tell
 // apart, and treats whatever session it is given as its own.
 package doctor
 
@@ -78,10 +78,11 @@ func (c check) found(v Verdict, format string, args ...any) Finding {
 // Examine checks each of cfg's brokers, all at once, and its state folder. The
 // settings must have passed [sdk.Config.Check].
 func Examine(ctx context.Context, cfg sdk.Config, o Options) ([]Section, error) {
-	secure, err := clientTLS(cfg)
-	if err != nil {
+	secure := cmp.Or(cfg.TLS.Clone(), new(tls.Config))
+	if err := reach.ApplyTLS(secure, cfg.CAFile, cfg.Certificate, cfg.PostQuantum); err != nil {
 		return nil, err
 	}
+	reach.Pin(secure, cfg.Pins)
 	folder, savedID := examineFolder(ctx, cfg)
 	cfg.ClientID = cmp.Or(cfg.ClientID, savedID)
 
@@ -94,11 +95,4 @@ func Examine(ctx context.Context, cfg sdk.Config, o Options) ([]Section, error) 
 	}
 	wg.Wait()
 	return slices.Concat(sections, []Section{folder}), ctx.Err()
-}
-
-func clientTLS(cfg sdk.Config) (*tls.Config, error) {
-	c := cmp.Or(cfg.TLS.Clone(), new(tls.Config))
-	// The size of the key share decides whether a narrow path passes the handshake.
-	c.CurvePreferences = reach.Curves(reach.TLS)
-	return c, reach.ApplyTLS(c, cfg.CAFile, cfg.Certificate, cfg.PostQuantum)
 }

@@ -28,8 +28,8 @@ func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet
 	ctx, cancel := context.WithTimeout(parent, b.Timeout)
 	defer cancel()
 	tickets := ticketCatcher{tls.NewLRUClientSessionCache(1), make(chan struct{}, 1)}
-	conf := b.tlsFor(udp)
-	conf.NextProtos, conf.ClientSessionCache = []string{packet.ALPNGateway, packet.ALPN}, tickets
+	conf := udp.TLS(b.tls, udp.trust)
+	conf.ClientSessionCache = tickets
 
 	const fix = "so each wake costs a round trip more"
 	first, err := b.connectUntil(ctx, udp, conf, func(conn *quic.Conn) <-chan struct{} {
@@ -38,7 +38,7 @@ func (b *broker) tryEarlyData(parent context.Context, udp contact, login *packet
 		}
 		return tickets.caught
 	})
-	if isTimeout(err) {
+	if reach.IsSilence(err) {
 		return checkEarly.found(Warning, "no ticket came, %s: turn on session tickets at the server", fix)
 	} else if err != nil {
 		return checkEarly.found(NotRun, "needs a server that admits this device")
@@ -101,7 +101,7 @@ func logInNumbered(ctx context.Context, conn *quic.Conn, login *packet.Connect, 
 
 // connectUntil connects, and leaves after an event.
 func (b *broker) connectUntil(ctx context.Context, c contact, conf *tls.Config, event func(*quic.Conn) <-chan struct{}) (quic.ConnectionState, error) {
-	conn, err := b.dialQUIC(ctx, c, conf, quic.DialEarly)
+	conn, err := c.dialQUIC(ctx, b.network, conf, quic.DialEarly)
 	if err != nil {
 		return quic.ConnectionState{}, err
 	}

@@ -45,11 +45,11 @@ func (b *broker) judgeLogin(c contact, connect *packet.Connect, ack *packet.Conn
 	switch {
 	case ack != nil && err != nil:
 		return checkCredentials.found(Failed, "accepted, but the broker then answers nothing (%v): check its log", err)
-	case isAlert(err):
+	case reach.IsAlert(err):
 		return checkCredentials.found(Failed, "%s", b.explainAlert(c, err))
-	case isTimeout(err):
+	case reach.IsSilence(err):
 		return checkCredentials.found(Failed, "no answer to CONNECT in %v: check that the broker is well, and that this port is for MQTT", b.Timeout)
-	case c.over == reach.TLS && errors.Is(err, packet.ErrMalformed):
+	case c.Over == reach.TLS && errors.Is(err, packet.ErrMalformed):
 		return checkCredentials.found(Failed, "the answer to CONNECT is not MQTT (%v): if that port is for WebSockets, use wss://", err)
 	case err != nil:
 		return checkCredentials.found(Failed, "no answer to CONNECT (%v): check the URL's scheme and port, --cert, and the broker's log", err)
@@ -64,20 +64,21 @@ func (b *broker) judgeLogin(c contact, connect *packet.Connect, ack *packet.Conn
 	case ack.Properties.MaximumQoS.Or(2) == 0:
 		return checkCredentials.found(Failed, "accepted, but the broker takes only QoS 0, so it can acknowledge no stored message: raise its maximum QoS")
 	}
-	if own := b.tls.Certificates; len(own) > 0 && own[0].Leaf.NotAfter.Sub(c.now()) < renewWithin {
+	if own := b.tls.Certificates; len(own) > 0 && own[0].Leaf.NotAfter.Sub(c.trust.Now()) < renewWithin {
 		return checkCredentials.found(Warning, "accepted, but this device's certificate ends on %s: get a new one", date(own[0].Leaf.NotAfter))
 	}
-	return checkCredentials.found(OK, "accepted over %v with MQTT %v", c.over, connect.Version)
+	return checkCredentials.found(OK, "accepted over %v with MQTT %v", c.Over, connect.Version)
 }
 
 func (b *broker) explainAlert(c contact, err error) string {
 	if len(b.tls.Certificates) == 0 {
 		return "the server wants a client certificate: give --cert and --key"
 	}
-	if dates := validity(b.tls.Certificates[0].Leaf, c.now()); dates != "" {
+	if dates := validity(b.tls.Certificates[0].Leaf, c.trust.Now()); dates != "" {
 		return "the server refused this device's certificate, " + dates + ": get a new one"
 	}
-	return fmt.Sprintf("the server refused this device's certificate (%v): give one that it issued or trusts, and append any intermediate CAs to the file of --cert", err)
+	_, why := c.Diagnose(b.tls, err)
+	return why
 }
 
 // negotiate logs in, giving way on the version and on the form of the id.
@@ -102,7 +103,7 @@ func (b *broker) negotiate(ctx context.Context, c contact) (*packet.Connect, *pa
 			ack, err = &packet.Connack{Reason: packet.Reason(e.ErrorCode - packet.CloseBase)}, nil
 		}
 		// There are many ways to hang up, over QUIC above all.
-		tooNew := ack == nil && !isTimeout(err) && !isAlert(err) || err == nil && ack.Reason == packet.UnsupportedVersion
+		tooNew := ack == nil && !reach.IsSilence(err) && !reach.IsAlert(err) || err == nil && ack.Reason == packet.UnsupportedVersion
 		switch {
 		case tooNew && b.cfg.Version == 0 && connect.Version == packet.V5:
 			connect.Version = packet.V311
@@ -133,7 +134,7 @@ func (b *broker) ids() []string {
 func (b *broker) logIn(ctx context.Context, c contact, connect *packet.Connect) (*packet.Connack, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.Timeout)
 	defer cancel()
-	conn, err := b.dial(ctx, c, b.tlsFor(c), true)
+	conn, err := c.dial(ctx, b.network, b.tls)
 	if err != nil {
 		return nil, err
 	}

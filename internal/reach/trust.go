@@ -1,4 +1,4 @@
-package transport
+package reach
 
 import (
 	"crypto/tls"
@@ -9,7 +9,7 @@ import (
 	"example.com/dormouse/internal/clock"
 )
 
-// A trust chooses the time at which certificates are verified, on a board
+// A Trust chooses the time at which certificates are verified, on a board
 // whose clock may be years behind.
 //
 // The floor is the newest start date of any certificate that has verified. A
@@ -17,29 +17,32 @@ import (
 // for the clock, a certificate must not have expired by the floor or by the
 // clock, whichever is later; one that starts after both shows that both are
 // behind. The floor yields to a plausible clock, in case the CA's own was wrong.
-type trust struct {
+type Trust struct {
+	Guess  time.Time // the start of a certificate that has yet to verify, so never saved
+	Proven time.Time // the floor to save, once a certificate has verified
+
 	clock  func() time.Time
 	synced bool
 	floor  time.Time
-	guess  time.Time // the start of a certificate that has yet to verify, so never saved
 	mended int
-	proven time.Time // the floor to save, once a certificate has verified
 }
 
-func newTrust(cfg *tls.Config, floor time.Time) *trust {
+// NewTrust starts from the floor that an earlier one proved, if any.
+func NewTrust(cfg *tls.Config, floor time.Time) *Trust {
 	if cfg.Time != nil {
-		return &trust{clock: cfg.Time, floor: later(floor, clock.Earliest)}
+		return &Trust{clock: cfg.Time, floor: later(floor, clock.Earliest)}
 	}
 	if clock.Synced() && clock.Plausible(time.Now()) {
-		return &trust{clock: time.Now, synced: true, floor: clock.Earliest}
+		return &Trust{clock: time.Now, synced: true, floor: clock.Earliest}
 	}
-	return &trust{clock: time.Now, floor: later(floor, clock.Earliest)}
+	return &Trust{clock: time.Now, floor: later(floor, clock.Earliest)}
 }
 
-func (t *trust) now() time.Time { return later(t.clock(), later(t.floor, t.guess)) }
+// Now is the time at which to verify.
+func (t *Trust) Now() time.Time { return later(t.clock(), later(t.floor, t.Guess)) }
 
-// mend reports whether another time might verify what failed with err.
-func (t *trust) mend(err error) bool {
+// Mend reports whether another time might verify what failed with err.
+func (t *Trust) Mend(err error) bool {
 	const chain = 3 // each certificate of a chain can ask once
 	e, ok := errors.AsType[x509.CertificateInvalidError](err)
 	if !ok || e.Reason != x509.Expired || t.synced || t.mended >= chain {
@@ -47,22 +50,22 @@ func (t *trust) mend(err error) bool {
 	}
 	t.mended++
 	switch now := t.clock(); {
-	case e.Cert.NotBefore.After(t.now()):
-		t.guess = e.Cert.NotBefore
+	case e.Cert.NotBefore.After(t.Now()):
+		t.Guess = e.Cert.NotBefore
 	case clock.Plausible(now) && now.Before(e.Cert.NotAfter):
-		t.floor, t.guess = clock.Earliest, time.Time{} // a CA with a bad clock pushed the floor too far
+		t.floor, t.Guess = clock.Earliest, time.Time{} // a CA with a bad clock pushed the floor too far
 	default:
 		return false
 	}
 	return true
 }
 
-// verified notes the chain that a handshake accepted.
-func (t *trust) verified(state tls.ConnectionState) {
-	t.proven = t.floor
+// Verified notes the chain that a handshake accepted.
+func (t *Trust) Verified(state tls.ConnectionState) {
+	t.Proven = t.floor
 	for _, chain := range state.VerifiedChains[:min(1, len(state.VerifiedChains))] {
 		for _, cert := range chain {
-			t.proven = later(t.proven, cert.NotBefore)
+			t.Proven = later(t.Proven, cert.NotBefore)
 		}
 	}
 }
