@@ -255,17 +255,6 @@ func TestEmbeddedDeliversABacklogInOrder(t *testing.T) {
 	}
 }
 
-func TestEmbeddedRepeatsAnUnacknowledgedMessage(t *testing.T) {
-	t.Parallel()
-	g := start(t, gateway.Config{})
-	c := dialLocal(t, g, kept("s")).subscribe(1, "a")
-	dialLocal(t, g, clean("p")).store(message(1, "open"))
-	id := c.wantPayload("open").ID
-	if again := c.wantPayload("open"); again.ID != id || !again.Dup {
-		t.Fatalf("read %+v, want a copy of %d", again, id)
-	}
-}
-
 func TestEmbeddedDropsAnUnreleasedMessageWithItsSession(t *testing.T) {
 	g := start(t, gateway.Config{})
 	watcher := dialLocal(t, g, clean("s")).subscribe(1, "a")

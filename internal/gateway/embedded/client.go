@@ -17,8 +17,9 @@ import (
 )
 
 const (
-	maxGathered = 64 << 10    // bytes gathered before they must be written
-	linger      = time.Second // for the last packets of a connection that is ending
+	maxGathered = 64 << 10        // bytes gathered before they must be written
+	linger      = time.Second     // for the last packets of a connection that is ending
+	backlogTime = 2 * time.Second // for NATS to send what waited for a session
 )
 
 // A client joins one connection to one of NATS's. One goroutine runs each direction.
@@ -41,7 +42,6 @@ func (b *Broker) serve(ctx context.Context, conn *net.TCPConn) {
 	defer cancel()
 	context.AfterFunc(ctx, func() { conn.Close() })
 	c := &client{broker: b, log: b.cfg.Logger, conn: conn, filters: make(map[uint16][]string)}
-	c.unacked.client = conn
 	defer c.hangUp()
 
 	_ = conn.SetReadDeadline(time.Now().Add(natsTimeout))
@@ -65,7 +65,8 @@ func (b *Broker) serve(ctx context.Context, conn *net.TCPConn) {
 		return
 	}
 	defer release()
-	if err = b.store.prepare(ctx, c.id, hello.CleanStart); err == nil {
+	backlog, err := b.store.prepare(ctx, c.id, hello.CleanStart)
+	if err == nil {
 		c.nats, err = b.dial(*hello)
 	}
 	if err != nil {
@@ -75,10 +76,11 @@ func (b *Broker) serve(ctx context.Context, conn *net.TCPConn) {
 	}
 	defer c.nats.Close()
 
+	catchingUp, caughtUp := context.WithTimeout(ctx, backlogTime)
 	var up sync.WaitGroup
-	up.Go(func() { c.fromClient(r) })
-	c.fromNATS(ctx)
-	c.unacked.stop()
+	up.Go(func() { c.fromClient(r, catchingUp.Done()) })
+	c.fromNATS(ctx, backlog, caughtUp)
+	caughtUp()
 	release()
 	_ = conn.CloseWrite()
 	_ = conn.SetReadDeadline(time.Now().Add(linger))

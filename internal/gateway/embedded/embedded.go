@@ -117,7 +117,7 @@ func (b *Broker) startNATS() (err error) {
 		MQTT: server.MQTTOpts{
 			Host: b.cfg.Listen.Addr().String(), Port: server.RANDOM_PORT,
 			Username: natsUser, Password: b.password, AuthTimeout: natsTimeout.Seconds(),
-			MaxAckPending: sessionWindow, JSAPITimeout: natsTimeout,
+			MaxAckPending: sessionWindow, AckWait: natsRepeat, JSAPITimeout: natsTimeout,
 		},
 	}
 	if b.nats, err = server.NewServer(opts); err != nil {

@@ -44,8 +44,9 @@ func natsFilter(filter string) (string, error) {
 	return natsTopic(filter)
 }
 
-// fromClient passes the client's packets to NATS, until either has finished.
-func (c *client) fromClient(r *packet.Reader) {
+// fromClient passes the client's packets to NATS, until either has finished. A ping
+// waits for caughtUp, since NATS would answer it ahead of the session's backlog.
+func (c *client) fromClient(r *packet.Reader, caughtUp <-chan struct{}) {
 	out := gatherer{to: c.nats}
 	refusing := false
 	for {
@@ -58,7 +59,10 @@ func (c *client) fromClient(r *packet.Reader) {
 		}
 		switch p := p.(type) {
 		case *packet.Ack:
-			c.unacked.answered(p)
+			if wait := c.unacked.answered(p); wait > 0 {
+				out.flush()
+				time.Sleep(wait)
+			}
 		case *packet.Disconnect:
 		default:
 			if refusing {
@@ -69,6 +73,10 @@ func (c *client) fromClient(r *packet.Reader) {
 				// answers, and the client's own acknowledgements can empty a full store.
 				_ = c.conn.SetReadDeadline(time.Now().Add(linger))
 				continue
+			}
+			if p.Type() == packet.TypePingreq {
+				out.flush()
+				<-caughtUp
 			}
 		}
 		out.add(p)

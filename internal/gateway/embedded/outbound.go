@@ -7,20 +7,27 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// fromNATS passes NATS's packets to the client, until NATS closes.
-func (c *client) fromNATS(ctx context.Context) {
+// fromNATS passes NATS's packets to the client, until NATS closes. It calls
+// caughtUp once the backlog, a number of messages, has come.
+func (c *client) fromNATS(ctx context.Context, backlog int, caughtUp func()) {
 	r := packet.NewReader(c.nats, packet.V311, 0)
 	r.Lenient = true
-	out := gatherer{to: &c.unacked}
+	out := gatherer{to: c.conn}
 	defer out.flush()
 	withheld := make(map[uint16]bool) // the QoS 2 ids whose PUBREL is not for the client
 	for {
+		if backlog == 0 {
+			caughtUp()
+		}
 		p, err := out.read(r)
 		if err != nil {
 			return
 		}
 		switch p := p.(type) {
 		case *packet.Publish:
+			if p.QoS > 0 && !p.Retain {
+				backlog--
+			}
 			if p.Topic = unescapeTopic(p.Topic); p.Skipped || rule.Check(p.Topic) != nil {
 				switch p.QoS {
 				case 1:

@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/json"
 	"errors"
+	"fmt"
+	"math"
 	"math/bits"
 	"time"
 
@@ -48,24 +50,28 @@ func (s *store) load(ctx context.Context, subject string) (*record, error) {
 	return r, json.Unmarshal(msg.Data, r)
 }
 
-// prepare readies the store for a client that is about to connect.
-func (s *store) prepare(ctx context.Context, id string, clean bool) error {
+// prepare readies the store for a client that is about to connect. It returns how
+// many messages NATS will send before it needs an acknowledgement.
+func (s *store) prepare(ctx context.Context, id string, clean bool) (backlog int, err error) {
 	if clean {
-		return s.dropHeld(id)
+		return 0, s.dropHeld(id)
 	}
 	r, err := s.load(ctx, sessionSubject(id))
 	if err != nil {
-		return err
+		return 0, err
 	}
 	if r == nil || r.Clean {
-		return s.dropHeld(id)
+		return 0, s.dropHeld(id)
 	}
 	for _, c := range r.Consumers {
-		if err := s.rewind(messageStream, c, r.window()); err != nil {
-			return err
+		n, err := s.rewind(messageStream, c, r.window())
+		if err != nil {
+			return 0, err
 		}
+		backlog += n
 	}
-	return s.rewind(releaseStream, r.Releases, sessionWindow)
+	_, err = s.rewind(releaseStream, r.Releases, sessionWindow)
+	return backlog, err
 }
 
 // dropHeld removes the unreleased QoS 2 messages of a session that has ended. NATS
@@ -115,29 +121,45 @@ func (s *store) consumer(stream string, c *nats.ConsumerConfig) (*nats.ConsumerI
 	return info, err
 }
 
+// settled returns a consumer's state once it has applied the acknowledgements in its
+// queue, or a client that is back at once could get those messages again. A report
+// of progress on no message changes nothing, and is answered through the same queue.
+func (s *store) settled(stream string, c *nats.ConsumerConfig) (*nats.ConsumerInfo, error) {
+	subject := fmt.Sprintf("$JS.ACK.%s.%s.1.%d.0.0.0", stream, c.Durable, int64(math.MaxInt64))
+	if _, err := s.conn.Request(subject, []byte("+WPI"), natsTimeout); err != nil {
+		return nil, err
+	}
+	return s.consumer(stream, c)
+}
+
 // rewind makes a consumer start with what is unacknowledged, as MQTT-4.4.0-1
 // requires. NATS does so only when the consumer's subject changes, so it is changed
 // and changed back. After a crash between the two, the next call mends it.
-func (s *store) rewind(stream string, c *nats.ConsumerConfig, window int) error {
+// It returns how many messages the consumer will send at once.
+func (s *store) rewind(stream string, c *nats.ConsumerConfig, window int) (backlog int, err error) {
 	info, err := s.consumer(stream, c)
 	// NATS closes a connection a moment before it lets go of its consumers.
 	for limit := time.Now().Add(linger); info != nil && info.PushBound && time.Now().Before(limit); {
 		time.Sleep(5 * time.Millisecond)
 		info, err = s.consumer(stream, c)
 	}
+	if info != nil && info.NumAckPending > 0 {
+		info, err = s.settled(stream, c)
+	}
 	if info == nil || info.PushBound {
-		return err
+		return 0, err
 	}
 	config := info.Config
 	if info.NumAckPending > 0 {
 		config.DeliverSubject = c.DeliverSubject + ".rewind"
 		if _, err := s.js.UpdateConsumer(stream, &config); err != nil {
-			return err
+			return 0, err
 		}
 	}
 	if config.DeliverSubject != c.DeliverSubject || config.MaxAckPending != window {
 		config.DeliverSubject, config.MaxAckPending = c.DeliverSubject, window
 		_, err = s.js.UpdateConsumer(stream, &config)
 	}
-	return err
+	room := max(window-info.NumAckPending, 0)
+	return info.NumAckPending + int(min(info.NumPending, uint64(room))), err
 }

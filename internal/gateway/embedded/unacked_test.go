@@ -1,7 +1,6 @@
 package embedded
 
 import (
-	"bytes"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -9,49 +8,49 @@ import (
 	"example.com/dormouse/internal/packet"
 )
 
-// copies returns how many bytes have been repeated so far.
-func copies(u *unacked) int {
-	u.writing.Lock()
-	defer u.writing.Unlock()
-	return u.client.(*bytes.Buffer).Len()
-}
-
-func TestASlowLinkCarriesNoCopies(t *testing.T) {
-	for _, size := range []int{20, 2000, 300_000} {
+func TestAConnectionCarriesAMessageOnce(t *testing.T) {
+	for qos, kind := range map[uint8]packet.Type{1: packet.TypePuback, 2: packet.TypePubrec} {
 		synctest.Test(t, func(t *testing.T) {
-			const total, bytesPerSecond = 50, 1000
-			u := &unacked{client: new(bytes.Buffer)}
-			defer u.stop()
-			p := &packet.Publish{Topic: "a", QoS: 1, Payload: make([]byte, size)}
-			for p.ID = 1; p.ID <= total; p.ID++ {
-				u.offer(p)
+			var u unacked
+			p := &packet.Publish{Topic: "a", QoS: qos, ID: 1, Dup: true}
+			if !u.offer(p) {
+				t.Fatal("what an earlier connection left was kept back")
 			}
-			p.Dup = true
-			for p.ID = 1; p.ID <= total; p.ID++ {
-				time.Sleep(time.Second + time.Duration(size)*time.Second/bytesPerSecond)
-				if u.offer(p) || copies(u) > 0 {
-					t.Fatalf("a copy went before message %d of %d bytes had arrived", p.ID, size)
+			u.answered(&packet.Ack{Kind: packet.TypePubrel, ID: 1}) // about a message of the client's own
+			for range 1000 {
+				if time.Sleep(natsRepeat); u.offer(p) {
+					t.Fatal("a repeat was let through")
 				}
-				u.answered(&packet.Ack{Kind: packet.TypePuback, ID: p.ID})
+			}
+			u.answered(&packet.Ack{Kind: kind, ID: 1})
+			for id := range uint16(sessionWindow) {
+				u.offer(&packet.Publish{QoS: qos, ID: id + 2})
+				u.answered(&packet.Ack{Kind: kind, ID: id + 2})
+			}
+			if u.offer(p) {
+				t.Error("a copy that crossed the acknowledgement was let through")
+			}
+			if p.Dup = false; !u.offer(p) {
+				t.Error("a new message with the same id was kept back")
 			}
 		})
 	}
 }
 
-func TestRepeatsGrowRareAndEndWithPubrec(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		u := &unacked{client: new(bytes.Buffer)}
-		defer u.stop()
-		p := &packet.Publish{Topic: "a", QoS: 2, ID: 1}
-		u.offer(p)
-		time.Sleep(time.Minute)
-		u.answered(&packet.Ack{Kind: packet.TypePubrec, ID: 1})
-		time.Sleep(time.Hour)
-		if got := copies(u) / p.Size(packet.V311); got != 4 {
-			t.Errorf("%d copies, want 4", got)
-		}
-		if p.Dup = true; u.offer(p) {
-			t.Error("a copy that crossed the PUBREC was let through")
-		}
-	})
+func TestAnAcknowledgementKeepsClearOfARepeat(t *testing.T) {
+	for age, want := range map[time.Duration]time.Duration{
+		time.Second:                   0,
+		natsRepeat - time.Millisecond: repeatMargin + time.Millisecond,
+		natsRepeat + time.Millisecond: repeatMargin - time.Millisecond,
+		natsRepeat + time.Second:      0,
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			var u unacked
+			u.offer(&packet.Publish{QoS: 1, ID: 1})
+			time.Sleep(age)
+			if got := u.answered(&packet.Ack{Kind: packet.TypePuback, ID: 1}); got != want {
+				t.Errorf("after %v it waits %v, want %v", age, got, want)
+			}
+		})
+	}
 }
