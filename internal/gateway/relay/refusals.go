@@ -2,17 +2,20 @@ package relay
 
 import (
 	"hash/maphash"
+	"math"
 	"net/netip"
 	"sync"
 	"time"
+
+	"example.com/dormouse/internal/clock/backoff"
 )
 
 // After freeRefusals, each refusal of an address takes twice as long as the last.
 const (
 	freeRefusals = 5
 	firstDelay   = 125 * time.Millisecond
-	doublings    = 5           // to 4 s, well within a client's patience
-	forgetAfter  = time.Minute // with no refusal
+	longestDelay = 4 * time.Second // well within a client's patience
+	forgetAfter  = time.Minute     // with no refusal
 )
 
 // refusals remembers which addresses the broker has refused lately. Only a refusal
@@ -39,9 +42,9 @@ func (r *refusals) note(addr netip.Addr, now time.Time) time.Duration {
 	if now.Sub(slot.last) >= forgetAfter {
 		slot.count = 0
 	}
-	slot.count, slot.last = min(slot.count+1, freeRefusals+1+doublings), now
+	slot.count, slot.last = min(slot.count+1, math.MaxInt16), now
 	if slot.count <= freeRefusals {
 		return 0
 	}
-	return firstDelay << (slot.count - freeRefusals - 1)
+	return backoff.Doubled(firstDelay, slot.count-freeRefusals-1, longestDelay)
 }
