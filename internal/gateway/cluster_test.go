@@ -24,12 +24,14 @@ type member struct {
 	rig
 	cfg  gateway.Config
 	held heldSignal
+	log  journal
 }
 
 // newMember shares the CA in the folder ca, as the manual says.
 func newMember(t *testing.T, store *testbed.NATS, ca string) *member {
 	m := &member{held: make(heldSignal, 1)}
-	m.cfg = gateway.Config{StateDir: t.TempDir(), Auth: gateway.AuthCert, Cluster: store.Config, Logger: slog.New(m.held)}
+	logger := slog.New(slog.NewMultiHandler(m.held, m.log.logger(slog.LevelWarn).Handler()))
+	m.cfg = gateway.Config{StateDir: t.TempDir(), Auth: gateway.AuthCert, Cluster: store.Config, Logger: logger}
 	check(t, os.WriteFile(filepath.Join(m.cfg.StateDir, "ca-key.pem"), must(os.ReadFile(filepath.Join(ca, "ca-key.pem"))), 0o600))
 	m.rig = newRig(t, m.cfg)
 	return m
@@ -52,6 +54,14 @@ func TestACluster(t *testing.T) {
 		for _, server := range store.Servers {
 			check(t, server.Cmd.Process.Signal(s))
 		}
+	}
+	// An outage may be over before a metric is read, but it stays in the log.
+	outage := func(cause func()) {
+		t.Helper()
+		seenByA, seenByB := len(a.log.String()), len(b.log.String())
+		cause()
+		a.log.await(t, seenByA, "cannot share replay records")
+		b.log.await(t, seenByB, "cannot share replay records")
 	}
 	wantHeld := func(flight [][]byte) {
 		t.Helper()
@@ -86,14 +96,15 @@ func TestACluster(t *testing.T) {
 	}
 	flight = a.wakeWithoutHandshake(d, 6)
 	config := must(js.Stream(ctx, "KV_dormouse-records")).CachedInfo().Config
-	for _, bucket := range []string{"keys", "revocations", "records"} {
-		check(t, js.DeleteStream(ctx, "KV_dormouse-"+bucket))
-	}
-	must(js.CreateStream(ctx, config))
-	for key, value := range backup {
-		must(kv.Put(ctx, key, value))
-	}
-	await("cluster_up 0")
+	outage(func() {
+		for _, bucket := range []string{"keys", "revocations", "records"} {
+			check(t, js.DeleteStream(ctx, "KV_dormouse-"+bucket))
+		}
+		must(js.CreateStream(ctx, config))
+		for key, value := range backup {
+			must(kv.Put(ctx, key, value))
+		}
+	})
 	await("cluster_up 1")
 	wantHeld(flight)
 	a.wake(d, 7)
@@ -110,18 +121,18 @@ func TestACluster(t *testing.T) {
 			args := append([]string{"revoke", name, "--state", elsewhere}, store.Flags()...)
 			testbed.Start(t, exec.Command(testbed.Build(t, "./cmd/dormouse-gateway"), args...)).Await("Revoked")
 		}
-		begun := time.Now()
 		c.wantClosed(packet.NotAuthorized)
-		t.Logf("%s was dropped after %v", name, time.Since(begun))
 	}
 
 	t.Log("a wake succeeds while the store hangs, and its replay does nothing afterwards")
-	signal(syscall.SIGSTOP)
-	flight = d.withheld(8)
-	begun := time.Now()
-	if _, held := a.wakeForNotes(d, 8)[packet.NoteHeld]; !held || time.Since(begun) > 2*time.Second {
-		t.Errorf("Held is %v after %v", held, time.Since(begun))
-	}
+	outage(func() {
+		signal(syscall.SIGSTOP)
+		flight = d.withheld(8)
+		if _, held := a.wakeForNotes(d, 8)[packet.NoteHeld]; !held {
+			t.Error("the wake was not held")
+		}
+	})
+	await("cluster_up 0")
 	b.restart(t)
 	if records := must(devices.List(b.cfg.StateDir)); len(records) != 2 {
 		t.Errorf("a gateway that started without the store knows of %+v", records)
@@ -137,7 +148,7 @@ func TestACluster(t *testing.T) {
 	wrong.PasswordFile = filepath.Join(t.TempDir(), "password")
 	check(t, os.WriteFile(wrong.PasswordFile, []byte("hunter2"), 0o600))
 	newRig(t, gateway.Config{Cluster: wrong, Logger: log.logger(slog.LevelDebug)})
-	eventually(t, "the warning", func() bool { return strings.Contains(log.String(), "Authorization Violation") })
+	log.await(t, 0, "Authorization Violation")
 	if strings.Contains(log.String(), "hunter2") {
 		t.Errorf("the log is\n%s", &log)
 	}

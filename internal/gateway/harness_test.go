@@ -368,8 +368,9 @@ func check(t *testing.T, err error) {
 
 // A journal keeps a log for the test to read.
 type journal struct {
-	mu   sync.Mutex
-	text strings.Builder
+	mu    sync.Mutex
+	text  strings.Builder
+	grown chan struct{} // closed at the next line, if anyone waits
 }
 
 func (j *journal) logger(level slog.Level) *slog.Logger {
@@ -379,7 +380,31 @@ func (j *journal) logger(level slog.Level) *slog.Logger {
 func (j *journal) Write(p []byte) (int, error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
+	if j.grown != nil {
+		close(j.grown)
+		j.grown = nil
+	}
 	return j.text.Write(p)
+}
+
+// await waits for text to be logged, beyond the first skip bytes.
+func (j *journal) await(t *testing.T, skip int, text string) {
+	t.Helper()
+	for limit := time.After(patience); ; {
+		grown := make(chan struct{})
+		j.mu.Lock()
+		log := j.text.String()[skip:]
+		j.grown = grown
+		j.mu.Unlock()
+		if strings.Contains(log, text) {
+			return
+		}
+		select {
+		case <-grown:
+		case <-limit:
+			t.Fatalf("the log lacks %q:\n%s", text, log)
+		}
+	}
 }
 
 func (j *journal) String() string {

@@ -2,12 +2,16 @@ package cluster
 
 import (
 	"bytes"
+	"context"
 	"log/slog"
 	"math"
 	"os"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
 
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/tickets"
@@ -70,4 +74,24 @@ func TestABacklogThatIsLostOrTooLongErasesTheRecords(t *testing.T) {
 			t.Errorf("%+v: %d writes, %d erases, %v; affected before: %v, after: %v", c, writes, erases, err, before, after)
 		}
 	}
+}
+
+// A hungStore answers no read.
+type hungStore struct{ jetstream.KeyValue }
+
+func (hungStore) Get(ctx context.Context, _ string) (jetstream.KeyValueEntry, error) {
+	<-ctx.Done()
+	return nil, ctx.Err()
+}
+
+func TestAStoreThatHangsDelaysAWakeOnlyOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := &records{kv: hungStore{}, now: time.Now, backlog: openBacklog(t.TempDir(), slog.New(slog.DiscardHandler))}
+		began := time.Now()
+		claimed := r.Claim(tickets.Visit{})
+		r.Note(tickets.Visit{})
+		if took := time.Since(began); claimed || took != 250*time.Millisecond {
+			t.Errorf("claimed: %v, after %v", claimed, took)
+		}
+	})
 }
