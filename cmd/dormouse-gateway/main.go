@@ -141,6 +141,7 @@ func parse(f *flags, args []string, stderr io.Writer) (gateway.Config, error) {
 	f.StringVar(&cfg.ClientCAFile, "client-cafile", "", "with --auth cert, trust the CAs in `FILE` instead of the gateway's")
 	f.BoolVar(&cfg.OwnTopics, "own-topics", false, "with --auth cert, keep each device to the topics under its name")
 	f.StringArrayVar(&cfg.BackEnds, "back-end", nil, "with --own-topics, let the device `NAME` use every topic; may be repeated")
+	f.StringArrayVar(&cfg.CommonTopics, "common-topic", nil, "with --own-topics, let every device use the topics under `LEVEL`; may be repeated")
 	f.StringSliceVar(&cfg.Hosts, "host", nil, "add a `NAME` or address by which devices know the gateway; may be repeated")
 	f.StringVar(&cfg.CertFile, "cert", "", "present the certificate in `FILE` instead of making one")
 	f.StringVar(&cfg.KeyFile, "key", "", "`FILE` with the key of --cert")

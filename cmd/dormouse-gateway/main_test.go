@@ -57,6 +57,9 @@ func TestExitCodes(t *testing.T) {
 		{"--log-format xml", exitUsage, "text or json"},
 		{"serve", exitUsage, "unexpected argument"},
 		{"--auth upstream", exitUsage, "checks no passwords"},
+		{"--common-topic homeassistant", exitUsage, "needs --own-topics"},
+		{"--auth cert --own-topics --common-topic reply", exitUsage, "first level"},
+		{"--auth cert --own-topics --common-topic a/#", exitUsage, "first level"},
 		{"--cert missing.pem --key missing.pem", exitFailure, "missing.pem"},
 	} {
 		var out bytes.Buffer

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"time"
 
@@ -16,6 +17,7 @@ import (
 	"example.com/dormouse/internal/gateway/cluster"
 	"example.com/dormouse/internal/gateway/logs"
 	"example.com/dormouse/internal/gateway/relay"
+	"example.com/dormouse/internal/gateway/topics"
 	"example.com/dormouse/internal/packet"
 )
 
@@ -59,8 +61,9 @@ type Config struct {
 	Auth         string // required beyond loopback
 	ClientCAFile string // with AuthCert, trusted in place of the gateway's CA
 
-	OwnTopics bool     // with AuthCert, keep each device to the topics under its name
-	BackEnds  []string // the names that OwnTopics leaves free
+	OwnTopics    bool     // with AuthCert, keep each device to the topics under its name
+	BackEnds     []string // the names that OwnTopics leaves free
+	CommonTopics []string // the first levels that it leaves to every device
 
 	Upstream                          string // mqtt:// or mqtts://; empty for the embedded broker
 	UpstreamCAFile                    string // empty for the system's roots
@@ -129,6 +132,10 @@ func (c *Config) check(listen netip.AddrPort) error {
 		return misuse("--own-topics needs --auth cert, which gives each device its name")
 	case len(c.BackEnds) > 0 && !c.OwnTopics:
 		return misuse("--back-end needs --own-topics")
+	case len(c.CommonTopics) > 0 && !c.OwnTopics:
+		return misuse("--common-topic needs --own-topics")
+	case slices.ContainsFunc(c.CommonTopics, func(level string) bool { return !topics.CanBeCommon(level) }):
+		return misuse("--common-topic takes a first level, such as homeassistant: not reply, and without /, +, # or $")
 	case c.Cluster.Enabled() && c.KeysFile != "":
 		return misuse("--cluster shares ticket keys itself: leave out --ticket-keys")
 	case (c.CertFile == "") != (c.KeyFile == ""):

@@ -107,7 +107,7 @@ func (g *Gateway) start(ctx context.Context) error {
 	}
 
 	g.relay.MaxPacket = g.cfg.MaxPacket
-	g.relay.OwnTopics, g.relay.BackEnds = g.cfg.OwnTopics, g.cfg.BackEnds
+	g.relay.OwnTopics, g.relay.BackEnds, g.relay.CommonTopics = g.cfg.OwnTopics, g.cfg.BackEnds, g.cfg.CommonTopics
 	g.wg.Go(func() { g.maintain(ctx) })
 	if n := g.cfg.Network; n != nil {
 		g.relay.Dial = n.DialBroker

@@ -23,6 +23,9 @@ func (g *Gateway) serverTLS(listen netip.Addr) (*tls.Config, error) {
 		return nil, err
 	}
 	g.caFile = ca.File()
+	if g.relay.ReplyKey, err = ca.Secret("dormouse reply seals 1"); err != nil {
+		return nil, err
+	}
 	conf := &tls.Config{MinVersion: tls.VersionTLS12, Time: g.cfg.Now}
 
 	if g.cfg.Auth == AuthCert {

@@ -3,6 +3,8 @@
 package gateway_test
 
 import (
+	"context"
+	"crypto/tls"
 	"errors"
 	"os"
 	"path/filepath"
@@ -13,6 +15,7 @@ import (
 	"example.com/dormouse/internal/gateway"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/sdk"
 )
 
 func TestAFullWindowReachesARealBrokerInOrder(t *testing.T) {
@@ -127,5 +130,45 @@ func TestWithPasswordsOnlyTheBrokerKeepsClientIdsApart(t *testing.T) {
 		} else if errors.Is(err, os.ErrDeadlineExceeded) {
 			t.Error("no takeover")
 		}
+	}
+}
+
+func openSDK(t *testing.T, cfg sdk.Config) *sdk.Client {
+	cfg.StateDir = t.TempDir()
+	c := must(sdk.Open(t.Context(), cfg))
+	t.Cleanup(func() { c.Close() })
+	return c
+}
+
+// wantReplies has one client ask another 20 times, with the default response topic.
+func wantReplies(t *testing.T, asks, answers *sdk.Client, topic string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	check(t, answers.Wake(ctx))
+	check(t, answers.Subscribe(ctx, sdk.Subscription{Filter: topic, QoS: 1}, func(ctx context.Context, m sdk.Message) error {
+		return answers.Reply(ctx, m, sdk.Message{QoS: 1, Payload: m.Payload})
+	}))
+	for i := range 20 {
+		got, err := asks.Request(ctx, sdk.Message{Topic: topic, QoS: 1, Payload: []byte{byte(i)}})
+		if err != nil || got.Payload[0] != byte(i) {
+			t.Fatalf("request %d on %s got %v, %v", i, topic, got.Payload, err)
+		}
+	}
+}
+
+func TestRequestsAreAnsweredUnderOwnTopics(t *testing.T) {
+	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{})
+	cfg := ownTopics(t)
+	cfg.Upstream = m.URL()
+	g := start(t, cfg)
+	through := func(name string) *sdk.Client {
+		cert := must(tls.LoadX509KeyPair(enroll(t, g, name)))
+		return openSDK(t, sdk.Config{Brokers: []string{g.URL()}, CAFile: g.CAFile(), Certificate: &cert})
+	}
+	barn := through("barn")
+	for name, backEnd := range map[string]*sdk.Client{"office": through("office"), "direct": openSDK(t, sdk.Config{Brokers: []string{m.URL()}})} {
+		wantReplies(t, backEnd, barn, "barn/from/"+name)
+		wantReplies(t, barn, backEnd, "barn/to/"+name)
 	}
 }

@@ -3,6 +3,7 @@
 package gateway_test
 
 import (
+	"crypto/tls"
 	"net"
 	"os"
 	"os/exec"
@@ -14,6 +15,7 @@ import (
 
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/sdk"
 )
 
 // Only the page's folder, ports and host name are changed.
@@ -85,19 +87,28 @@ func TestTheMosquittoRecipeWorksAsWritten(t *testing.T) {
 		run(to(topic))
 		home.wantTopic(topic)
 	}
-	for _, topic := range []string{"shed/temperature", "homeassistant/sensor/shed/t/config"} {
+	for _, topic := range []string{"shed/temperature", "homeassistant/sensor/shed/t/config", "reply/home"} {
 		if begin(to(topic)).Wait() == 0 {
 			t.Errorf("barn published to %s", topic)
 		}
 	}
 
-	for i, topic := range []string{"shed/set", "barn/set"} {
+	for i, topic := range []string{"shed/set", "homeassistant/shed/set", "barn/set"} {
 		home.send(&packet.Publish{Topic: topic, QoS: 1, ID: uint16(i + 1), Retain: true, Payload: []byte("for " + topic)})
 	}
 	connection, _, _ := strings.Cut(strings.Replace(pub, " pub ", " sub ", 1), " -q")
-	sub := begin(connection + " -t shed/set -t barn/set")
+	if begin(connection+" -t shed/set").Wait() == 0 {
+		t.Error("barn subscribed to shed/set")
+	}
+	sub := begin(connection + " -t homeassistant/shed/set -t barn/set")
 	sub.Await("for barn/set")
-	if got := sub.Matching("for shed/set"); len(got) > 0 {
+	if got := sub.Matching("shed/set"); len(got) > 0 {
 		t.Errorf("barn read %v", got)
 	}
+
+	cert := must(tls.LoadX509KeyPair(filepath.Join(dir, "barn/cert.pem"), filepath.Join(dir, "barn/key.pem")))
+	barn := openSDK(t, sdk.Config{Brokers: []string{"quic://" + forDevices}, CAFile: filepath.Join(dir, "barn/ca.pem"), Certificate: &cert})
+	backEnd := openSDK(t, sdk.Config{Brokers: []string{"mqtt://" + forHome}, Username: "homeassistant", Password: "SECRET"})
+	wantReplies(t, backEnd, barn, "barn/do")
+	wantReplies(t, barn, backEnd, "barn/ask")
 }

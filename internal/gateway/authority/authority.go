@@ -9,7 +9,9 @@ import (
 	"bytes"
 	"crypto/ecdsa"
 	"crypto/elliptic"
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -73,6 +75,16 @@ func Exists(dir string) bool {
 
 // File returns the path of the certificate that devices trust.
 func (a *Authority) File() string { return filepath.Join(a.dir, publicFile) }
+
+// Secret derives a key for one purpose from the CA's. It lasts as long as the CA,
+// and is the same at every gateway that shares it.
+func (a *Authority) Secret(purpose string) ([]byte, error) {
+	der, err := x509.MarshalPKCS8PrivateKey(a.ca.PrivateKey)
+	if err != nil {
+		return nil, err
+	}
+	return hkdf.Key(sha256.New, der, nil, purpose, sha256.Size)
+}
 
 func (a *Authority) create(path string) (tls.Certificate, error) {
 	ca, err := issue(&x509.Certificate{

@@ -12,7 +12,7 @@ import (
 func (s *session) rule() topics.Rule {
 	rule := topics.Rule{Version: s.version}
 	if s.relay.OwnTopics && !slices.Contains(s.relay.BackEnds, s.Name) {
-		rule.Owner = s.Name
+		rule.Owner, rule.Common = s.Name, s.relay.CommonTopics
 	}
 	return rule
 }
@@ -25,6 +25,7 @@ func (s *session) allowsWill(will *packet.Will) bool {
 	if will == nil {
 		return true
 	}
+	s.confineResponse(&will.Properties)
 	err := s.rule().Check(will.Topic)
 	if err != nil {
 		s.logRefusal("will", will.Topic, err)
@@ -40,12 +41,17 @@ func (s *session) screen(st *stream, p packet.Packet) (pass bool, err error) {
 		if err := st.resolveAlias(p); err != nil {
 			return false, err
 		}
-		if err := s.rule().Check(p.Topic); err != nil {
+		s.confineResponse(&p.Properties)
+		if err := s.rule().Check(p.Topic); err != nil && !s.unseal(p) {
 			s.logRefusal("message", p.Topic, err)
 			return false, s.refusePublish(st, p)
 		}
 	case *packet.Subscribe:
 		return s.screenFilters(st, p)
+	case *packet.Unsubscribe:
+		for i, filter := range p.Filters {
+			p.Filters[i] = s.replies().ToBroker(filter)
+		}
 	}
 	return true, nil
 }
@@ -81,6 +87,7 @@ func (s *session) screenFilters(st *stream, p *packet.Subscribe) (pass bool, err
 	var allowed []packet.Filter
 	reasons := make([]packet.Reason, len(p.Filters))
 	for i, f := range p.Filters {
+		f.Filter = s.replies().ToBroker(f.Filter)
 		if err := s.rule().CheckFilter(f.Filter); err != nil {
 			s.logRefusal("subscription", f.Filter, err)
 			reasons[i] = packet.NotAuthorized
@@ -97,8 +104,8 @@ func (s *session) screenFilters(st *stream, p *packet.Subscribe) (pass bool, err
 	}
 	if len(allowed) < len(p.Filters) {
 		set(&s.refused, origin{st, p.ID}, reasons)
-		p.Filters = allowed
 	}
+	p.Filters = allowed
 	return true, nil
 }
 

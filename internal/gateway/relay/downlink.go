@@ -99,6 +99,8 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 		} else {
 			st = s.routes.subscriber(p.Topic)
 		}
+		p.Topic = s.replies().ToDevice(p.Topic)
+		s.seal(p)
 	case *packet.Ack:
 		if p.Kind == packet.TypePubrel {
 			if s.completeMissed(p.ID) {

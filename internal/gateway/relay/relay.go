@@ -92,8 +92,10 @@ type Relay struct {
 	Password  []byte // for the broker, beside each name that a certificate proved
 	Roomy     bool   // under 3.1.1 the broker is known to take defaultQuota messages at QoS 2
 
-	OwnTopics bool     // a device with a name is kept to the topics under it
-	BackEnds  []string // the names that are not
+	OwnTopics    bool     // a device with a name is kept to the topics under it
+	BackEnds     []string // the names that are not
+	CommonTopics []string // the first levels that every device may use all the same
+	ReplyKey     []byte   // seals the response topics of requests to such a device
 
 	Uplink, Downlink *metrics.Counter // messages
 	Missed           *metrics.Counter // messages that could not be passed to a device

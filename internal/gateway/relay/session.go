@@ -32,6 +32,7 @@ type session struct {
 	version    packet.Version
 	hasWill    bool
 	keepAlive  time.Duration
+	maxPacket  int    // bytes that the device takes in one
 	assignedID string // the client id, if the gateway chose it
 	admission  Admission
 	control    *stream
@@ -174,6 +175,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 			// An alias from the broker would mean nothing on another stream.
 			p.Properties.TopicAliasMaximum = 0
 			s.lowerPacketSize(&p.Properties)
+			s.maxPacket = int(p.Properties.MaximumPacketSize)
 			if s.Name != "" {
 				err = s.applyName(p)
 			}

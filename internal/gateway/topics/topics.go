@@ -5,6 +5,7 @@ package topics
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"example.com/dormouse/internal/packet"
@@ -14,12 +15,14 @@ import (
 var (
 	ErrReserved = errors.New("NATS keeps this topic for itself: start it with another word")
 	ErrNotOwn   = errors.New("--own-topics keeps a device to the topics under its name: use NAME/..., or list it with --back-end")
+	ErrReplies  = errors.New("--own-topics keeps reply/ for replies: publish to a request's response topic, with its correlation data, and name no device reply")
 )
 
 // Rule is what one client may publish, subscribe to and receive.
 type Rule struct {
 	Version packet.Version
-	Owner   string // if set, the first level of every topic
+	Owner   string   // if set, the first level of every topic
+	Common  []string // the first levels that an owner may use as well
 }
 
 // Check reports why the client may not publish to a topic, or receive it.
@@ -28,10 +31,17 @@ func (r Rule) Check(topic string) error {
 	switch {
 	case r.reserves(first, rest):
 		return ErrReserved
-	case r.Owner != "" && first != r.Owner:
+	case r.Owner != "" && first == replyLevel:
+		return ErrReplies
+	case r.Owner != "" && first != r.Owner && !slices.Contains(r.Common, first):
 		return ErrNotOwn
 	}
 	return nil
+}
+
+// CanBeCommon reports whether level is fit for [Rule.Common].
+func CanBeCommon(level string) bool {
+	return level != "" && level != replyLevel && !strings.ContainsAny(level, "/+#$")
 }
 
 // CheckFilter reports why the client may not subscribe to a filter. One that
