@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
 )
 
 type status struct {
@@ -18,7 +20,7 @@ type status struct {
 	Queued, Dropped, Expired, Damaged int
 	Tickets                           []struct{ Server string }
 	Subscriptions                     []struct{ Filter string }
-	Rejected                          []struct {
+	Rejected, Unhandled               []struct {
 		ID            json.Number
 		Topic, Reason string
 	}
@@ -167,4 +169,28 @@ func TestDiskWithoutRoomIsNamedAndNothingIsHalfStored(t *testing.T) {
 	d.run("pub -q 1 -t t/a -m after").printed("")
 	o.Expect("t/a", "before")
 	o.Expect("t/a", "after")
+}
+
+func TestReceivedMessagesThatWereSetAsideAreShownButNeverPublished(t *testing.T) {
+	d := newDevice(t, "--state", "s")
+	store, err := persist.Open(testbed.Context(t), filepath.Join(d.home, "s"), persist.Options{})
+	noError(t, err)
+	n, err := store.SetAside(persist.Message{Topic: "relay", Payload: []byte("ON"), QoS: 1}, "the relay is stuck")
+	noError(t, errors.Join(err, store.Close()))
+	id := fmt.Sprint(n)
+
+	for _, words := range []string{"status", "rejected"} {
+		if text := d.run(words).expect(0).stdout; !strings.Contains(text, `"relay" (2 bytes), received: the relay is stuck`) {
+			t.Errorf("%s printed %s", words, text)
+		}
+	}
+	d.run("doctor --timeout 1s --broker mqtt://"+testbed.FreeAddr(t)).finds(1, "warning backlog .*1 received")
+	d.run("rejected show", id).printed("ON")
+	d.run("rejected retry", id).expect(1, "cannot be retried")
+	d.run("rejected retry --all").expect(0, "0 messages queued")
+	if s := d.status(); s.Queued != 0 || len(s.Rejected) != 0 || len(s.Unhandled) != 1 || s.Unhandled[0].Topic != "relay" {
+		t.Errorf("got %+v", s)
+	}
+	d.run("rejected discard --all").expect(0, "1 message discarded")
+	d.run("rejected").printed("")
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,13 +19,14 @@ import (
 // Rejected is dormouse rejected.
 var Rejected = Command{
 	name:    "rejected",
-	summary: "list, retry or discard the messages that the broker would not take",
+	summary: "list, retry or discard the messages that were set aside",
 	usage: `Usage: dormouse rejected [--broker URL] [-i ID] [--state DIR] [VERB]
 
-Lists the messages that were set aside, each with its id, or acts on them:
+Lists the messages that the broker would not take, and those that were received
+and could not be handled, each with its id, or acts on them:
 
   show ID                   print the payload
-  retry {ID... | --all}     queue them again, for the next flush or pub
+  retry {ID... | --all}     queue them again, for the next flush or pub; never one that was received
   discard {ID... | --all}   delete them`,
 	operands: true,
 	define: func(f *pflag.FlagSet) action {
@@ -33,6 +35,40 @@ Lists the messages that were set aside, each with its id, or acts on them:
 		f.Var(&r.outboxSize, "outbox-size", "retry only while the outbox is within `SIZE`")
 		return r.run
 	},
+}
+
+// An aside is a message that was set aside.
+type aside struct {
+	ID     persist.ID `json:"id"`
+	Topic  string     `json:"topic"`
+	Bytes  int64      `json:"bytes"`
+	Time   time.Time  `json:"time"`
+	Reason string     `json:"reason"`
+
+	payload  []byte
+	received bool
+}
+
+func inspectAside(dir string) (rejected, unhandled []aside, _ error) {
+	as := func(list []persist.Rejected, received bool) []aside {
+		return each(list, func(r persist.Rejected) aside {
+			return aside{r.ID, r.Topic, int64(len(r.Payload)), r.Time.UTC(), r.Reason, r.Payload, received}
+		})
+	}
+	out, outErr := persist.InspectRejected(dir)
+	in, inErr := persist.InspectUnhandled(dir)
+	return as(out, false), as(in, true), cmp.Or(outErr, inErr)
+}
+
+func (a aside) String() string {
+	what := fmt.Sprintf("%s  %q (%s)", a.Time.Local().Format(time.DateTime), a.Topic, cmdline.RoughSize(a.Bytes))
+	if a.Topic == "" {
+		what = "unreadable"
+	}
+	if a.received {
+		what += ", received"
+	}
+	return fmt.Sprintf("%d  %s: %s", a.ID, what, printable(a.Reason, ""))
 }
 
 const lockWait = 10 * time.Second // as long as sdk.Open waits
@@ -53,23 +89,31 @@ func (r *rejectedFlags) run(ctx context.Context, std Streams) error {
 	if err != nil {
 		return err
 	}
-	aside, err := persist.InspectRejected(dir)
-	if err == nil && len(ids) > 0 {
-		aside, err = choose(aside, ids)
-	}
+	rejected, unhandled, err := inspectAside(dir)
 	if err != nil {
 		return err
 	}
+	list, missing := slices.Concat(rejected, unhandled), "dormouse rejected lists those that are"
+	if verb == "retry" {
+		list, missing = rejected, missing+", and one that was received cannot be retried"
+	}
+	for _, id := range ids {
+		if !slices.ContainsFunc(list, func(m aside) bool { return m.ID == id }) {
+			return fmt.Errorf("message %d: %w; %s", id, persist.ErrNotFound, missing)
+		}
+	}
+	// They stay oldest first, so that a retry keeps their order.
+	list = slices.DeleteFunc(list, func(m aside) bool { return ids != nil && !slices.Contains(ids, m.ID) })
 	switch verb {
 	case "show":
-		return showPayload(std.Out, aside[0])
+		return list[0].show(std.Out)
 	case "retry":
-		return r.apply(ctx, dir, aside, (*persist.Store).Retry, "queued for the next flush or pub", std)
+		return r.apply(ctx, dir, list, (*persist.Store).Retry, "queued for the next flush or pub", std)
 	case "discard":
-		return r.apply(ctx, dir, aside, (*persist.Store).Discard, "discarded", std)
+		return r.apply(ctx, dir, list, (*persist.Store).Discard, "discarded", std)
 	}
-	for _, m := range aside {
-		if _, err := fmt.Fprintln(std.Out, summarizeRejected(m)); err != nil {
+	for _, m := range list {
+		if _, err := fmt.Fprintln(std.Out, m); err != nil {
 			return err
 		}
 	}
@@ -97,29 +141,19 @@ func (r *rejectedFlags) parse() (verb string, ids []persist.ID, err error) {
 	return verb, ids, nil
 }
 
-// choose keeps the messages that ids name, oldest first, so that a retry keeps their order.
-func choose(aside []persist.Rejected, ids []persist.ID) ([]persist.Rejected, error) {
-	for _, id := range ids {
-		if !slices.ContainsFunc(aside, func(m persist.Rejected) bool { return m.ID == id }) {
-			return nil, fmt.Errorf("message %d: %w; dormouse rejected lists those that are", id, persist.ErrNotFound)
-		}
-	}
-	return slices.DeleteFunc(aside, func(m persist.Rejected) bool { return !slices.Contains(ids, m.ID) }), nil
-}
-
-func showPayload(w io.Writer, m persist.Rejected) error {
-	if m.Topic == "" {
-		return fmt.Errorf("message %d: %s", m.ID, m.Reason)
+func (a aside) show(w io.Writer) error {
+	if a.Topic == "" {
+		return fmt.Errorf("message %d: %s", a.ID, a.Reason)
 	}
 	if isTerminal(w) {
-		m.Payload = []byte(printable(string(m.Payload), "\n\t") + "\n")
+		a.payload = []byte(printable(string(a.payload), "\n\t") + "\n")
 	}
-	_, err := w.Write(m.Payload)
+	_, err := w.Write(a.payload)
 	return err
 }
 
 // apply acts on each message. It goes on past a damaged one, and stops at any other failure.
-func (r *rejectedFlags) apply(ctx context.Context, dir string, aside []persist.Rejected, act func(*persist.Store, persist.ID) error, outcome string, std Streams) error {
+func (r *rejectedFlags) apply(ctx context.Context, dir string, list []aside, act func(*persist.Store, persist.ID) error, outcome string, std Streams) error {
 	wait, cancel := context.WithTimeout(ctx, lockWait)
 	defer cancel()
 	store, err := persist.Open(wait, dir, persist.Options{MaxBytes: int64(r.outboxSize)})
@@ -128,7 +162,7 @@ func (r *rejectedFlags) apply(ctx context.Context, dir string, aside []persist.R
 	}
 	var done int64
 	var errs []error
-	for _, m := range aside {
+	for _, m := range list {
 		if ctx.Err() != nil {
 			errs = append(errs, errors.New("interrupted"))
 			break

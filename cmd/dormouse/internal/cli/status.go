@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -53,7 +54,8 @@ type summary struct {
 
 	Tickets       []ticketSummary       `json:"tickets"`
 	Subscriptions []subscriptionSummary `json:"subscriptions"`
-	Rejected      []rejectedSummary     `json:"rejected"`
+	Rejected      []aside               `json:"rejected"`
+	Unhandled     []aside               `json:"unhandled"`
 }
 
 type ticketSummary struct {
@@ -72,25 +74,6 @@ type subscriptionSummary struct {
 
 func (s subscriptionSummary) String() string { return fmt.Sprintf("%q at QoS %d", s.Filter, s.QoS) }
 
-type rejectedSummary struct {
-	ID     persist.ID `json:"id"`
-	Topic  string     `json:"topic"`
-	Bytes  int64      `json:"bytes"`
-	Time   time.Time  `json:"time"`
-	Reason string     `json:"reason"`
-}
-
-func summarizeRejected(r persist.Rejected) rejectedSummary {
-	return rejectedSummary{r.ID, r.Topic, int64(len(r.Payload)), r.Time.UTC(), r.Reason}
-}
-
-func (r rejectedSummary) String() string {
-	if r.Topic == "" { // its file is damaged
-		return fmt.Sprintf("%d  %s", r.ID, r.Reason)
-	}
-	return fmt.Sprintf("%d  %s  %q (%s): %s", r.ID, r.Time.Local().Format(time.DateTime), r.Topic, cmdline.RoughSize(r.Bytes), printable(r.Reason, ""))
-}
-
 func summarize(place *placeFlags) (summary, error) {
 	dir, err := place.existingDir()
 	if err != nil {
@@ -100,7 +83,7 @@ func summarize(place *placeFlags) (summary, error) {
 	if err != nil {
 		return summary{}, err
 	}
-	rejected, err := persist.InspectRejected(dir)
+	rejected, unhandled, err := inspectAside(dir)
 	return summary{
 		Folder: dir, ClientID: s.ClientID, Queued: s.Queued, Bytes: s.Bytes,
 		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged, Stall: s.Stall,
@@ -108,7 +91,7 @@ func summarize(place *placeFlags) (summary, error) {
 		Subscriptions: each(s.Subscriptions, func(s persist.Subscription) subscriptionSummary {
 			return subscriptionSummary{s.Filter, s.QoS}
 		}),
-		Rejected: each(rejected, summarizeRejected),
+		Rejected: rejected, Unhandled: unhandled,
 	}, err
 }
 
@@ -127,7 +110,7 @@ func (s summary) String() string {
 	row("Lost", fmt.Sprintf("%d dropped, %d expired, %d damaged", s.Dropped, s.Expired, s.Damaged))
 	row("Tickets", each(s.Tickets, ticketSummary.String)...)
 	row("Subscriptions", each(s.Subscriptions, subscriptionSummary.String)...)
-	row("Set aside", each(s.Rejected, rejectedSummary.String)...)
+	row("Set aside", each(slices.Concat(s.Rejected, s.Unhandled), aside.String)...)
 	return b.String()
 }
 

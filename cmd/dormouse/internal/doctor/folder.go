@@ -210,8 +210,8 @@ func (f *folder) judgeBacklog(s persist.Summary) Finding {
 		return checkBacklog.found(Failed, "%d queued, and the client is stuck: %s; once that is mended, dormouse flush or the next run clears this", s.Queued, s.Stall)
 	case s.Bytes >= f.limit-f.limit/10:
 		return checkBacklog.found(Warning, "%d queued, and the outbox is nearly full: run dormouse flush, or raise --outbox-size", s.Queued)
-	case s.Rejected > 0:
-		return checkBacklog.found(Warning, "%d queued, %d set aside: see why with dormouse rejected", s.Queued, s.Rejected)
+	case s.Rejected+s.Unhandled > 0:
+		return checkBacklog.found(Warning, "%d queued, %d set aside, of which %d received: see why with dormouse rejected", s.Queued, s.Rejected+s.Unhandled, s.Unhandled)
 	case s.Dropped > 0:
 		return checkBacklog.found(Warning, "%d queued, %d dropped for want of room since the folder was made: raise --outbox-size", s.Queued, s.Dropped)
 	case s.Queued > 0:
