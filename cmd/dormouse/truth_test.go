@@ -1,6 +1,7 @@
 package main
 
 import (
+	"net"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -76,25 +77,30 @@ func TestSubTellsOfMissesAndTakeoversAsTheyHappen(t *testing.T) {
 	p.Await("another client uses this client id")
 }
 
+// hangUpOnMessages returns the address of a broker that greets every client, and
+// closes the connection at its first PUBLISH.
+func hangUpOnMessages(t *testing.T) string {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	noError(t, err)
+	t.Cleanup(func() { l.Close() })
+	answers := map[packet.Type]packet.Packet{packet.TypeConnect: new(packet.Connack), packet.TypePingreq: new(packet.Pingresp)}
+	go func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			r := packet.NewReader(conn, packet.V5, 1<<10)
+			for p, err := r.Read(); err == nil && answers[p.Type()] != nil; p, err = r.Read() {
+				_, _ = conn.Write(answers[p.Type()].Append(nil, packet.V5)) // if it fails, so does the read
+			}
+			conn.Close()
+		}
+	}()
+	return l.Addr().String()
+}
+
 func TestStallWithNoReasonIs75(t *testing.T) {
 	t.Parallel()
-	peer := testbed.NewPeer(t, testbed.PeerConfig{PlainTCP: true})
-	d := newDevice(t, "--broker", "mqtt://"+peer.Addr())
+	d := newDevice(t, "--broker", "mqtt://"+hangUpOnMessages(t))
 	d.pipe(strings.Repeat("x\n", 50), "pub -q 1 -t a -l --timeout 0").expect(75)
 	p := d.start("flush")
-	for !p.EndsWithin(10 * time.Millisecond) {
-		if peer.Pending() == 0 {
-			continue
-		}
-		conn := peer.Accept()
-		s, _ := conn.Greet(packet.Connack{})
-		for m, err := s.Read(); err == nil && m.Type() != packet.TypePublish; m, err = s.Read() {
-			if m.Type() == packet.TypePingreq {
-				_ = s.Write(new(packet.Pingresp))
-			}
-		}
-		conn.Close(0)
-	}
 	ends(t, p, 75, "likely cause")
 	ends(t, p, 75, "50 messages stored")
 }
@@ -133,11 +139,7 @@ func TestDoctorFallsBackAndFailsABrokerThatOnlyGreets(t *testing.T) {
 
 func TestDoctorsDefaultTimeoutSuitsTheLink(t *testing.T) {
 	t.Parallel()
-	began := time.Now()
-	newDevice(t, "--broker", "quic://"+testbed.FreeAddr(t)).run("doctor").finds(1, "FAILED UDP no answer")
-	if took := time.Since(began); took > 15*time.Second {
-		t.Errorf("a closed port took %v", took)
-	}
+	newDevice(t, "--broker", "quic://"+testbed.FreeAddr(t)).run("doctor").finds(1, "FAILED UDP no answer.*given up early")
 	g := testbed.Gateway(t, gateway.Config{})
 	slow := testbed.NewRelay(t, g.Addr())
 	slow.SetDelay(2 * time.Second)

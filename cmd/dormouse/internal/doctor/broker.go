@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"errors"
 	"net/netip"
 	"sync"
 	"time"
@@ -154,6 +155,8 @@ func (b *broker) judgeUDP(udp, tcp contact) Finding {
 		return checkUDP.found(OK, "%v answers QUIC in %v", udp.Addr, udp.took)
 	case tcp.answered():
 		return checkUDP.found(Failed, "%s; the device falls back to TLS, and mqtts:// suits a server with no QUIC", udp.why)
+	case errors.Is(udp.err, context.Canceled):
+		return checkUDP.found(Failed, "%s; given up early, since TCP shows that the link is fast", udp.why)
 	}
 	return checkUDP.found(Failed, "%s", udp.why)
 }
