@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
 
 	"example.com/dormouse/internal/clock"
+	"example.com/dormouse/internal/clock/schedule"
 	"example.com/dormouse/internal/statefile"
 )
 
@@ -24,6 +24,7 @@ type Duty struct {
 	// also returns an error. If one is Urgent, all are sent at once.
 	Sample func(context.Context) ([]Message, error)
 	// SendEvery is how many samples are taken for each wake. The default is 1.
+	// The count is kept in the state folder, so a restart does not put the wake off.
 	SendEvery int
 	// Events carries messages to be sent at once, such as a door opening. What
 	// a wake leaves unsent goes with the next. Without Sample, that comes a
@@ -49,31 +50,26 @@ type Duty struct {
 	_ struct{} // fields may be added, so literals must name them
 }
 
+// Samples returns the count that was last given to [Client.SetSamples], by this
+// process or an earlier one.
+func (c *Client) Samples() int { return c.session.Samples() }
+
+// SetSamples keeps a count of the samples since the last wake, for a loop of your own
+// that is restarted. A Duty does so itself. It costs no sync, so a power cut may undo it.
+func (c *Client) SetSamples(n int) { c.session.SetSamples(n) }
+
 // A duty is a Duty at work.
 type duty struct {
 	Duty
-	schedule
 	client    *Client
-	soon, now chan struct{} // requests to send, with jitter and without
+	wakes     *schedule.Schedule
 	stop      context.CancelCauseFunc
 	reporting sync.Mutex
-}
-
-// A schedule tells the time.
-type schedule struct {
-	after func(time.Duration) <-chan time.Time
-	// These two run on while the system is suspended.
-	uptime    func() time.Duration
-	waitUntil func(context.Context, time.Duration) error
 }
 
 // Run does the duty until ctx ends or an error stops it, and returns the cause.
 // It leaves the client asleep, with anything unsent in its outbox.
 func (d Duty) Run(ctx context.Context, c *Client) error {
-	return d.run(ctx, c, schedule{time.After, clock.Uptime, clock.WaitUntil})
-}
-
-func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
 	switch {
 	case d.Sample == nil && d.Events == nil:
 		return errors.New("a duty needs Sample or Events")
@@ -83,48 +79,58 @@ func (d Duty) run(ctx context.Context, c *Client, s schedule) error {
 		return errors.New("a duty's SendEvery and Timeout cannot be negative")
 	}
 	d.SendEvery = cmp.Or(d.SendEvery, 1)
-	d.Jitter = cmp.Or(d.Jitter, min(d.Every/10*time.Duration(d.SendEvery), 30*time.Second))
+	wakes := schedule.New(c, schedule.Plan{
+		SendEvery: d.SendEvery, Jitter: cmp.Or(d.Jitter, schedule.Jitter(d.Every, d.SendEvery)),
+		Timeout: cmp.Or(d.Timeout, schedule.Patience), Patient: d.Timeout == 0,
+	})
 
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	r := &duty{Duty: d, schedule: s, client: c, soon: make(chan struct{}, 1), now: make(chan struct{}, 1), stop: stop}
+	r := &duty{Duty: d, client: c, wakes: wakes, stop: stop}
+	if c.Status().State != Asleep || r.needsWake() {
+		wakes.Now()
+	}
 	var wg sync.WaitGroup
 	wg.Go(func() { r.sample(ctx) })
 	wg.Go(func() { r.relay(ctx) })
-	r.send(ctx)
+	wakes.Run(ctx, func() bool { return r.send(ctx) }, r.queued)
 	wg.Wait()
 	_, _ = c.Sleep(ctx) // in case something else woke it; Status tells what is left
 	return context.Cause(ctx)
 }
 
 func (d *duty) sample(ctx context.Context) {
-	due := d.uptime()
-	for n := 1; d.Sample != nil && d.waitUntil(ctx, due) == nil && ctx.Err() == nil; n = n%d.SendEvery + 1 {
-		if now := d.uptime(); now-due >= d.Every {
+	for due := clock.Uptime(); d.Sample != nil && clock.WaitUntil(ctx, due) == nil; {
+		if now := clock.Uptime(); now-due >= d.Every {
 			due = now // a suspend, or a slow sample: start afresh
 		}
 		due += d.Every
 
 		msgs, err := d.Sample(ctx)
 		d.report(ctx, err)
-		full := d.publish(ctx, msgs)
+		full, place := d.publish(ctx, msgs), d.wakes.Count()
 		if slices.ContainsFunc(msgs, func(m Message) bool { return m.Urgent }) {
-			request(d.now)
-		} else if n == d.SendEvery || full {
-			request(d.soon)
+			d.wakes.Now()
+		} else if place == d.SendEvery || full {
+			d.wakes.Soon()
 		}
 	}
 }
 
+// relay publishes events, and ends the duty with its client.
 func (d *duty) relay(ctx context.Context) {
-	for {
+	for events := d.Events; ; {
 		select {
-		case m, ok := <-d.Events:
+		case m, ok := <-events:
 			if !ok {
-				return
+				events = nil
+				continue
 			}
 			d.publish(ctx, []Message{m})
-			request(d.now)
+			d.wakes.Now()
+		case <-d.client.session.Done():
+			d.stop(ErrClosed)
+			return
 		case <-ctx.Done():
 			return
 		}
@@ -151,63 +157,19 @@ func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 	return full
 }
 
-func (d *duty) send(ctx context.Context) {
-	var due <-chan time.Time
-	var retry time.Duration
-	if d.client.Status().State != Asleep || d.needsWake() {
-		request(d.now)
+func (d *duty) send(ctx context.Context) (again bool) {
+	_, woken, slept := d.wakes.Wake(ctx, func(context.Context) {})
+	if lasting(woken) {
+		slept = nil // it says less
 	}
-	for {
-		select {
-		case <-d.soon:
-			if due == nil {
-				due = d.after(rand.N(max(d.Jitter, 1)))
-			}
-			continue
-		case <-due:
-		case <-d.now:
-		case <-d.client.session.Done():
-			d.stop(ErrClosed)
-			return
-		case <-ctx.Done():
-			return
-		}
-		d.report(ctx, d.wake(ctx))
-		if d.needsWake() {
-			retry = min(max(2*retry, time.Minute), time.Hour)
-			due = d.after(retry - rand.N(retry/10))
-		} else {
-			due, retry = nil, 0
-		}
-
-		// An event that came during the wake has most likely gone with it.
-		select {
-		case <-d.now:
-			if d.client.Status().Queued > 0 {
-				request(d.now)
-			}
-		default:
-		}
-	}
+	d.report(ctx, cmp.Or(slept, woken))
+	return d.needsWake()
 }
 
 // needsWake reports whether messages are queued that no sample will bring a wake for.
-func (d *duty) needsWake() bool { return d.Sample == nil && d.client.Status().Queued > 0 }
+func (d *duty) needsWake() bool { return d.Sample == nil && d.queued() > 0 }
 
-func (d *duty) wake(ctx context.Context) error {
-	limit, timeout := context.WithTimeout, d.Timeout
-	if timeout == 0 {
-		limit, timeout = d.client.WithPatience, 15*time.Second
-	}
-	ctx, cancel := limit(ctx, timeout)
-	defer cancel()
-	woken := d.client.Wake(ctx)
-	_, err := d.client.Sleep(ctx)
-	if lasting(woken) {
-		return woken
-	}
-	return cmp.Or(err, woken)
-}
+func (d *duty) queued() int64 { return d.client.Status().Queued }
 
 func (d *duty) report(ctx context.Context, err error) {
 	if err == nil {
@@ -236,11 +198,4 @@ func lasting(err error) bool {
 	}
 	crowded := errors.Is(err, ErrFull) || errors.Is(err, ErrAsleep) // the wake ended before QoS 0 found room
 	return errors.Is(err, ErrDenied) || errors.Is(err, ErrRejected) || errors.Is(err, ErrRefused) && !crowded
-}
-
-func request(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

@@ -38,6 +38,23 @@ func logged(url, dir string) (sdk.Config, dutyLog) {
 	return sdk.Config{Brokers: []string{url}, StateDir: dir, Logger: slog.New(slog.NewTextHandler(log, nil))}, log
 }
 
+// byHand has a duty sample only when told. Telling it returns once that sample is stored.
+func (d device) byHand(sendEvery int, m sdk.Message) (sample, stop func()) {
+	turns := make(chan struct{})
+	stop = d.startDuty(sdk.Duty{Every: time.Millisecond, SendEvery: sendEvery, Jitter: -1, Timeout: testbed.Patience, Sample: func(ctx context.Context) ([]sdk.Message, error) {
+		for range 2 { // the last one is stored, and this one may go
+			select {
+			case turns <- struct{}{}:
+			case <-ctx.Done():
+				return nil, nil
+			}
+		}
+		return []sdk.Message{m}, nil
+	}})
+	<-turns
+	return func() { <-turns; <-turns }, stop
+}
+
 func TestADutySamplesThroughAStall(t *testing.T) {
 	t.Parallel()
 	m := testbed.StartMosquitto(t, testbed.MosquittoConfig{ACL: "topic readwrite other"})
@@ -46,14 +63,13 @@ func TestADutySamplesThroughAStall(t *testing.T) {
 	for range 20 {
 		must(t, d.Publish(d.ctx, message("t/n", "", 1)))
 	}
-	s := startShift(d, counting(1))
-	s.sampled()
+	sample, stop := d.byHand(1, message("t/n", "", 1))
 	for range 2 {
-		s.letWake()
+		sample()
 		log.await(t, "takes none")
-		s.pass(time.Minute)
 	}
-	failsWith(t, s.stop(), context.Canceled, "")
+	sample()
+	stop()
 	equal(t, "queued", d.Status().Queued, 23)
 }
 
@@ -73,20 +89,17 @@ func TestADutyDrainsAFullDisk(t *testing.T) {
 		}
 		_ = os.WriteFile(filepath.Join(mount, "other"), make([]byte, 1<<20), 0o600) // it takes what is left
 
-		s := startShift(d, sdk.Duty{Every: time.Minute, SendEvery: 100, Sample: func(context.Context) ([]sdk.Message, error) {
-			return []sdk.Message{big}, nil
-		}})
-		s.sampled()
+		sample, stop := d.byHand(100, big)
+		sample()
 		log.await(t, "full")
-		s.letWake()
 		for range stored {
 			o.Next()
 		}
 		for d.Status().State != sdk.Asleep {
 			must(t, d.ctx.Err())
 		}
-		s.pass(time.Minute)
-		failsWith(t, s.stop(), context.Canceled, "")
+		sample()
+		stop()
 		equal(t, "queued", d.Status().Queued, 1)
 	}
 }

@@ -3,80 +3,125 @@ package sdk_test
 import (
 	"context"
 	"errors"
+	"net"
 	"slices"
 	"strconv"
-	"sync/atomic"
+	"sync"
+	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/modelbroker"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
 )
 
-// A shift is a duty under way, by a clock that moves only when the test says.
-type shift struct {
-	t      *testing.T
-	now    atomic.Int64
-	waits  chan time.Duration // when the next sample is due
-	moved  chan struct{}
-	delays chan time.Duration // each delay of a wake
-	fire   chan time.Time     // ends that delay
-	stop   func() error
-	wait   func() error
+// A bubble is a device's surroundings in fake time: a model broker, reached by net.Pipe.
+type bubble struct {
+	t     *testing.T
+	cfg   sdk.Config
+	began time.Time
+
+	mu       sync.Mutex
+	broker   modelbroker.Broker
+	cut      bool            // dialling fails
+	refusing bool            // the broker does not know the password
+	dials    []time.Duration // since began
+	got      []string        // the payloads that were published
 }
 
-func (s *shift) Uptime() time.Duration { return time.Duration(s.now.Load()) }
-
-func (s *shift) After(d time.Duration) <-chan time.Time {
-	s.delays <- d
-	return s.fire
+func inBubble(t *testing.T, test func(*testing.T, *bubble)) {
+	t.Parallel()
+	synctest.Test(t, func(t *testing.T) {
+		b := &bubble{t: t, began: time.Now()}
+		b.cfg = sdk.Config{Brokers: []string{"mqtt://127.0.0.1"}, Dial: b.dial, ClientID: "shed", MemoryOnly: true}
+		b.broker.Access = func(*packet.Publish) modelbroker.Refusal { return modelbroker.Allowed }
+		b.broker.Forward = func(p *packet.Publish) { b.got = append(b.got, string(p.Payload)) }
+		b.broker.Breach = func(what string) { t.Error(what) }
+		test(t, b)
+	})
 }
 
-func (s *shift) WaitUntil(ctx context.Context, due time.Duration) error {
-	for s.Uptime() < due {
-		s.waits <- due
-		select {
-		case <-s.moved:
-		case <-ctx.Done():
-			return ctx.Err()
+func (b *bubble) locked(do func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	do()
+}
+
+func (b *bubble) dial(context.Context, string, string) (net.Conn, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.dials = append(b.dials, time.Since(b.began)); b.cut {
+		return nil, syscall.ENETUNREACH
+	}
+	near, far := net.Pipe()
+	answers := make(chan packet.Packet, 4096)
+	conn := b.broker.Dial(func(_ int, p packet.Packet) { answers <- p })
+	go func() {
+		defer far.Close()
+		for p := <-answers; p != nil; p = <-answers {
+			_, _ = far.Write(p.Append(nil, packet.V5)) // the reader hears of the end
 		}
-	}
-	return nil
+	}()
+	go func(refusing bool) {
+		defer b.locked(conn.Close)
+		for r := packet.NewReader(far, 0, 0); ; {
+			p, err := r.Read()
+			if err != nil {
+				return
+			} else if refusing {
+				answers <- &packet.Connack{Reason: packet.BadCredentials}
+				return
+			}
+			b.locked(func() { conn.Receive(0, p) })
+		}
+	}(b.refusing)
+	return near, nil
 }
 
-func startShift(d device, duty sdk.Duty) *shift {
-	s := &shift{
-		t: d.t, waits: make(chan time.Duration, 1), moved: make(chan struct{}, 1),
-		delays: make(chan time.Duration, 16), fire: make(chan time.Time, 1),
+func (b *bubble) open() device {
+	b.t.Helper()
+	d := open(b.t, b.cfg)
+	d.ctx = b.t.Context()
+	return d
+}
+
+// until lets everything happen that is due by d after the test began.
+func (b *bubble) until(d time.Duration) {
+	time.Sleep(d - time.Since(b.began))
+	synctest.Wait()
+}
+
+// expectCount fails unless the broker has been sent 1 to n, in order.
+func (b *bubble) expectCount(n int) {
+	b.t.Helper()
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	equal(b.t, "messages", len(b.got), n)
+	for i, payload := range b.got {
+		equal(b.t, "payload", payload, strconv.Itoa(i+1))
 	}
+}
+
+// startDuty runs a duty until the result is called, which must be what ends it.
+func (d device) startDuty(duty sdk.Duty) (stop func()) {
 	ctx, cancel := context.WithCancel(d.ctx)
-	s.wait = d.start(func(context.Context) error { return duty.RunBy(ctx, d.Client, s) })
-	s.stop = func() error { cancel(); return s.wait() }
-	return s
-}
-
-// sampled waits for the sampling to pause, and returns when it is next due.
-func (s *shift) sampled() time.Duration { return testbed.Receive(s.t, s.waits, "a sample") }
-
-func (s *shift) pass(d time.Duration) (due time.Duration) {
-	s.now.Add(int64(d))
-	s.moved <- struct{}{}
-	return s.sampled()
-}
-
-func (s *shift) delay() time.Duration { return testbed.Receive(s.t, s.delays, "a wake to be planned") }
-
-func (s *shift) letWake() {
-	s.delay()
-	s.fire <- time.Time{}
+	wait := d.start(func(context.Context) error { return duty.Run(ctx, d.Client) })
+	return func() {
+		d.t.Helper()
+		cancel()
+		failsWith(d.t, wait(), context.Canceled, "")
+		equal(d.t, "state", d.Status().State, sdk.Asleep)
+	}
 }
 
 // counting samples 1, 2, 3 and so on, once a minute.
 func counting(sendEvery int) sdk.Duty {
 	n := 0
-	return sdk.Duty{Every: time.Minute, SendEvery: sendEvery, Timeout: testbed.Patience, Sample: func(context.Context) ([]sdk.Message, error) {
+	return sdk.Duty{Every: time.Minute, SendEvery: sendEvery, Sample: func(context.Context) ([]sdk.Message, error) {
 		n++
 		return []sdk.Message{message("t/n", strconv.Itoa(n), 1)}, nil
 	}}
@@ -91,150 +136,177 @@ func unreachable(t *testing.T) sdk.Config {
 	return site{scheme: "quic://", addr: testbed.FreeAddr(t)}.config(t)
 }
 
-func TestADutyTakesOneSampleAfterASuspend(t *testing.T) {
-	t.Parallel()
-	d := open(t, unreachable(t))
-	s := startShift(d, counting(100))
-	equal(t, "due", s.sampled(), time.Minute)
-	equal(t, "due after a late sample", s.pass(time.Minute+time.Second), 2*time.Minute)
-	equal(t, "due after a suspend", s.pass(time.Hour), time.Hour+2*time.Minute+time.Second)
-	failsWith(t, s.stop(), context.Canceled, "")
-	equal(t, "samples", d.Status().Queued, 3)
+func TestAWeekOfDutyPassesInFakeTime(t *testing.T) {
+	inBubble(t, func(t *testing.T, b *bubble) {
+		const day = 24 * time.Hour
+		d := b.open()
+		commands := d.subscribe("cmd", 1)
+		stop := d.startDuty(counting(60))
+		for n := range 7 { // the link is down on the fourth day
+			b.until(time.Duration(n+1) * day)
+			b.locked(func() { b.cut = n == 2 })
+			if n < 6 {
+				b.locked(func() { b.broker.Send("shed", packet.Publish{Topic: "cmd", Payload: []byte(strconv.Itoa(n)), QoS: 1}) })
+			}
+		}
+		stop()
+		b.expectCount(7 * 24 * 60)
+		equal(t, "connections", d.Status().Connections, 6*24)
+		equal(t, "commands", len(commands.messages), 6)
+		for n := range 6 {
+			commands.expect("cmd", strconv.Itoa(n))
+		}
+	})
+}
+
+func TestADutyCountsItsSamplesAcrossRestarts(t *testing.T) {
+	for life, want := range map[int]int{50: 180, 60: 181} { // the latter ends before its wake
+		t.Run(strconv.Itoa(life), func(t *testing.T) {
+			inBubble(t, func(t *testing.T, b *bubble) {
+				b.cfg.StateDir, b.cfg.MemoryOnly = t.TempDir(), false
+				duty := counting(60)
+				for range 4 {
+					d := b.open()
+					stop := d.startDuty(duty)
+					b.until(time.Since(b.began) + time.Duration(life-1)*time.Minute)
+					stop()
+					d.close()
+				}
+				b.expectCount(want)
+			})
+		})
+	}
+}
+
+func TestADutyDoesNotMakeUpSamplesThatItMissed(t *testing.T) {
+	inBubble(t, func(t *testing.T, b *bubble) {
+		var times []time.Duration
+		stop := b.open().startDuty(sdk.Duty{Every: time.Minute, SendEvery: 100, Sample: func(context.Context) ([]sdk.Message, error) {
+			times = append(times, time.Since(b.began))
+			time.Sleep(map[int]time.Duration{1: 61 * time.Second, 3: time.Hour + time.Second}[len(times)]) // late, then as if suspended
+			return nil, nil
+		}})
+		b.until(64 * time.Minute)
+		stop()
+		if want := []time.Duration{0, 61 * time.Second, 2 * time.Minute, 62*time.Minute + time.Second, 63*time.Minute + time.Second}; !slices.Equal(times, want) {
+			t.Fatalf("sampled at %v, want %v", times, want)
+		}
+	})
 }
 
 func TestADutyWakesEverySoManySamplesAndCollectsCommands(t *testing.T) {
-	t.Parallel()
-	gw := testbed.Gateway(t, gateway.Config{})
-	cfg := gatewaySite(gw).config(t)
-	cfg.Linger = time.Second
-	d := open(t, cfg)
-	commands := d.subscribe("cmd", 1)
-	d.wake()
-	d.sleep()
-	o := testbed.Observe(t, gw.BrokerAddr(), "t/#")
-	s := startShift(d, counting(3))
-	s.sampled()
-	s.pass(time.Minute)
-	o.Publish("cmd", "open")
-	equal(t, "wakes planned after two samples", len(s.delays), 0)
-	for round := range 2 {
-		s.pass(time.Minute)
-		s.delay()
-		equal(t, "state before the wake", d.Status().State, sdk.Asleep)
-		equal(t, "connections", d.Status().Connections, uint64(1+round))
-		s.fire <- time.Time{}
-		for n := range 3 {
-			o.Expect("t/n", strconv.Itoa(3*round+n+1))
+	inBubble(t, func(t *testing.T, b *bubble) {
+		d := b.open()
+		commands := d.subscribe("cmd", 1)
+		d.wake()
+		d.sleep()
+		b.locked(func() { b.broker.Send("shed", packet.Publish{Topic: "cmd", Payload: []byte("open"), QoS: 1}) })
+		b.began = time.Now()
+		defer d.startDuty(counting(3))()
+		for round := range 2 {
+			due := time.Duration(3*round+2) * time.Minute
+			b.until(due)
+			equal(t, "state before the wake", d.Status().State, sdk.Asleep)
+			equal(t, "connections", d.Status().Connections, uint64(1+round))
+			b.until(due + 18*time.Second)
+			b.expectCount(3*round + 3)
 		}
-		if round == 0 {
-			commands.expect("cmd", "open")
-			s.pass(time.Minute)
-			s.pass(time.Minute)
-		}
-	}
-	failsWith(t, s.stop(), context.Canceled, "")
-	equal(t, "state", d.Status().State, sdk.Asleep)
+		commands.expect("cmd", "open")
+	})
 }
 
 func TestADutySendsEventsAndUrgentSamplesAtOnce(t *testing.T) {
 	t.Parallel()
 	site, o := observedGateway(t)
 	events := make(chan sdk.Message, 1)
-	s := startShift(open(t, site.config(t)), sdk.Duty{
-		Every: time.Hour, SendEvery: 100, Events: events,
+	defer open(t, site.config(t)).startDuty(sdk.Duty{
+		Every: time.Hour, SendEvery: 100, Jitter: time.Hour, Events: events,
 		Sample: func(context.Context) ([]sdk.Message, error) {
 			return []sdk.Message{{Topic: "t/smoke", QoS: 1, Urgent: true}}, errors.New("another sensor failed")
 		},
-	})
+	})()
 	o.Expect("t/smoke", "")
 	for _, door := range []string{"open", "shut", "open"} {
 		events <- message("t/door", door, 1)
 		o.Expect("t/door", door)
 	}
-	failsWith(t, s.stop(), context.Canceled, "")
 }
 
 func TestJitterSpreadsAFleetOverATenthOfItsPeriod(t *testing.T) {
-	t.Parallel()
-	cfg := unreachable(t)
-	cfg.StateDir, cfg.MemoryOnly = "", true
-	d := open(t, cfg)
-	var delays []time.Duration
-	for range 100 {
-		s := startShift(d, counting(1))
-		delays = append(delays, s.delay())
-		failsWith(t, s.stop(), context.Canceled, "")
-	}
-	if first, last := slices.Min(delays), slices.Max(delays); first > 2*time.Second || last < 4*time.Second || last >= 6*time.Second {
-		t.Fatalf("the wakes came from %v to %v", first, last)
-	}
+	inBubble(t, func(t *testing.T, b *bubble) {
+		for range 100 {
+			b.locked(func() { b.began = time.Now() })
+			stop := b.open().startDuty(counting(1))
+			b.until(30 * time.Second)
+			stop()
+		}
+		equal(t, "wakes", len(b.dials), 100)
+		if first, last := slices.Min(b.dials), slices.Max(b.dials); first > 2*time.Second || last < 4*time.Second || last >= 6*time.Second {
+			t.Fatalf("the wakes came from %v to %v", first, last)
+		}
+	})
 }
 
 func TestADutyOfEventsAloneTriesAgainAfterAnOutage(t *testing.T) {
-	t.Parallel()
-	events := make(chan sdk.Message, 1)
-	events <- message("t/door", "open", 1)
-	d := open(t, unreachable(t))
-	s := startShift(d, sdk.Duty{Events: events, Timeout: 20 * time.Millisecond})
-	for _, want := range []time.Duration{time.Minute, 2 * time.Minute} {
-		if got := s.delay(); got > want || got < want*9/10 {
-			t.Fatalf("tries again after %v, want about %v", got, want)
+	inBubble(t, func(t *testing.T, b *bubble) {
+		const timeout = time.Second
+		b.cut = true
+		events, failures := make(chan sdk.Message, 1), make(chan time.Time)
+		events <- message("t/door", "open", 1)
+		d := b.open()
+		defer d.startDuty(sdk.Duty{Events: events, Timeout: timeout, OnError: func(error) error { failures <- time.Now(); return nil }})()
+		last := <-failures
+		for _, minutes := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+			equal(t, "state", d.Status().State, sdk.Asleep)
+			next := <-failures
+			if got, want := next.Sub(last), minutes*time.Minute; got > want+timeout || got < want*9/10 {
+				t.Fatalf("tries again after %v, want about %v", got, want)
+			}
+			last = next
 		}
-		equal(t, "state", d.Status().State, sdk.Asleep)
-		s.fire <- time.Time{}
-	}
-	failsWith(t, s.stop(), context.Canceled, "")
+	})
 }
 
 func TestADutyOfEventsAloneSendsABacklogAndOutlastsARefusal(t *testing.T) {
-	t.Parallel()
-	peer, cfg := scripted(t, testbed.PeerConfig{})
-	d := open(t, cfg)
-	d.publish(message("t/door", "open", 1))
-	s := startShift(d, sdk.Duty{Events: make(chan sdk.Message), Timeout: testbed.Patience, OnError: func(error) error { return nil }})
-	peer.Accept().Greet(packet.Connack{Reason: packet.BadCredentials})
-	s.letWake()
-	stream, p := untilPublish(peer)
-	equal(t, "payload", string(p.Payload), "open")
-	stream.Ack(p)
-	testbed.Expect[*packet.Disconnect](stream)
-	stream.Close()
-	failsWith(t, s.stop(), context.Canceled, "")
+	inBubble(t, func(t *testing.T, b *bubble) {
+		b.refusing = true
+		d := b.open()
+		d.publish(message("t/door", "1", 1))
+		defer d.startDuty(sdk.Duty{Events: make(chan sdk.Message), OnError: func(error) error { return nil }})()
+		b.until(30 * time.Second)
+		equal(t, "refused", errors.Is(d.Status().Err, sdk.ErrDenied), true)
+		b.locked(func() { b.refusing = false })
+		b.until(90 * time.Second)
+		b.expectCount(1)
+	})
 }
 
 func TestADutySamplesThroughAnOutage(t *testing.T) {
-	t.Parallel()
-	site, o := observedGateway(t)
-	site, relay := site.relayed(t)
-	relay.Cut()
-	d := open(t, site.config(t))
-	duty, failures := counting(1), make(chan error, 16)
-	duty.Timeout, duty.OnError = 50*time.Millisecond, func(err error) error { failures <- err; return nil }
-	s := startShift(d, duty)
-	s.sampled()
-	for range 2 {
-		s.letWake()
-		failsWith(t, testbed.Receive(t, failures, "a failure"), sdk.ErrPending, "")
-		s.pass(time.Minute)
-	}
-	failsWith(t, s.stop(), context.Canceled, "")
-	relay.Restore()
-	must(t, d.Flush(d.ctx))
-	for _, n := range []string{"1", "2", "3"} {
-		o.Expect("t/n", n)
-	}
+	inBubble(t, func(t *testing.T, b *bubble) {
+		b.cut = true
+		d := b.open()
+		duty, failures := counting(1), make(chan error, 16)
+		duty.OnError = func(err error) error { failures <- err; return nil }
+		stop := d.startDuty(duty)
+		b.until(2 * time.Minute)
+		stop()
+		for range 2 {
+			failsWith(t, testbed.Receive(t, failures, "a failure"), sdk.ErrPending, "")
+		}
+		b.locked(func() { b.cut = false })
+		must(t, d.Flush(d.ctx))
+		b.expectCount(3)
+	})
 }
 
 func TestARefusalStopsADutyAndKeepsItsSample(t *testing.T) {
-	t.Parallel()
-	peer, cfg := scripted(t, testbed.PeerConfig{})
-	d := open(t, cfg)
-	s := startShift(d, counting(1))
-	s.letWake()
-	peer.Accept().Greet(packet.Connack{Reason: packet.BadCredentials})
-	failsFor(t, s.wait(), sdk.ErrDenied, packet.BadCredentials)
-	equal(t, "state", d.Status().State, sdk.Asleep)
-	equal(t, "queued", d.Status().Queued, 1)
+	inBubble(t, func(t *testing.T, b *bubble) {
+		b.refusing = true
+		d := b.open()
+		failsFor(t, counting(1).Run(d.ctx, d.Client), sdk.ErrDenied, packet.BadCredentials)
+		equal(t, "state", d.Status().State, sdk.Asleep)
+		equal(t, "queued", d.Status().Queued, 1)
+	})
 }
 
 func TestADutyStopsAsleepWhileQoS0WaitsForRoom(t *testing.T) {
@@ -244,7 +316,7 @@ func TestADutyStopsAsleepWhileQoS0WaitsForRoom(t *testing.T) {
 	d.greet(peer, packet.Properties{}) // and reads no more
 	large := sdk.Message{Topic: "t", Payload: make([]byte, 1<<20)}
 	events := make(chan sdk.Message)
-	s := startShift(d, sdk.Duty{Events: events, Timeout: time.Hour})
+	defer d.startDuty(sdk.Duty{Events: events, Timeout: time.Hour})()
 	for d.Status().Queued < 4 {
 		select {
 		case events <- large:
@@ -256,21 +328,20 @@ func TestADutyStopsAsleepWhileQoS0WaitsForRoom(t *testing.T) {
 	case events <- large:
 	default: // it is waiting already
 	}
-	failsWith(t, s.stop(), context.Canceled, "")
-	equal(t, "state", d.Status().State, sdk.Asleep)
 }
 
 func TestADutyEndsWithItsClientOrABadSetting(t *testing.T) {
-	t.Parallel()
-	d := open(t, unreachable(t))
-	sample := counting(1).Sample
-	for _, duty := range []sdk.Duty{{}, {Sample: sample}, {Sample: sample, Every: time.Second, SendEvery: -1}} {
-		if err := duty.Run(d.ctx, d.Client); err == nil || d.ctx.Err() != nil {
-			t.Fatalf("%+v: got %v", duty, err)
+	inBubble(t, func(t *testing.T, b *bubble) {
+		d := b.open()
+		sample := counting(1).Sample
+		for _, duty := range []sdk.Duty{{}, {Sample: sample}, {Sample: sample, Every: time.Second, SendEvery: -1}} {
+			if err := duty.Run(d.ctx, d.Client); err == nil {
+				t.Fatalf("%+v was run", duty)
+			}
 		}
-	}
-	s := startShift(d, counting(2))
-	s.sampled()
-	d.close()
-	failsWith(t, s.wait(), sdk.ErrClosed, "")
+		wait := d.start(func(ctx context.Context) error { return counting(2).Run(ctx, d.Client) })
+		synctest.Wait()
+		d.close()
+		failsWith(t, wait(), sdk.ErrClosed, "")
+	})
 }

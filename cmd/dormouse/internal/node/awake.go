@@ -67,16 +67,17 @@ func (n *node) connect(ctx context.Context) bool {
 // stay says that the node is there, and returns when its connection has ended.
 func (n *node) stay(ctx context.Context) {
 	began := n.client.Status()
-	n.checkVersion(began.Connection)
+	c := began.Connection
+	n.checkVersion(c)
 	n.storeOnline(ctx)
-	n.diagnose(ctx, began.Queued, began.Connection.Accepted)
+	n.diagnose(ctx, began.Queued, c.Accepted.Sub(c.Started), c.Bytes)
 	hourly := time.NewTicker(diagnoseEvery)
 	defer hourly.Stop()
 	for now := began; now.State == sdk.Awake && now.Connections == began.Connections; now = n.client.Status() {
 		select {
 		case <-n.Changed:
 		case <-hourly.C:
-			n.diagnose(ctx, n.client.Status().Queued, began.Connection.Accepted)
+			n.diagnose(ctx, n.queued(), c.Accepted.Sub(c.Started), c.Bytes)
 		case <-ctx.Done():
 			return
 		}

@@ -26,11 +26,11 @@ func diagnostics(backlog int64, took time.Duration, bytes uint64) sensors.Readin
 // planDiagnostics has the next wake report on itself, once an hour and around an outage,
 // since that costs it a round trip. It needs n.mu.
 func (n *node) planDiagnostics(d *draft) {
-	if n.DiagnosticsTopic == "" || n.client == nil {
+	if n.DiagnosticsTopic == "" {
 		return
 	}
 	m, now := n.memory.of(diagnosticsPart), n.moment()
-	behind := n.client.Status().Queued > int64(len(n.sources)*n.SendEvery+len(n.Inputs)+len(n.Outputs))
+	behind := n.queued() > int64(len(n.sources)*n.SendEvery+len(n.Inputs)+len(n.Outputs))
 	if behind || m.Behind || !now.within(diagnoseEvery, m.Sampled) {
 		n.diagnosing.Store(true)
 		if !behind { // an outage must not cost a write for each sample
@@ -41,17 +41,13 @@ func (n *node) planDiagnostics(d *draft) {
 	n.announce(d, diagnosticsPart, n.diagnosticEntities())
 }
 
-// diagnose publishes how many messages were waiting, and what the connection cost
-// until the given time. It is not stored, since it is only of the moment.
-func (n *node) diagnose(ctx context.Context, backlog int64, until time.Time) {
+// diagnose publishes how many messages were waiting, and what the wake cost. It is not
+// stored, since it is only of the moment.
+func (n *node) diagnose(ctx context.Context, backlog int64, took time.Duration, bytes uint64) {
 	if n.DiagnosticsTopic == "" {
 		return
 	}
-	c := n.client.Status().Connection
-	if n.wakeSize == 0 || !c.Started.Equal(n.wakeBegan) {
-		n.wakeBegan, n.wakeSize = c.Started, c.Bytes
-	}
-	payload := diagnostics(backlog, until.Sub(c.Started), n.wakeSize).AppendJSON(nil)
+	payload := diagnostics(backlog, took, bytes).AppendJSON(nil)
 	n.note("state", n.client.Publish(ctx, sdk.Message{Topic: n.DiagnosticsTopic, Payload: payload, Retain: true, ContentType: sensors.ContentTypeJSON}))
 }
 

@@ -44,7 +44,7 @@ func (n *node) watch(ctx context.Context, in config.Input) error {
 }
 
 func (n *node) storeEdge(ctx context.Context, in config.Input, r sensors.Reading) error {
-	defer request(n.now)
+	defer n.wakes.Now()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	var d draft

@@ -18,8 +18,8 @@ const memoryVersion = 1
 // A memory is what a node keeps between processes, in node.json.
 type memory struct {
 	Version int `json:"version"`
-	// Batch counts the samples since the last send. It is kept only by nodes
-	// whose process ends after each.
+	// Batch counts samples that the client has yet to: those taken while another
+	// process held the folder, or by a release that kept the count here.
 	Batch int                    `json:"batch,omitempty"`
 	Parts map[string]*partMemory `json:"parts"`
 

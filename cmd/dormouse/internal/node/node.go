@@ -5,8 +5,8 @@
 // Once a node has started, no failure of a sensor, a line or the broker ends
 // it: that is logged, and tried again.
 //
-// The schedule is not an sdk.Duty, which has one interval, connects even when
-// there is nothing to send, and does not say which samples were stored.
+// It wakes by the same schedule as an sdk.Duty. It is not one because it has many
+// intervals, and must know which samples were stored.
 package node
 
 import (
@@ -17,11 +17,11 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/internal/clock/schedule"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors"
@@ -31,20 +31,16 @@ import (
 type node struct {
 	*config.Node
 	machine
-	client     *sdk.Client // nil while another process holds the folder
+	client     *sdk.Client        // nil while another process holds the folder
+	wakes      *schedule.Schedule // likewise
 	log        *slog.Logger
 	sources    []*source
 	reads      chan result // has room for one of each source
 	outputs    []*output
 	held       heldCommands
 	subscribed bool // to an output's commands, by an earlier process
-	batch      int  // the samples in the present batch; the sampler's own
-	// Requests to send: after a random delay, and at once.
-	soon, now chan struct{}
 
 	lastWords, diagnosing atomic.Bool // a stop changed an output; the next wake reports on itself
-	wakeBegan             time.Time   // the connection that wakeSize is of; both are the sender's
-	wakeSize              uint64
 
 	mu       sync.Mutex // guards the rest, and orders publishing
 	memory   *memory
@@ -75,10 +71,7 @@ func Store(ctx context.Context, cfg *config.Node, log *slog.Logger) error {
 }
 
 func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger, m machine) (err error) {
-	n := &node{
-		Node: cfg, machine: m, client: c, log: log,
-		soon: make(chan struct{}, 1), now: make(chan struct{}, 1), faults: map[string]string{},
-	}
+	n := &node{Node: cfg, machine: m, client: c, log: log, faults: map[string]string{}}
 	if cfg.Doubts != nil {
 		log.Warn("the file may be wrong", "err", cfg.Doubts)
 	}
@@ -95,11 +88,12 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 	}
 	defer n.sequence.Close()
 	n.note("state", n.reconcile(ctx))
-	if n.Fleeting() {
-		n.batch = max(0, min(n.memory.Batch, n.SendEvery-1))
-	}
 	n.openSources()
 	defer n.closeSources(ctx)
+	if c == nil {
+		return n.deposit(ctx)
+	}
+	n.openSchedule()
 	if n.Once {
 		return n.once(ctx, release)
 	}
@@ -127,20 +121,20 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 	log.Info("node started", "name", n.Name, "power", n.Power)
 	if n.Power == config.Suspend || n.Power == config.Halt {
 		// The board stops between samples, so sending cannot overlap them.
-		n.keepSampling(ctx, func() { n.note("broker", n.send(ctx)) })
+		n.keepSampling(ctx, func() { _ = n.trySend(ctx) }) // it is logged
 		return nil
 	}
 	if len(n.sources) == 0 {
-		request(n.now) // no sample will come to carry discovery, or a backlog
+		n.wakes.Now() // no sample will come to carry discovery, or a backlog
 	}
-	wg.Go(func() { n.keepSampling(ctx, func() { request(n.soon) }) })
+	wg.Go(func() { n.keepSampling(ctx, n.wakes.Soon) })
 	for _, in := range n.Inputs {
 		wg.Go(func() { n.keepWatching(ctx, in) })
 	}
 	if n.Power == config.Awake {
 		n.stayConnected(ctx, stale)
 	} else {
-		n.keepSending(ctx)
+		n.wakes.Run(ctx, func() bool { return n.trySend(ctx) != nil }, n.queued)
 	}
 	return nil
 }
@@ -152,27 +146,31 @@ func (n *node) publish(ctx context.Context, msgs ...sdk.Message) error {
 	return n.client.Publish(ctx, msgs...)
 }
 
+// deposit takes one sample for the holder of the folder. The next node to hold it counts it.
+func (n *node) deposit(ctx context.Context) error {
+	n.memory.Batch = min(n.memory.Batch+1, n.SendEvery-1)
+	if _, err := n.sample(ctx, false); err != nil {
+		return err
+	}
+	s, err := persist.Inspect(n.Client.StateDir)
+	if err == nil && s.Queued > 0 {
+		err = unsent{errors.New("readings are stored, to go with the process that holds the state folder or a later run")}
+	}
+	return err
+}
+
 // once takes one sample, and sends if that completes a batch. It releases the
 // memory first, so that the next run can sample while this one waits.
 func (n *node) once(ctx context.Context, release func()) error {
-	if n.client == nil {
-		if _, err := n.sample(ctx, n.uptime()); err != nil {
-			return err
-		}
-		s, err := persist.Inspect(n.Client.StateDir)
-		if err == nil && s.Queued > 0 {
-			err = unsent{errors.New("readings are stored, to go with the process that holds the state folder or a later run")}
-		}
-		return err
-	}
 	before := n.client.Status()
-	full, failed := n.sample(ctx, n.uptime())
+	place := n.wakes.Count()
+	due, failed := n.sample(ctx, place == n.SendEvery)
 	release()
 	var err error
-	if full {
+	if due {
 		err = n.send(ctx)
-	} else if n.client.Status().Queued > 0 {
-		err = unsent{fmt.Errorf("stored sample %d of a batch of %d", n.batch, n.SendEvery)}
+	} else if n.queued() > 0 {
+		err = unsent{fmt.Errorf("stored sample %d of a batch of %d", place, n.SendEvery)}
 	}
 	now := n.client.Status()
 	if now.Rejected > before.Rejected {
@@ -202,12 +200,5 @@ func (n *node) note(part string, err error) {
 	case err != nil && err.Error() != last:
 		n.faults[part] = err.Error()
 		n.log.Warn("failed", "part", part, "err", err)
-	}
-}
-
-func request(c chan<- struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }

@@ -83,6 +83,31 @@ func TestBatchesAndSlowSensorsCarryOnAcrossRuns(t *testing.T) {
 	}
 }
 
+func TestABatchOutlivesANodeThatIsRestarted(t *testing.T) {
+	r := newRig(t)
+	const file = "send_every = 3\n" + air
+	for range 2 {
+		stop := r.start(file)
+		r.asleep()
+		stop()
+	}
+	r.expectNothing()
+	r.start(file)
+	for range 3 {
+		r.expect("air", 20)
+	}
+}
+
+func TestTheBatchOfAnEarlierReleaseCarriesOverOnce(t *testing.T) {
+	r := newRig(t)
+	r.write("state/node.json", `{"version":1,"batch":2}`)
+	for _, want := range []string{"sample 3 of", "sample 4 of"} {
+		if err := r.once("send_every = 5\n" + air); err == nil || !strings.Contains(err.Error(), want) {
+			t.Fatalf("got %v, want %s", err, want)
+		}
+	}
+}
+
 func TestAFailingSensorSparesTheOthersAndRecovers(t *testing.T) {
 	r := newRig(t)
 	r.adjust = func(c *config.Node) { c.Power = config.Awake }

@@ -16,12 +16,12 @@ import (
 // both are, so that turning it off never waits for the disk.
 type output struct {
 	config.Output
-	replanned chan struct{}
 
 	mu     sync.Mutex
 	relay  *gpio.Switch // nil until it opens, and after a failure
 	on     bool
-	next   *turn // nil if nothing is planned
+	next   *turn  // nil if nothing is planned
+	replan func() // ends the wait for next
 	closed bool
 }
 
@@ -35,7 +35,7 @@ var errStopping = errors.New("the node is stopping")
 
 // set drives the line, and plans what must follow. If it fails, an OFF is tried again. An
 // ON is only if insisted on: obeying a command hours later could do more harm.
-func (n *node) set(o *output, on, insist bool) (err error) {
+func (n *node) set(o *output, on, insist bool) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	switch {
@@ -43,20 +43,28 @@ func (n *node) set(o *output, on, insist bool) (err error) {
 		return errStopping
 	case on && o.on && o.Pulse:
 		return nil // it is not drawn out
-	case o.relay == nil:
-		o.Pin.Board, o.Pin.Initial = n.pins, on
-		o.relay, err = gpio.Drive(o.Pin)
-	default:
-		if err = o.relay.Set(on); err != nil {
-			err, o.relay = errors.Join(err, o.relay.Close()), nil
-		}
 	}
+	err := o.drive(on)
 	if o.next = nil; err != nil {
 		o.next = &turn{on && insist, n.uptime() + reopenAfter}
-	} else if o.on = on; on && o.OffAfter > 0 {
+	} else if on && o.OffAfter > 0 {
 		o.next = &turn{false, n.uptime() + o.OffAfter}
 	}
-	request(o.replanned)
+	o.replan()
+	return err
+}
+
+// drive opens the line if need be, and lets go of one that fails. It needs o.mu.
+func (o *output) drive(on bool) (err error) {
+	if o.relay == nil {
+		o.Pin.Initial = on
+		o.relay, err = gpio.Drive(o.Pin)
+	} else if err = o.relay.Set(on); err != nil {
+		err, o.relay = errors.Join(err, o.relay.Close()), nil
+	}
+	if err == nil {
+		o.on = on
+	}
 	return err
 }
 
@@ -105,13 +113,14 @@ func (n *node) storeState(ctx context.Context, o *output) error {
 // look after themselves until ctx ends, and wg is done once all are safe.
 func (n *node) openOutputs(ctx context.Context, wg *sync.WaitGroup) error {
 	for _, cfg := range n.Outputs {
-		o := &output{Output: cfg, replanned: make(chan struct{}, 1)}
+		cfg.Pin.Board = n.pins
+		o := &output{Output: cfg, replan: func() {}}
 		n.outputs = append(n.outputs, o)
 		n.note("output "+o.Name, n.set(o, o.Start == "on" || o.Start == "last" && n.memory.of(o.Name).On, true))
 	}
 	for _, o := range n.outputs {
 		wg.Go(func() {
-			n.keepToPlan(ctx, o, wg)
+			n.keepToPlan(ctx, o)
 			n.closeOutput(ctx, o)
 		})
 	}
@@ -130,26 +139,18 @@ func (n *node) storeStates(ctx context.Context) {
 }
 
 // keepToPlan makes each planned turn when it is due, whatever the link is doing.
-func (n *node) keepToPlan(ctx context.Context, o *output, wg *sync.WaitGroup) {
+func (n *node) keepToPlan(ctx context.Context, o *output) {
 	for ctx.Err() == nil {
 		wait, cancel := context.WithCancel(ctx)
-		due := make(chan struct{})
-		_, _, next := o.state()
-		if next != nil {
-			wg.Go(func() {
-				if n.waitUntil(wait, next.at) == nil {
-					close(due)
-				}
-			})
-		}
-		select {
-		case <-due:
-			if _, _, still := o.state(); still == next {
-				_ = n.turn(ctx, o, next.on, true) // only this goroutine closes it
-				request(n.now)
-			}
-		case <-o.replanned:
-		case <-ctx.Done():
+		o.mu.Lock()
+		next := o.next
+		o.replan = cancel
+		o.mu.Unlock()
+		if next == nil {
+			<-wait.Done()
+		} else if n.waitUntil(wait, next.at) == nil && wait.Err() == nil {
+			_ = n.turn(ctx, o, next.on, true) // only this goroutine closes it
+			n.wakes.Now()
 		}
 		cancel()
 	}
@@ -161,14 +162,8 @@ func (n *node) closeOutput(ctx context.Context, o *output) {
 	o.mu.Lock()
 	safe, was := o.Stop == "on" || o.Stop == "keep" && o.on, o.on
 	var err error
-	if o.closed = true; o.relay == nil && was != safe {
-		o.Pin.Initial = safe
-		o.relay, err = gpio.Drive(o.Pin)
-	} else if o.relay != nil {
-		err = o.relay.Set(safe)
-	}
-	if err == nil {
-		o.on = safe
+	if o.closed = true; o.relay != nil || was != safe {
+		err = o.drive(safe)
 	}
 	o.mu.Unlock()
 	if err != nil {

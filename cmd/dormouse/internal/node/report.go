@@ -62,13 +62,13 @@ func (r *report) repeats(last *report, s config.Sampling) bool {
 // The last report is forgotten before the next is published, and the next is
 // remembered only afterwards. Wherever the power fails, a value is held back
 // only if it is like the last one in the outbox.
-func (n *node) store(ctx context.Context, readings []reading) error {
+func (n *node) store(ctx context.Context, readings []reading, last bool) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	now := n.moment()
 	var d draft
 	n.announcePins(&d)
-	if n.batch == n.SendEvery && n.Power != config.Awake {
+	if last && n.Power != config.Awake {
 		n.planDiagnostics(&d)
 	}
 	for _, r := range readings {
@@ -89,9 +89,6 @@ func (n *node) store(ctx context.Context, readings []reading) error {
 		if r.Change != nil && !introduced { // Home Assistant may not be listening yet
 			d.then(func() { m.Reported = next })
 		}
-	}
-	if n.Fleeting() {
-		n.memory.Batch = n.batch % n.SendEvery
 	}
 	return n.commit(ctx, &d)
 }

@@ -84,7 +84,7 @@ func (n *node) paced(s *source) bool { return n.Fleeting() && s.Every > n.shorte
 // keepSampling calls send after each batch, until ctx ends or the board halts.
 func (n *node) keepSampling(ctx context.Context, send func()) {
 	for len(n.sources) > 0 && ctx.Err() == nil {
-		if full, _ := n.sample(ctx, n.uptime()); full { // failures are logged
+		if due, _ := n.sample(ctx, n.wakes.Count() == n.SendEvery); due { // failures are logged
 			send()
 		}
 		if next := n.nextDue(); ctx.Err() != nil || n.stopBoard(next) || n.waitUntil(ctx, next) != nil {
@@ -112,12 +112,12 @@ func (n *node) stopBoard(next time.Duration) (halted bool) {
 	return false
 }
 
-// sample reads the sources that are due and stores what they have to report. It
-// tells whether it is time to send. The error sums up what it has logged.
-func (n *node) sample(ctx context.Context, now time.Duration) (full bool, err error) {
+// sample reads the sources that are due and stores what they have to report. It is time to
+// send after the last of a batch, or if there is no room. The error sums up what it has logged.
+func (n *node) sample(ctx context.Context, last bool) (due bool, err error) {
 	var failed []string
 	var readings []reading
-	for _, r := range n.readDue(ctx, now) {
+	for _, r := range n.readDue(ctx, n.uptime()) {
 		if n.note("sensor "+r.Name, r.err); r.err == nil {
 			var c reading
 			c, r.err = n.calibrate(r.source, r.raw)
@@ -127,17 +127,16 @@ func (n *node) sample(ctx context.Context, now time.Duration) (full bool, err er
 			failed = append(failed, r.Name)
 		}
 	}
-	n.batch = n.batch%n.SendEvery + 1
-	err = n.store(ctx, readings)
+	err = n.store(ctx, readings, last)
 	n.note("state", err)
-	full = n.batch == n.SendEvery || errors.Is(err, sdk.ErrFull) || statefile.NoSpace(err)
+	due = last || errors.Is(err, sdk.ErrFull) || statefile.NoSpace(err)
 	if err != nil {
 		err = errors.New("the sample was not stored in full")
 	}
 	if failed != nil {
 		err = errors.Join(err, fmt.Errorf("could not read %s", strings.Join(failed, ", ")))
 	}
-	return full, err
+	return due, err
 }
 
 var errTooFast = errors.New(`pulses came too fast to count: if they are real, lower debounce, as to "1ms" for a flow meter`)

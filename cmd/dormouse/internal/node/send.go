@@ -5,11 +5,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"time"
 
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/internal/clock/schedule"
 	"example.com/dormouse/sdk"
 )
 
@@ -20,10 +20,33 @@ func (e unsent) Unwrap() error { return e.error }
 
 func (unsent) Is(target error) bool { return target == sdk.ErrPending }
 
+// openSchedule hands the client the samples that were counted without it.
+func (n *node) openSchedule() {
+	if n.memory.Batch != 0 {
+		n.client.SetSamples(n.client.Samples() + max(n.memory.Batch, 0))
+		n.memory.Batch = 0
+	}
+	n.wakes = schedule.New(n.client, schedule.Plan{SendEvery: n.SendEvery, Jitter: n.jitter(), Prompt: true, Timeout: n.Timeout, Patient: n.Patient})
+}
+
+func (n *node) jitter() time.Duration { return schedule.Jitter(n.shortest(), n.SendEvery) }
+
+func (n *node) queued() int64 { return n.client.Status().Queued }
+
+// trySend is send for a node that goes on, and so logs a failure.
+func (n *node) trySend(ctx context.Context) error {
+	err := n.send(ctx)
+	if ctx.Err() == nil {
+		n.note("broker", err)
+	}
+	return err
+}
+
 // send wakes the client if there is anything to send or to hear, and puts it
 // back to sleep. Then it obeys the last command for each output, and says so.
 func (n *node) send(ctx context.Context) error {
-	if n.client.Status().Queued == 0 && len(n.Outputs) == 0 {
+	defer n.wakes.Served(ctx)
+	if n.queued() == 0 && len(n.Outputs) == 0 {
 		return nil
 	}
 	for wakes := 1; ; wakes++ {
@@ -39,24 +62,19 @@ func (n *node) send(ctx context.Context) error {
 const maxWakes = 3
 
 func (n *node) wake(ctx context.Context) error {
-	backlog := n.client.Status().Queued
+	backlog := n.queued()
 	if wait := n.networkWait(); wait > 0 {
 		early, cancel := context.WithTimeout(ctx, wait)
 		_ = n.client.Wake(early) // the next says why not
 		cancel()
 	}
-	limit := context.WithTimeout
-	if n.Patient {
-		limit = n.client.WithPatience
-	}
-	wake, cancel := limit(ctx, n.Timeout)
-	defer cancel()
-	woken := n.client.Wake(wake)
-	if woken == nil && n.diagnosing.Load() && n.client.Flush(wake) == nil {
-		n.diagnosing.Store(false)
-		n.diagnose(wake, backlog, time.Now())
-	}
-	left, err := n.client.Sleep(wake)
+	left, woken, err := n.wakes.Wake(ctx, func(ctx context.Context) {
+		if n.diagnosing.Load() && n.client.Flush(ctx) == nil {
+			n.diagnosing.Store(false)
+			c := n.client.Status().Connection
+			n.diagnose(ctx, backlog, time.Since(c.Started), c.Bytes)
+		}
+	})
 	n.checkVersion(n.client.Status().Connection)
 	switch {
 	case errors.Is(woken, sdk.ErrDenied), errors.Is(woken, sdk.ErrRejected):
@@ -75,45 +93,4 @@ func (n *node) networkWait() time.Duration {
 		return n.NetworkWait
 	}
 	return min(n.NetworkWait, n.nextDue()-n.uptime()-n.Timeout-power.LeastHalt-5*time.Second)
-}
-
-// keepSending serves the requests to send. Batches after the first wait a random
-// time, so that a fleet does not wake together. An event that could not be sent
-// is tried again after a minute, then at twice the interval, up to an hour.
-func (n *node) keepSending(ctx context.Context) {
-	var (
-		batch, retry  <-chan time.Time
-		jitter, pause time.Duration
-	)
-	for {
-		select {
-		case <-n.soon:
-			if batch == nil {
-				batch = time.After(rand.N(jitter + 1))
-			}
-			jitter = n.jitter()
-			continue
-		case <-batch:
-			batch = nil
-		case <-n.now:
-			pause = time.Minute
-		case <-retry:
-			pause = min(2*pause, time.Hour)
-		case <-ctx.Done():
-			return
-		}
-		err := n.send(ctx)
-		if ctx.Err() != nil {
-			return
-		}
-		if n.note("broker", err); err == nil {
-			retry, pause = nil, 0
-		} else if pause > 0 {
-			retry = time.After(pause)
-		}
-	}
-}
-
-func (n *node) jitter() time.Duration {
-	return min(min(n.shortest()/10, time.Minute)*time.Duration(n.SendEvery), 30*time.Second)
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 
 	"example.com/dormouse/cmd/dormouse/internal/connection"
+	"example.com/dormouse/internal/clock/schedule"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/websocket"
@@ -23,7 +24,7 @@ func (l *loader) broker(t *table) {
 	c := &l.Client
 	t.require("url")
 	c.Brokers = t.strings("url", `text such as "quic://gateway", or a list of such`)
-	l.Timeout = t.duration("timeout", 15*time.Second, 100*time.Millisecond, time.Hour)
+	l.Timeout = t.duration("timeout", schedule.Patience, 100*time.Millisecond, time.Hour)
 	l.Patient = !t.has("timeout")
 	changed := make(chan struct{}, 1)
 	l.Changed, c.OnEvent = changed, func(sdk.Event) {
