@@ -24,6 +24,8 @@ type quirky struct {
 	onConnect func(n int, hello *packet.Connect, pipelined bool, answer *packet.Connack) bool
 	// onPublish may change the answer, or return false to give none.
 	onPublish func(p *packet.Publish, answer *packet.Ack) bool
+	// onPubrel may return false to hang up.
+	onPubrel func() bool
 	// curt makes it hang up after each refusal, as Mosquitto does with max_queued_messages 0.
 	curt bool
 
@@ -80,7 +82,7 @@ func (q *quirky) answer(p packet.Packet, more bool) (reply packet.Packet, stay b
 		}
 		return answer, true
 	case *packet.Ack:
-		return &packet.Ack{Kind: packet.TypePubcomp, ID: p.ID}, true
+		return &packet.Ack{Kind: packet.TypePubcomp, ID: p.ID}, q.onPubrel == nil || q.onPubrel()
 	case *packet.Pingreq:
 		return &packet.Pingresp{}, true
 	}

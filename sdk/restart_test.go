@@ -1,11 +1,16 @@
 package sdk_test
 
 import (
+	"fmt"
+	"net"
 	"os"
+	"strconv"
+	"sync/atomic"
 	"testing"
 
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 )
 
@@ -99,4 +104,111 @@ func TestReceivingAtQoS2ResumesAtEachStep(t *testing.T) {
 		in.expect("do", payload)
 	}
 	equal(t, "copies", len(in.messages), 0)
+}
+
+// restored returns settings whose folder is a backup of a device that has been in
+// use, and the sequence number of its next message.
+func restored(t *testing.T, cfg sdk.Config) (sdk.Config, uint64) {
+	t.Helper()
+	cfg.ClientID = "shed"
+	d := open(t, cfg)
+	d.deliver(message("before", "x", 1))
+	d.close()
+	store, err := persist.Open(t.Context(), cfg.StateDir, persist.Options{})
+	must(t, err)
+	next := store.Last().Seq() + 1
+	must(t, store.Close())
+	dir := t.TempDir()
+	must(t, os.CopyFS(dir, os.DirFS(cfg.StateDir)))
+	cfg.StateDir = dir
+	return cfg, next
+}
+
+// leaveUnreleased is the device in the life that the backup knows nothing of. It
+// dies when the broker has n QoS 2 messages, from seq on, and no PUBREL for them.
+func leaveUnreleased(t *testing.T, addr string, seq, n uint64) {
+	t.Helper()
+	conn, err := net.Dial("tcp", addr)
+	must(t, err)
+	defer conn.Close()
+	r := packet.NewReader(conn, packet.V311, 0)
+	ask := func(p packet.Packet, want packet.Type) {
+		_, err := conn.Write(p.Append(nil, packet.V311))
+		must(t, err)
+		answer, err := r.Read()
+		must(t, err)
+		equal(t, "answer", answer.Type(), want)
+	}
+	ask(&packet.Connect{Version: packet.V311, ClientID: "shed", KeepAlive: 60}, packet.TypeConnack)
+	const cycle = 49152 // of the packet ids of normal messages
+	for i := range n {
+		ask(&packet.Publish{Topic: "before", QoS: 2, ID: uint16(1 + (seq+i)%cycle)}, packet.TypePubrec)
+	}
+}
+
+func TestARestoredFolderLosesNothingToPacketIDsThatTheBrokerHolds(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		qos         uint8
+		ahead, held uint64
+		messages    int
+	}{{2, 0, 5, 7}, {1, 0, 5, 7}, {2, 30, 5, 40}, {2, 5000, 20, 7}, {1, 3000, 20, 7}} {
+		t.Run(fmt.Sprintf("QoS %d, %d held from %d ahead", c.qos, c.held, c.ahead), func(t *testing.T) {
+			everywhere(t, func(t *testing.T, s site) {
+				if c.held == 20 && s.version == sdk.MQTT311 {
+					t.Skip("this fills Mosquitto's window, which only MQTT 5 reports, and the client leaves only one id held under 3.1.1")
+				}
+				cfg, next := restored(t, s.config(t))
+				leaveUnreleased(t, s.plain, next+c.ahead, c.held)
+				observer, d := testbed.Observe(t, s.plain, "n"), open(t, cfg)
+				for i := range c.messages {
+					d.publish(message("n", strconv.Itoa(i), c.qos))
+				}
+				must(t, d.Flush(d.ctx))
+				d.deliver(message("n", "end", c.qos))
+				copies := make(map[string]int)
+				for p := observer.Next().Payload; p != "end"; p = observer.Next().Payload {
+					copies[p]++
+					equal(t, "a repeat at QoS 2", c.qos == 2 && copies[p] > 1, false)
+				}
+				equal(t, "arrived", len(copies), c.messages)
+			})
+		})
+	}
+}
+
+func TestARestoredFolderReleasesEachPacketIDOnce(t *testing.T) {
+	t.Parallel()
+	for present, want := range map[bool]int32{true: 32 + 3, false: 3} {
+		var pubrels atomic.Int32
+		q := &quirky{
+			onConnect: func(_ int, _ *packet.Connect, _ bool, answer *packet.Connack) bool {
+				answer.SessionPresent = present
+				return true
+			},
+			onPubrel: func() bool { pubrels.Add(1); return true },
+		}
+		cfg, _ := restored(t, q.start(t))
+		for range 3 {
+			wakeWith(t, cfg, 2)
+		}
+		equal(t, "PUBRELs", pubrels.Load(), want)
+	}
+}
+
+func TestARestoredFolderSuitsABrokerThatHangsUpOnPubrel(t *testing.T) {
+	t.Parallel()
+	q := &quirky{
+		onPublish: func(_ *packet.Publish, answer *packet.Ack) bool { answer.Kind = packet.TypePuback; return true },
+		onPubrel:  func() bool { return false },
+	}
+	cfg := q.start(t)
+	cfg.Version = sdk.MQTT311
+	cfg, _ = restored(t, cfg)
+	q.seen()
+	for _, want := range []string{"[3.1.1 3.1.1 3.1.1 3.1.1 3.1.1]", "[3.1.1]"} {
+		equal(t, "set aside", wakeWith(t, cfg, 2).Rejected, 0)
+		versions, taken := q.seen()
+		equal(t, "connections and messages", versions+taken, want+"x")
+	}
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol"
 )
 
 const madeUpPrefix, madeUpLength = "dormouse", 12
@@ -28,6 +29,9 @@ func identify(store *persist.Store, chosen, board string, log *slog.Logger) (str
 	}
 	if madeUp {
 		saved.Board = cmp.Or(board, saved.Board)
+	}
+	if store.Copied() { // the store forgets that only as it saves the sweep
+		saved.Sweep = protocol.FullSweep()
 	}
 	if id == old {
 		store.SetSession(saved)

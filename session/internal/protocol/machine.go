@@ -33,7 +33,8 @@ type Machine struct {
 	birthErr    error // why the last birth message failed
 
 	refusals
-	serial uint64 // messages sent
+	serial  uint64    // messages sent
+	sweepTo [2]uint64 // see hurrySweep
 
 	counts Counts
 }
@@ -212,6 +213,7 @@ func (m *Machine) Lose(err error) {
 		c.end, c.acknowledged = ErrClean, c.phase == disconnecting && errors.Is(err, failure.ErrHungUp)
 	default:
 		c.end = err
+		m.hurrySweep(err)
 		if errors.Is(err, failure.ErrHungUp) {
 			m.onHangUp(err)
 		}

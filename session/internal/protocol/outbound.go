@@ -51,9 +51,9 @@ type outbound struct {
 	newestAccepted uint64       // the highest serial among them
 	isolating      bool         // see onHangUp
 	passes         int          // records passed over in this Feed
+	sweeping       persist.ID   // the last id of the sweep's PUBRELs, until all are answered
 	rewind         bool         // the queues are to be read again from their heads
 
-	sentQoS0  bool
 	tentative []qos0Message // QoS 0 sent ahead of CONNACK, to go again if none comes
 }
 
@@ -66,7 +66,7 @@ type outgoing struct {
 	serial   uint64 // its place among all that the machine has sent
 	follows  uint64 // the stream's count of unanswered packets when it was sent
 	released bool
-	requeued bool // its PUBREL went to a broker that has lost it, so PUBCOMP proves nothing
+	moot     bool // its PUBCOMP proves nothing: the broker has lost it, or it is part of a sweep
 	dropped  bool // the outbox has given it up, and keeps only that it owes a PUBREL
 	finished bool
 }
@@ -88,12 +88,16 @@ func (c *conn) queueOf(id persist.ID) *queue {
 	return &c.normal
 }
 
-// oldest returns the first message that the broker has not answered, or nil.
+// oldest returns the first message that the broker has not answered, or else the
+// sweep's last PUBREL, or nil.
 func (c *conn) oldest() *outgoing {
 	for _, o := range slices.Concat(c.urgent.sent, c.normal.sent) {
 		if !o.finished && !o.released {
 			return o
 		}
+	}
+	if c.sweeping != 0 {
+		return c.unacked[packetID(c.sweeping)]
 	}
 	return nil
 }
@@ -109,26 +113,33 @@ func (m *Machine) Resume(ids []persist.ID) {
 		if pid := packetID(id); c.unacked[pid] != nil {
 			c.unacked[pid].dropped = true
 		} else if c.writable() && !m.out.Requeue && !slices.Contains(m.out.Done, id) { // the store is yet to hear of those
-			c.unacked[pid] = &outgoing{Record: persist.Record{ID: id}, released: true}
-			c.owed++
-			c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: pid})
+			c.release(id)
 			m.out.Sync = true
 		}
 	}
+}
+
+// release sends a PUBREL that no PUBLISH on this connection has led to.
+func (c *conn) release(id persist.ID) *outgoing {
+	o := &outgoing{Record: persist.Record{ID: id}, released: true}
+	c.unacked[packetID(id)] = o
+	c.owed++
+	c.send(control, &packet.Ack{Kind: packet.TypePubrel, ID: packetID(id)})
+	return o
 }
 
 // requeue has the QoS 2 messages that owe a PUBREL sent again, since a broker that
 // has lost the session may have lost them too. A repeat is better than a loss.
 func (m *Machine) requeue() {
 	c := m.conn
-	if len(c.released) == 0 {
+	if m.endSweep(); len(c.released) == 0 {
 		return
 	}
 	m.out.Requeue, m.out.Sync = true, true
 	c.owed++ // which holds all else until that is done
 	for _, o := range c.unacked {
 		// On another stream, the new PUBLISH could cross the old PUBREL or its answer.
-		if o.requeued = o.binding == nil; o.requeued && len(c.streams) == 1 {
+		if o.moot = o.binding == nil; o.moot && len(c.streams) == 1 {
 			m.complete(o)
 		}
 	}
@@ -154,6 +165,9 @@ func (m *Machine) offer(r *persist.Record) bool {
 			m.out.Rejected = append(m.out.Rejected, Rejection{r.ID, r.Topic, err})
 		}
 		return c.isAccepted()
+	}
+	if m.sweep(r) {
+		return false
 	}
 	binding := m.bind(&r.Message, size)
 	if binding == nil {
@@ -253,7 +267,7 @@ func (m *Machine) onAck(a *packet.Ack) {
 	}
 	switch {
 	case c.cause != nil: // what follows a failure must not be taken for a verdict on it
-	case o.requeued:
+	case o.moot:
 		m.complete(o)
 	case a.Kind == packet.TypePubrec && o.QoS != 2:
 		m.Lose(brokenProtocol("PUBREC where PUBACK was due"))
@@ -269,7 +283,10 @@ func (m *Machine) onAck(a *packet.Ack) {
 	case o.released || !a.Reason.Failed():
 		if c.lastAck = m.now; !o.released {
 			m.onAccepted(o)
-			m.counts.Downgraded += uint64(o.QoS / 2) // RabbitMQ answers QoS 2 with PUBACK
+		}
+		if o.QoS == 2 && !o.released { // RabbitMQ answers QoS 2 with PUBACK
+			m.counts.Downgraded++
+			m.endSweep()
 		}
 		m.out.Done = append(m.out.Done, o.ID)
 		m.complete(o)

@@ -101,9 +101,7 @@ func (m *Machine) feed() (Read, bool) {
 			break
 		}
 	}
-	if m.round.cause != nil && m.exhausted() {
-		m.endRound()
-	}
+	m.endRound()
 	return Read{}, false
 }
 

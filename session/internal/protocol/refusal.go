@@ -92,20 +92,29 @@ func (m *Machine) onHangUp(cause error) {
 		m.failBirth(cause)
 	case c.saidNo: // some brokers give their reason and then hang up
 		c.end = failure.Mark(cause, failure.ErrRedial)
-	case o != nil && !m.hesitated(o):
+	case o == nil || m.hesitated(o):
+	case o.moot:
+		m.strike(sweepID, c.isolating)
+	default:
 		known := m.expected(&o.Record) == byHangingUp
-		alone := (c.isolating || known) && len(c.unacked) == 1 && !c.sentQoS0
-		if m.changed = true; o.ID != s.Suspect || s.Strikes == 0 {
-			s.Suspect, s.Strikes = o.ID, 1
-		} else if alone {
-			s.Strikes++
-		}
-		if alone && (known || len(m.round.undecided) > 0 || s.Strikes >= maxHangUps) {
+		alone := (c.isolating || known) && len(c.unacked) == 1 && !slices.ContainsFunc(c.streams, func(s stream) bool { return s.lastQoS0 > 0 })
+		if out := m.strike(o.ID, alone); alone && (out || known || len(m.round.undecided) > 0) {
 			m.onRefused(o, byHangingUp, fmt.Errorf("%w, each time it was sent this message alone: check the topic, the size, the access rules and the broker's disk", cause))
 			s.Suspect, s.Strikes = 0, 1 // so the next message is isolated too
 			c.end = failure.Mark(cause, failure.ErrRedial)
 		}
 	}
+}
+
+// strike notes a failure over id, and reports whether there have been too many.
+func (m *Machine) strike(id persist.ID, alone bool) bool {
+	s := &m.saved
+	if m.changed = true; id != s.Suspect || s.Strikes == 0 {
+		s.Suspect, s.Strikes = id, 1
+	} else if alone {
+		s.Strikes++
+	}
+	return s.Strikes >= maxHangUps
 }
 
 // hesitated reports whether the broker hung up over something other than o. A
@@ -115,7 +124,7 @@ func (m *Machine) onHangUp(cause error) {
 func (m *Machine) hesitated(o *outgoing) bool {
 	c := m.conn
 	silent := !c.silence.IsZero() && m.now.Sub(c.silence) > promptly+max(4*c.accepted.Sub(c.began), c.allowance)
-	slow := c.keepAlive > 0 && m.now.Sub(o.sent) > c.keepAlive/2 && c.streams[o.binding.stream].backlog > 0
+	slow := !o.moot && c.keepAlive > 0 && m.now.Sub(o.sent) > c.keepAlive/2 && c.streams[o.binding.stream].backlog > 0
 	return silent || slow
 }
 
@@ -123,6 +132,11 @@ func (m *Machine) hesitated(o *outgoing) bool {
 // long. Unless that may be an outage, it has refused all that have waited as long.
 func (m *Machine) onIgnored(o *outgoing, cause error) {
 	c, s := m.conn, &m.saved
+	if o.moot { // silence is slow to try, so it counts twice
+		m.strike(sweepID, true)
+		s.Strikes++
+		return
+	}
 	if s.Suspect == o.ID || c.newestAccepted > o.serial || m.expected(&o.Record) == bySilence || len(m.round.undecided) > 0 {
 		for _, other := range slices.Concat(c.urgent.sent, c.normal.sent) {
 			if !other.finished && !other.released && !other.sent.After(o.sent) {
@@ -226,11 +240,10 @@ func (m *Machine) decide(serial uint64, topic string) {
 	decided := false
 	for _, r := range m.round.undecided {
 		if r.serial < serial {
-			s := subject{topic: r.Topic}
-			if r.Topic == topic {
-				s.id = r.ID
+			if r.Topic != topic {
+				r.ID = 0
 			}
-			m.known[s], decided = r.manner, true
+			m.known[subject{r.Topic, r.ID}], decided = r.manner, true
 		}
 	}
 	if decided && (topic == "" || !m.setAsideFew(byReason)) {
@@ -255,9 +268,9 @@ func (m *Machine) setAsideFew(vaguest manner) bool {
 	return true
 }
 
-// endRound is called when all that a round can try has been answered.
+// endRound ends the round once all that it can try has been answered.
 func (m *Machine) endRound() {
-	if r := &m.round; r.resumeAt.IsZero() && !m.setAsideFew(byHangingUp) {
+	if r := &m.round; r.cause != nil && r.resumeAt.IsZero() && m.exhausted() && !m.setAsideFew(byHangingUp) {
 		r.resumeAt = m.now.Add(backoff.Doubled(minPause, m.saved.Refusals.Rounds-1, maxPause))
 		m.stall = fmt.Errorf("%w: the broker takes none of the queued messages: %w", failure.ErrStalled, r.cause)
 	}

@@ -164,7 +164,7 @@ func (c *conn) pin(b *binding, size int) {
 	s := &c.streams[b.stream]
 	s.unconfirmed = min(s.unconfirmed+size, maxUnackedBytes)
 	s.unanswered++
-	s.qos0, s.lastQoS0, c.sentQoS0 = s.qos0+1, s.unanswered, true
+	s.qos0, s.lastQoS0 = s.qos0+1, s.unanswered
 	if len(c.streams) > 1 && (!c.crowded || b.stream != overflow) {
 		b.unanswered = s.unanswered
 	}
