@@ -27,7 +27,7 @@ func (n *node) stayConnected(ctx context.Context, stale bool) {
 			_, _ = n.client.Sleep(drain) // what is left goes with the next connection
 			cancel()
 			n.release(ctx, true)
-			n.storeStates(ctx)
+			n.storeStates(ctx, n.outputs...)
 			if stale = false; !n.connect(ctx) {
 				return
 			}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors"
 )
@@ -24,9 +25,9 @@ func diagnostics(backlog int64, took time.Duration, bytes uint64) sensors.Readin
 }
 
 // planDiagnostics has the next wake report on itself, once an hour and around an outage,
-// since that costs it a round trip. It needs n.mu.
+// since that costs it a round trip.
 func (n *node) planDiagnostics(d *draft) {
-	if n.DiagnosticsTopic == "" {
+	if n.DiagnosticsTopic == "" || n.Power == config.Awake {
 		return
 	}
 	m, now := n.memory.of(diagnosticsPart), n.moment()

@@ -25,7 +25,7 @@ type announcement struct {
 }
 
 // announce adds to d those of a part's entities that are new, changed or due,
-// and reports whether any was new or changed. It needs n.mu.
+// and reports whether any was new or changed.
 func (n *node) announce(d *draft, part string, entities []entity) (introduced bool) {
 	if n.Discovery == "" {
 		return false
@@ -82,11 +82,8 @@ func (d *draft) withdraw(m *partMemory, topic string) {
 // one does not: entities, subscriptions and memories.
 func (n *node) reconcile(ctx context.Context) error {
 	components, filters := map[string]string{}, map[string]bool{}
-	for _, s := range n.Sensors {
+	for _, s := range n.sources {
 		components[s.Name] = "sensor"
-	}
-	for _, c := range n.Counters {
-		components[c.Name] = "sensor"
 	}
 	for _, in := range n.Inputs {
 		components[in.Name] = "binary_sensor"
@@ -98,27 +95,24 @@ func (n *node) reconcile(ctx context.Context) error {
 		components[diagnosticsPart] = "sensor"
 	}
 
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	var d draft
-	for name := range n.memory.Parts {
-		m := n.memory.of(name)
-		current := strings.Join([]string{n.Discovery, components[name], n.Name, ""}, "/")
-		for topic := range m.Announced {
-			if !strings.HasPrefix(topic, current) {
-				d.withdraw(m, topic)
+	err := n.store(ctx, func(d *draft) {
+		for name := range n.memory.Parts {
+			m := n.memory.of(name)
+			current := strings.Join([]string{n.Discovery, components[name], n.Name, ""}, "/")
+			for topic := range m.Announced {
+				if !strings.HasPrefix(topic, current) {
+					d.withdraw(m, topic)
+				}
+			}
+			if components[name] == "" {
+				d.then(func() { delete(n.memory.Parts, name) })
 			}
 		}
-		if components[name] == "" {
-			d.then(func() { delete(n.memory.Parts, name) })
-		}
+	})
+	if err == nil {
+		err = n.store(ctx, n.announcePins)
 	}
-	if err := n.commit(ctx, &d); err != nil {
-		return err
-	}
-	d = draft{}
-	n.announcePins(&d)
-	if err := n.commit(ctx, &d); err != nil || n.Fleeting() { // which spares each wake a second reading of the folder
+	if err != nil || n.Fleeting() { // which spares each wake a second reading of the folder
 		return err
 	}
 	saved, err := persist.Inspect(n.Client.StateDir)
@@ -145,16 +139,13 @@ func (n *node) reannounce(ctx context.Context, m sdk.Message) error {
 	if string(m.Payload) != "online" {
 		return nil
 	}
-	n.mu.Lock()
-	for _, part := range n.memory.Parts {
-		for topic, a := range part.Announced {
-			part.Announced[topic] = announcement{Digest: a.Digest}
+	n.note("state", n.store(ctx, func(d *draft) {
+		for _, part := range n.memory.Parts {
+			for topic, a := range part.Announced {
+				part.Announced[topic] = announcement{Digest: a.Digest}
+			}
 		}
-	}
-	var d draft
-	n.announcePins(&d)
-	err := n.commit(ctx, &d)
-	n.mu.Unlock()
-	n.note("state", err)
+		n.announcePins(d)
+	}))
 	return nil
 }

@@ -71,7 +71,7 @@ func (r *rig) run(ctx context.Context, file string, once bool) error {
 	if err != nil {
 		return err
 	}
-	m := machine{timer: r, pins: r.pins, open: r.open}
+	m := machine{moment: r.moment, waitUntil: r.waitUntil, pins: r.pins, open: r.open}
 	m.board.Sys, m.board.RTC, m.board.Sync, m.board.PowerOff = filepath.Join(r.dir, "sys"), "rtc0", func() {}, r.halt
 	return errors.Join(run(ctx, cfg, c, slog.New(slog.NewTextHandler(r, nil)), m), c.Close())
 }

@@ -31,7 +31,7 @@ func (n *node) watch(ctx context.Context, in config.Input) error {
 		if err != nil {
 			return err
 		}
-		n.note("state", n.storeEdge(ctx, in, r))
+		n.sendEdge(ctx, in, r)
 	}
 	n.note("input "+in.Name, nil)
 	for {
@@ -39,20 +39,16 @@ func (n *node) watch(ctx context.Context, in config.Input) error {
 		if err != nil {
 			return err
 		}
-		n.note("state", n.storeEdge(ctx, in, e.Reading()))
+		n.sendEdge(ctx, in, e.Reading())
 	}
 }
 
-func (n *node) storeEdge(ctx context.Context, in config.Input, r sensors.Reading) error {
-	defer n.wakes.Now()
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	var d draft
-	if n.Power != config.Awake {
-		n.planDiagnostics(&d)
-	}
-	n.announce(&d, in.Name, n.inputEntities(in))
-	n.add(&d, in.Part, r)
-	d.messages[len(d.messages)-1].Urgent = true
-	return n.commit(ctx, &d)
+func (n *node) sendEdge(ctx context.Context, in config.Input, r sensors.Reading) {
+	n.note("state", n.store(ctx, func(d *draft) {
+		n.planDiagnostics(d)
+		n.announce(d, in.Name, n.inputEntities(in))
+		n.add(d, in.Part, r)
+		d.messages[len(d.messages)-1].Urgent = true
+	}))
+	n.wakes.Now()
 }

@@ -17,10 +17,12 @@ import (
 	"path/filepath"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/cmd/dormouse/internal/node/power"
+	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/clock/schedule"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
@@ -50,10 +52,11 @@ type node struct {
 
 // A machine is what a node needs of the board it runs on.
 type machine struct {
-	timer
-	open  func(chips.Chip) (chips.Device, error)
-	pins  gpio.Board // nil for the real ones
-	board power.Board
+	moment    func() moment
+	waitUntil func(ctx context.Context, uptime time.Duration) error // suspends included
+	open      func(chips.Chip) (chips.Device, error)
+	pins      gpio.Board // nil for the real ones
+	board     power.Board
 }
 
 // Run runs a node until ctx ends or the board halts, or for one sample if
@@ -61,7 +64,7 @@ type machine struct {
 // locks for both. An error that is sdk.ErrPending means only that readings are
 // still stored.
 func Run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger) error {
-	return run(ctx, cfg, c, log, machine{timer: systemTimer{}, open: chips.Chip.Open, board: power.This(cfg.RTC)})
+	return run(ctx, cfg, c, log, machine{moment: thisMoment, waitUntil: clock.WaitUntil, open: chips.Chip.Open, board: power.This(cfg.RTC)})
 }
 
 // Store is Run for one sample, while another process holds the state folder. It
@@ -87,9 +90,9 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		return err
 	}
 	defer n.sequence.Close()
-	n.note("state", n.reconcile(ctx))
 	n.openSources()
 	defer n.closeSources(ctx)
+	n.note("state", n.reconcile(ctx))
 	if c == nil {
 		return n.deposit(ctx)
 	}
@@ -115,7 +118,7 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		n.note("state", n.client.Subscribe(ctx, sdk.Subscription{Filter: topic}, n.reannounce))
 	}
 	if !stale { // or else they would invite commands that could not be told from stale ones
-		n.storeStates(ctx)
+		n.storeStates(ctx, n.outputs...)
 	}
 
 	log.Info("node started", "name", n.Name, "power", n.Power)

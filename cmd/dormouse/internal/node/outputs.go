@@ -81,33 +81,31 @@ func (n *node) turn(ctx context.Context, o *output, on, insist bool) error {
 		return err
 	}
 	if n.note("output "+o.Name, err); err == nil {
-		n.note("state", n.storeState(ctx, o))
+		n.storeStates(ctx, o)
 	} else if !insist {
 		n.log.Warn("command not obeyed", "output", o.Name, "err", err)
 	}
 	return nil
 }
 
-// storeState publishes an output's state, if its line is driven.
-func (n *node) storeState(ctx context.Context, o *output) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	on, driven, _ := o.state()
-	if !driven {
-		return nil
-	}
-	if ctx.Err() == nil || o.Stop == "keep" { // or else it is not the last that was asked for
-		n.memory.of(o.Name).On = on && o.Start == "last"
-	}
-	state := "OFF"
-	if on {
-		state = "ON"
-	}
-	var d draft
-	n.announce(&d, o.Name, n.outputEntities(o.Output))
-	d.messages = append(d.messages, sdk.Message{Topic: o.Topic, Payload: []byte(state), QoS: 1, Retain: true, Urgent: true})
-	return n.commit(ctx, &d)
+// storeStates publishes the states of those outputs whose lines are driven.
+func (n *node) storeStates(ctx context.Context, outputs ...*output) {
+	n.note("state", n.store(ctx, func(d *draft) {
+		for _, o := range outputs {
+			on, driven, _ := o.state()
+			if !driven {
+				continue
+			}
+			if ctx.Err() == nil || o.Stop == "keep" { // or else it is not the last that was asked for
+				n.memory.of(o.Name).On = on && o.Start == "last"
+			}
+			n.announce(d, o.Name, n.outputEntities(o.Output))
+			d.messages = append(d.messages, sdk.Message{Topic: o.Topic, Payload: []byte(states[on]), QoS: 1, Retain: true, Urgent: true})
+		}
+	}))
 }
+
+var states = map[bool]string{true: "ON", false: "OFF"}
 
 // openOutputs sets each output to its first state, and subscribes to its commands. They
 // look after themselves until ctx ends, and wg is done once all are safe.
@@ -130,12 +128,6 @@ func (n *node) openOutputs(ctx context.Context, wg *sync.WaitGroup) error {
 		}
 	}
 	return nil
-}
-
-func (n *node) storeStates(ctx context.Context) {
-	for _, o := range n.outputs {
-		n.note("state", n.storeState(ctx, o))
-	}
 }
 
 // keepToPlan makes each planned turn when it is due, whatever the link is doing.
@@ -170,19 +162,15 @@ func (n *node) closeOutput(ctx context.Context, o *output) {
 		n.note("output "+o.Name, err)
 	} else if was != safe {
 		n.lastWords.Store(true)
-		n.note("state", n.storeState(ctx, o))
+		n.storeStates(ctx, o)
 	}
 	if o.relay != nil {
 		_ = o.relay.Close() // the node is ending
 	}
 }
 
-// timing reports whether an output is on, and waiting to be turned off.
-func (n *node) timing() bool {
-	for _, o := range n.outputs {
-		if on, _, next := o.state(); on && next != nil {
-			return true
-		}
-	}
-	return false
+// timing reports whether the output is on, and waiting to be turned off.
+func (o *output) timing() bool {
+	on, _, next := o.state()
+	return on && next != nil
 }

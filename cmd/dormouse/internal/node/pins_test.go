@@ -40,7 +40,7 @@ func TestACountOutlivesItsLineAndItsProcess(t *testing.T) {
 				t.Fatal(err)
 			}
 			counter := config.Counter{Pin: gpio.Input{Line: "GPIO17"}}
-			n := &node{Node: &config.Node{Counters: []config.Counter{counter}}, machine: machine{timer: systemTimer{}, pins: board}, memory: m}
+			n := &node{Node: &config.Node{Counters: []config.Counter{counter}}, machine: machine{moment: thisMoment, pins: board}, memory: m}
 			n.openSources()
 			return n
 		}

@@ -40,23 +40,16 @@ func (p *probe) read(ctx context.Context) (sensors.Reading, error) {
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, p.timeout, p.stuck)
 	defer cancel()
-	var (
-		r    sensors.Reading
-		err  error
-		done = make(chan struct{})
-	)
+	done := make(chan result, 1)
 	select {
 	case d := <-p.idle:
-		go func() {
-			defer close(done)
-			r, err = p.use(ctx, d)
-		}()
+		go func() { done <- p.use(ctx, d) }()
 	default:
 		return sensors.Reading{}, p.stuck
 	}
 	select {
-	case <-done:
-		return r, err
+	case r := <-done:
+		return r.raw, r.err
 	case <-ctx.Done():
 		select { // a command must have been ended before this process is
 		case <-done:
@@ -67,19 +60,19 @@ func (p *probe) read(ctx context.Context) (sensors.Reading, error) {
 }
 
 // use reads d, and hands it back to idle.
-func (p *probe) use(ctx context.Context, d chips.Device) (r sensors.Reading, err error) {
+func (p *probe) use(ctx context.Context, d chips.Device) (r result) {
 	if d == nil {
-		if d, err = p.open(); err != nil {
+		if d, r.err = p.open(); r.err != nil {
 			p.idle <- nil
-			return r, err
+			return r
 		}
 	}
-	if r, err = d.Read(ctx); err != nil && !errors.Is(err, context.Canceled) { // a counter is read once more
+	if r.raw, r.err = d.Read(ctx); r.err != nil && !errors.Is(r.err, context.Canceled) { // a counter is read once more
 		_ = d.Close() // the read's error says more
 		d = nil
 	}
 	p.idle <- d
-	return r, err
+	return r
 }
 
 func (p *probe) close() {

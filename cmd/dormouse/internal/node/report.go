@@ -57,19 +57,16 @@ func (r *report) repeats(last *report, s config.Sampling) bool {
 	return true
 }
 
-// store publishes the readings that are news, with one sync.
+// addSample adds the readings that are news.
 //
 // The last report is forgotten before the next is published, and the next is
 // remembered only afterwards. Wherever the power fails, a value is held back
 // only if it is like the last one in the outbox.
-func (n *node) store(ctx context.Context, readings []reading, last bool) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
+func (n *node) addSample(d *draft, readings []reading, last bool) {
 	now := n.moment()
-	var d draft
-	n.announcePins(&d)
-	if last && n.Power != config.Awake {
-		n.planDiagnostics(&d)
+	n.announcePins(d)
+	if last {
+		n.planDiagnostics(d)
 	}
 	for _, r := range readings {
 		m := n.memory.of(r.Name)
@@ -79,18 +76,17 @@ func (n *node) store(ctx context.Context, readings []reading, last bool) error {
 		if n.paced(r.source) {
 			d.then(func() { m.Sampled = now })
 		}
-		introduced := n.announce(&d, r.Name, n.sensorEntities(r))
+		introduced := n.announce(d, r.Name, n.sensorEntities(r))
 		next := newReport(r, now)
 		if next.repeats(m.Reported, r.Sampling) && !introduced {
 			continue
 		}
 		m.Reported = nil
-		n.add(&d, r.Part, r.Reading)
+		n.add(d, r.Part, r.Reading)
 		if r.Change != nil && !introduced { // Home Assistant may not be listening yet
 			d.then(func() { m.Reported = next })
 		}
 	}
-	return n.commit(ctx, &d)
 }
 
 // A draft is messages to publish together, and what to remember once they are stored.
@@ -117,8 +113,13 @@ func (n *node) add(d *draft, p config.Part, r sensors.Reading) {
 	d.messages = append(d.messages, m)
 }
 
-// commit publishes a draft, even if the node is stopping. It needs n.mu.
-func (n *node) commit(ctx context.Context, d *draft) error {
+// store has write fill a draft and change the memory, under the node's lock. Then it
+// publishes the draft with one sync, even if the node is stopping.
+func (n *node) store(ctx context.Context, write func(*draft)) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	var d draft
+	write(&d)
 	if len(d.messages) > 0 {
 		d.err = errors.Join(d.err, n.memory.save())
 		if err := n.publish(context.WithoutCancel(ctx), d.messages...); err != nil {
@@ -129,11 +130,4 @@ func (n *node) commit(ctx context.Context, d *draft) error {
 		f()
 	}
 	return errors.Join(d.err, n.memory.save())
-}
-
-func (n *node) remember(name string, change func(*partMemory)) error {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	change(n.memory.of(name))
-	return n.memory.save()
 }

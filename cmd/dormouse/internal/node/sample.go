@@ -60,7 +60,7 @@ func (n *node) closeSources(ctx context.Context) {
 	for _, s := range n.sources {
 		if s.counts {
 			if r, err := s.read(context.WithoutCancel(ctx)); err == nil {
-				n.note("state", n.remember(s.Name, func(m *partMemory) { m.Total, _ = r.Count() }))
+				n.note("state", n.store(ctx, func(*draft) { n.memory.of(s.Name).Total, _ = r.Count() }))
 			}
 		}
 		s.close()
@@ -102,7 +102,7 @@ func (n *node) nextDue() time.Duration {
 func (n *node) stopBoard(next time.Duration) (halted bool) {
 	left := func() time.Duration { return next - n.uptime() }
 	switch {
-	case n.Power == config.Suspend && left() >= power.LeastSuspend && !n.timing():
+	case n.Power == config.Suspend && left() >= power.LeastSuspend && !slices.ContainsFunc(n.outputs, (*output).timing):
 		n.note("suspend", n.board.Suspend(left))
 	case n.Power == config.Halt && left() >= power.LeastHalt:
 		err := n.board.Halt(left)
@@ -127,7 +127,7 @@ func (n *node) sample(ctx context.Context, last bool) (due bool, err error) {
 			failed = append(failed, r.Name)
 		}
 	}
-	err = n.store(ctx, readings, last)
+	err = n.store(ctx, func(d *draft) { n.addSample(d, readings, last) })
 	n.note("state", err)
 	due = last || errors.Is(err, sdk.ErrFull) || statefile.NoSpace(err)
 	if err != nil {

@@ -1,27 +1,12 @@
 package node
 
 import (
-	"context"
 	"time"
 
 	"example.com/dormouse/internal/clock"
 )
 
-// A timer tells the time, suspends included.
-type timer interface {
-	moment() moment
-	waitUntil(ctx context.Context, uptime time.Duration) error
-}
-
-type systemTimer struct{}
-
-func (systemTimer) moment() moment {
-	return moment{clock.Boot(), clock.Uptime(), time.Now().UTC()}
-}
-
-func (systemTimer) waitUntil(ctx context.Context, t time.Duration) error {
-	return clock.WaitUntil(ctx, t)
-}
+func thisMoment() moment { return moment{clock.Boot(), clock.Uptime(), time.Now().UTC()} }
 
 func (m machine) uptime() time.Duration { return m.moment().Uptime }
 

@@ -76,10 +76,10 @@ var drivers = map[string]driver{
 	"bme280":  {onI2C: newBME280, usual: 0x76, values: []string{"temperature", "pressure", "humidity"}},
 	"bmp280":  {onI2C: newBME280, usual: 0x76, values: []string{"temperature", "pressure"}},
 	"bme680":  throughIIO("bme680", "i2c-sensor,bme680", "temperature", "pressure", "humidity", "resistance"),
-	"command": {alone: newCommand, keys: []string{"command", "timeout", "pattern", "inputs"}, needs: "command"},
+	"command": {alone: newExternal, keys: []string{"command", "timeout", "pattern", "inputs"}, needs: "command"},
 	"dht11":   throughIIO("dht11", "dht11,gpiopin=4", climate...),
 	"dht22":   throughIIO("dht11", "dht11,gpiopin=4", climate...),
-	"file":    {alone: newFile, keys: []string{"path", "timeout", "pattern", "inputs"}, needs: "path"},
+	"file":    {alone: newExternal, keys: []string{"path", "timeout", "pattern", "inputs"}, needs: "path"},
 	"htu21":   throughIIO("htu21", "i2c-sensor,htu21", climate...),
 	"hwmon":   {alone: newHwmon, keys: []string{"id", "inputs"}, needs: "id"},
 	"iio":     {alone: newIIO, keys: []string{"id", "inputs"}, needs: "id"},
@@ -196,12 +196,12 @@ func (c Chip) Unit(value string) (_ sensors.Unit, known bool) {
 	case "ads1115", "mcp3008":
 		return sensors.Volt, true
 	}
-	unit, known := map[string]sensors.Unit{
-		"temperature": sensors.Celsius, "cpu_temperature": sensors.Celsius, "humidity": sensors.Percent, "pressure": sensors.Pascal,
-		"illuminance": sensors.Lux, "voltage": sensors.Volt, "current": sensors.Ampere, "power": sensors.Watt,
-		"uptime": sensors.Second, "memory_available": sensors.Byte, "disk_free": sensors.Byte,
-	}[value]
-	return unit, known
+	v, known := sensors.Reading{Values: []sensors.Value{
+		sensors.Temperature(0), sensors.Humidity(0), sensors.Pressure(0), sensors.Illuminance(0), sensors.Voltage(0), sensors.Current(0), sensors.Power(0),
+		sensors.Temperature(0).Named("cpu_temperature"), {Name: "uptime", Unit: sensors.Second},
+		{Name: "memory_available", Unit: sensors.Byte}, {Name: "disk_free", Unit: sensors.Byte},
+	}}.Value(value)
+	return v.Unit, known
 }
 
 // Lines returns those that the chip's bus takes on a Pi, unless a bus is named.

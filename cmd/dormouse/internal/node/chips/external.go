@@ -17,6 +17,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -37,14 +38,10 @@ var errTooLong = errors.New("it gave over 64 KiB: have it give one number, or a 
 type external struct {
 	Chip
 	pattern *regexp.Regexp // or nil
-	fetch   func(context.Context, Chip) ([]byte, error)
 }
 
-func newFile(c Chip) (sensors.Sensor, error)    { return newExternal(c, readFile) }
-func newCommand(c Chip) (sensors.Sensor, error) { return newExternal(c, runCommand) }
-
-func newExternal(c Chip, fetch func(context.Context, Chip) ([]byte, error)) (_ sensors.Sensor, err error) {
-	e := &external{Chip: c, fetch: fetch}
+func newExternal(c Chip) (_ sensors.Sensor, err error) {
+	e := &external{Chip: c}
 	if c.Pattern == "" {
 		return e, nil
 	}
@@ -55,10 +52,17 @@ func newExternal(c Chip, fetch func(context.Context, Chip) ([]byte, error)) (_ s
 }
 
 func (e *external) Read(ctx context.Context) (sensors.Reading, error) {
-	text, err := e.fetch(ctx, e.Chip)
+	fetch := readFile
+	if e.Driver == "command" {
+		fetch = runCommand
+	}
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	out := &limitedBuffer{full: stop}
 	var values []sensors.Value
-	if err == nil {
-		values, err = e.parse(bytes.TrimSpace(bytes.TrimPrefix(text, []byte("\uFEFF"))))
+	err := fetch(ctx, e.Chip, out)
+	if err = cmp.Or(context.Cause(ctx), err); err == nil {
+		values, err = e.parse(bytes.TrimSpace(bytes.TrimPrefix(out.text, []byte("\uFEFF"))))
 	}
 	if err != nil {
 		return sensors.Reading{}, fmt.Errorf("%v: %w", e.Chip, err)
@@ -92,16 +96,18 @@ func number(text string) (float64, bool) {
 	return n, err == nil && !math.IsInf(n, 0) && !math.IsNaN(n)
 }
 
+// unfit is compiled on first use, or else each command would pay for it as it starts.
+var unfit = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`[^\w-]+`) })
+
 // fields returns the numbers, truth values and nulls at the top of a JSON object. A key
 // such as PM2.5 gives the name PM2_5.
 func (e *external) fields(text []byte) (values []sensors.Value, err error) {
-	unfit := regexp.MustCompile(`[^\w-]+`) // not global, which each command would pay for as it starts
 	var object map[string]json.RawMessage
 	if json.Unmarshal(text, &object) != nil {
 		return nil, errors.New("what it gave starts as a JSON object, but is none")
 	}
 	for _, key := range slices.Sorted(maps.Keys(object)) {
-		if name := unfit.ReplaceAllString(key, "_"); object[name] == nil && name != "_" {
+		if name := unfit().ReplaceAllString(key, "_"); object[name] == nil && name != "_" {
 			object[name] = object[key]
 		}
 	}
@@ -133,28 +139,27 @@ func IsName(s string) bool {
 	return s != "" && len(s) <= 64 && strings.Trim(s, fit) == ""
 }
 
-func readFile(ctx context.Context, c Chip) ([]byte, error) {
+func readFile(ctx context.Context, c Chip, out io.Writer) error {
 	f, err := os.OpenFile(c.Path, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe with no writer must not hold it
 	if err != nil {
-		return nil, errors.Unwrap(err)
+		return errors.Unwrap(err)
 	}
 	defer f.Close()
 	defer context.AfterFunc(ctx, func() { f.Close() })()
-	text, err := io.ReadAll(io.LimitReader(f, maxOutput+1))
-	if len(text) > maxOutput {
-		return nil, errTooLong
-	}
-	return text, cmp.Or(context.Cause(ctx), err)
+	_, err = io.Copy(out, f)
+	return err
 }
 
 // runCommand uses no shell, and only the arguments of the node's own file.
-func runCommand(ctx context.Context, c Chip) ([]byte, error) {
-	ctx, stop := context.WithCancelCause(ctx)
-	defer stop(nil)
-	out := &limitedBuffer{full: func() { stop(errTooLong) }}
+func runCommand(ctx context.Context, c Chip, out io.Writer) error {
 	cmd := exec.CommandContext(ctx, c.Command[0], c.Command[1:]...)
 	cmd.Dir, cmd.Stdout, cmd.WaitDelay = c.Path, out, 100*time.Millisecond
-	err := runInGroup(cmd)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // so that whatever it starts ends with it
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
+	err := cmd.Run()
+	if cmd.Process != nil {
+		_ = cmd.Cancel() // mostly there is nothing left
+	}
 	if exit, ok := errors.AsType[*exec.ExitError](err); ok {
 		err = fmt.Errorf("%w: run it by hand, as the node's user, to see why", exit)
 	} else if errors.Is(err, exec.ErrNotFound) {
@@ -164,17 +169,17 @@ func runCommand(ctx context.Context, c Chip) ([]byte, error) {
 	} else if errors.Is(err, exec.ErrWaitDelay) { // it has finished, and only left a child behind
 		err = nil
 	}
-	return out.text, cmp.Or(context.Cause(ctx), err)
+	return err
 }
 
 type limitedBuffer struct {
 	text []byte
-	full func()
+	full context.CancelCauseFunc
 }
 
 func (b *limitedBuffer) Write(p []byte) (int, error) {
 	if len(b.text)+len(p) > maxOutput {
-		b.full()
+		b.full(errTooLong)
 		return 0, errTooLong
 	}
 	b.text = append(b.text, p...)

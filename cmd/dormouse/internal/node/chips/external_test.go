@@ -2,12 +2,14 @@ package chips
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
-	"time"
 )
 
 // read returns a chip's values, or its error, as text.
@@ -76,11 +78,20 @@ func TestACommandHasNoShellAndIsBounded(t *testing.T) {
 
 func TestACommandThatIsTooSlowEndsWithItsChildren(t *testing.T) {
 	dir := t.TempDir()
-	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-	defer cancel()
-	got := read(ctx, t, Chip{Driver: "command", Path: dir, Command: []string{"sh", "-c", "(sleep 0.5; touch late) & wait"}})
-	time.Sleep(700 * time.Millisecond)
-	if _, err := os.Stat(filepath.Join(dir, "late")); err == nil || !strings.Contains(got, "deadline") {
-		t.Errorf("it gave %s, and of its child's file: %v", got, err)
+	pipe := filepath.Join(dir, "alive") // which the child holds open for as long as it lives
+	if err := syscall.Mkfifo(pipe, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	ctx, expire := context.WithCancelCause(t.Context())
+	ended := make(chan string)
+	go func() {
+		f, err := os.Open(pipe) // it waits for the child
+		expire(context.DeadlineExceeded)
+		said, _ := io.ReadAll(f)
+		ended <- fmt.Sprint(string(said), errors.Join(err, f.Close()))
+	}()
+	got := read(ctx, t, Chip{Driver: "command", Path: dir, Command: []string{"sh", "-c", "(sleep 30; echo late) >alive & wait"}})
+	if child := <-ended; child != "<nil>" || !strings.Contains(got, "deadline") {
+		t.Errorf("it gave %s, and its child: %s", got, child)
 	}
 }

@@ -39,9 +39,9 @@ func ScanKernel() []Find {
 
 // named gives each device its name as an id, or its place if the name is shared.
 func named(driver string, devices []iio.Device) (finds []Find) {
-	for i, d := range devices {
-		id, twin := d.Name, func(other iio.Device) bool { return other.Name == d.Name }
-		if slices.ContainsFunc(devices[:i], twin) || slices.ContainsFunc(devices[i+1:], twin) {
+	for _, d := range devices {
+		id := d.Name
+		if slices.ContainsFunc(devices, func(other iio.Device) bool { return other.Name == d.Name && other.Parent != d.Parent }) {
 			id = d.Parent
 		}
 		model, _, _ := strings.Cut(d.Name, "@")

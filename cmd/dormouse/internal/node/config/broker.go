@@ -55,14 +55,15 @@ func check(t *table, key string, part sdk.Config) {
 
 func (l *loader) route(t *table) {
 	proxy := t.string("proxy", "")
-	if u, err := url.Parse(proxy); err == nil && u.User != nil {
-		if _, written := u.User.Password(); written {
-			t.failf("proxy", "put the proxy's password in a file of its own, and name that with proxy_password_file")
-		}
+	u, err := url.Parse(proxy)
+	if err != nil { // which SetRoute explains
+		u = new(url.URL)
+	}
+	if _, written := u.User.Password(); written {
+		t.failf("proxy", "put the proxy's password in a file of its own, and name that with proxy_password_file")
 	}
 	l.secret(t, "proxy_password_file", func(path string) error {
-		u, err := url.Parse(proxy)
-		if err != nil || u.User == nil {
+		if u.User == nil {
 			return errors.New(`a proxy's password needs a proxy with a user, such as "http://barn@proxy:3128"`)
 		}
 		password, err := textfile.Password(path)
@@ -146,17 +147,16 @@ func hide(err error, path, key string) error {
 func (l *loader) protocol(t *table) {
 	const longest = math.MaxUint32 * time.Second
 	c := &l.Client
-	c.EarlyData = choose(t, "early_data", sdk.EarlyAuto, sdk.EarlyAuto, sdk.EarlyAlways, sdk.EarlyNever)
+	c.EarlyData = sdk.EarlyData(t.choose("early_data", "auto", "auto", "always", "never"))
 	if c.KeepAlive = t.duration("keep_alive", time.Minute, 0, math.MaxUint16*time.Second); c.KeepAlive == 0 {
 		c.KeepAlive = -1
 	} else if c.KeepAlive < time.Second {
 		t.failf("keep_alive", `keep_alive must be "1s" or more, or "0s" for none`)
 	}
-	if v := t.get("protocol_version", `"5" or "3.1.1"`, unstable.String, unstable.Integer); v != nil {
-		if c.Version = connection.Versions[v.text]; c.Version == 0 {
-			t.failf("protocol_version", `protocol_version must be "5" or "3.1.1"`)
-		}
-	}
+	c.Version = parsed(t, "protocol_version", `"5" or "3.1.1"`, 0, func(v *value) (sdk.Version, bool) {
+		return connection.Versions[v.text], connection.Versions[v.text] != 0
+	}, unstable.String, unstable.Integer)
+	c.Linger = t.duration("linger", 0, time.Millisecond, time.Minute)
 	c.CleanSession = t.bool("clean_session", false)
 	c.SessionExpiry = t.duration("session_expiry", 0, time.Second, longest)
 	c.Streams, c.MaxInFlight = t.int("streams", 0, 1, 16), t.int("max_inflight", 0, 1, math.MaxUint16)

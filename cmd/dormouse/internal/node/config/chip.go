@@ -53,7 +53,7 @@ func (l *loader) chip(t *table) chips.Chip {
 			next.Pattern = t.string(key, "")
 		}
 		if err := next.Check(); err != nil {
-			t.failf(key, "%v", err)
+			t.fail(key, err)
 		} else {
 			c = next
 		}
@@ -97,8 +97,6 @@ func address(t *table) uint16 {
 		return 0
 	}
 	a, err := chips.ParseAddress(v.text)
-	if err != nil {
-		t.failf("address", "%v", err)
-	}
+	t.fail("address", err)
 	return a
 }

@@ -196,7 +196,7 @@ func each[T any](t *table, key string, read func(*table) T) (all []T) {
 func isRTCName(s string) bool { return s != "rtc" && strings.TrimRight(s, "0123456789") == "rtc" }
 
 func (l *loader) power(t *table) {
-	l.Power = choose(t, "power", Sleep, Sleep, Awake, Suspend, Halt)
+	l.Power = Power(t.choose("power", "sleep", "sleep", "awake", "suspend", "halt"))
 	l.RTC = t.string("rtc", "rtc0")
 	switch {
 	case l.Once && l.Power != Sleep:
@@ -214,7 +214,7 @@ func (l *loader) format(t *table) (ha *table) {
 	if ha = t.section("home_assistant"); ha != nil {
 		l.Discovery, format = topic(ha, "prefix", "homeassistant"), "json"
 	}
-	l.JSON = choose(t, "format", format, "msgpack", "json") == "json"
+	l.JSON = t.choose("format", format, "msgpack", "json") == "json"
 	if l.Discovery != "" && !l.JSON {
 		t.failf("format", `Home Assistant reads only JSON: set format = "json", or remove the line`)
 	}
@@ -266,7 +266,7 @@ func (l *loader) claim(t *table, key, kind, name string) (ok bool) {
 		t.failf(key, "the %s %q is already used on line %d: give this one another %s", kind, name, first, key)
 		return false
 	}
-	l.taken[claim{kind, name}] = cmp.Or(t.child(key), t.value).line
+	l.taken[claim{kind, name}] = t.lineOf(key)
 	return true
 }
 

@@ -248,6 +248,7 @@ protocol_version = 5
 keep_alive = "0s"
 clean_session = true
 session_expiry = "1h"
+linger = "2s"
 streams = 2
 max_inflight = 3
 max_packet = "64 KiB"
@@ -273,7 +274,7 @@ birth = "yes"
 		Brokers: []string{"wss://broker/mqtt?tenant=7"}, OutboxBytes: 8 << 20, DropOldest: true, Bind: "wwan0", Pins: []string{pin},
 		TLS: &tls.Config{NextProtos: []string{"mqtt"}, MinVersion: tls.VersionTLS13}, PostQuantum: true, EarlyData: sdk.EarlyAuto,
 		Authenticator: connection.OneStep{Method: "token", Data: []byte("hunter2")}, Version: sdk.MQTT5, KeepAlive: -1,
-		CleanSession: true, SessionExpiry: time.Hour, Streams: 2, MaxInFlight: 3, MaxPacketSize: 64 << 10, Will: status("no"), Birth: status("yes"),
+		CleanSession: true, SessionExpiry: time.Hour, Linger: 2 * time.Second, Streams: 2, MaxInFlight: 3, MaxPacketSize: 64 << 10, Will: status("no"), Birth: status("yes"),
 		Properties: sdk.Properties{Connect: []sdk.Property{{Name: "site", Value: "barn"}}, ReceiveMaximum: 4, WillDelay: 5 * time.Second},
 	}
 	if got := plain(n).Client; !reflect.DeepEqual(got, want) {

@@ -117,19 +117,17 @@ func (d *document) assign(table *value, e *unstable.Node) *problem {
 }
 
 func (d *document) fill(v *value, n *unstable.Node) (p *problem) {
-	v.kind, v.text = n.Kind, string(n.Data)
+	if v.kind, v.text = n.Kind, string(n.Data); n.Kind == unstable.InlineTable {
+		v.kind = unstable.Table
+	}
 	for items := n.Children(); p == nil && items.Next(); {
-		if n.Kind == unstable.InlineTable {
-			v.kind = unstable.Table
+		if v.kind == unstable.Table {
 			p = d.assign(v, items.Node())
 		} else {
 			item := &value{key: v.key, line: v.line}
 			v.children = append(v.children, item)
 			p = d.fill(item, items.Node())
 		}
-	}
-	if v.kind == unstable.InlineTable { // an empty one
-		v.kind = unstable.Table
 	}
 	return p
 }

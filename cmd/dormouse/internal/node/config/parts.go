@@ -103,7 +103,7 @@ func (l *loader) input(t *table) (in Input) {
 	in.Pin = l.pin(t, "both")
 	in.Part = l.part(t, "")
 	in.Retain = t.bool("retain", in.Pin.Edge == gpio.Both) // a state, not an event
-	in.Class = choose(t, "device_class", "", values.InputClasses()...)
+	in.Class = t.choose("device_class", "", values.InputClasses()...)
 	return in
 }
 
@@ -115,9 +115,9 @@ func (l *loader) output(t *table) (o Output) {
 		l.claim(t, "command_topic", "topic", o.CommandTopic)
 	}
 	o.Pin.ActiveLow = t.bool("invert", false)
-	o.Start = choose(t, "start", "off", "off", "on", "last")
-	o.Stop = choose(t, "stop", map[bool]string{true: "keep", false: "off"}[o.Start == "last"], "off", "on", "keep")
-	o.Class = choose(t, "device_class", "", "outlet", "switch")
+	o.Start = t.choose("start", "off", "off", "on", "last")
+	o.Stop = t.choose("stop", map[bool]string{true: "keep", false: "off"}[o.Start == "last"], "off", "on", "keep")
+	o.Class = t.choose("device_class", "", "outlet", "switch")
 	timed := either(t, "pulse", "off_after")
 	o.OffAfter = cmp.Or(t.duration("pulse", 0, 10*time.Millisecond, time.Hour), t.duration("off_after", 0, 10*time.Millisecond, maxDuration))
 	switch o.Pulse = t.has("pulse"); {
@@ -138,11 +138,11 @@ func (l *loader) line(t *table) string {
 	} else if l.Power == Halt || l.Power == Suspend && t.key != "output" {
 		t.failf("", `%s cannot work while power = %q stops the board: remove it, or use "sleep"`, t.title, l.Power)
 	}
-	v := t.get("line", `the line's name in quotes, such as "GPIO17"`, unstable.String)
-	if v == nil {
+	named := func(v *value) (string, bool) { return v.text, v.text != "" }
+	line := parsed(t, "line", `the line's name in quotes, such as "GPIO17"`, "", named, unstable.String)
+	if line == "" {
 		return ""
 	}
-	line := t.string("line", "")
 	same, err := gpio.LineName(line)
 	exact := line
 	if _, notNumber := strconv.ParseUint(line, 10, 16); notNumber == nil {
@@ -158,7 +158,7 @@ func (l *loader) line(t *table) string {
 	if i := slices.IndexFunc(l.Sensors, func(s Sensor) bool { return slices.Contains(s.Chip.Lines(), same) }); i >= 0 {
 		l.doubtf(t, "line", "on a Pi, %s belongs to the bus of the sensor on line %d: choose another line, or on another board give that sensor its bus", same, l.sensorLines[i])
 	}
-	l.taken[claim{"spelling", same}] = v.line
+	l.taken[claim{"spelling", same}] = t.lineOf("line")
 	return line
 }
 
@@ -170,9 +170,9 @@ var (
 func (l *loader) pin(t *table, edge string) gpio.Input {
 	return gpio.Input{
 		Line:      l.line(t),
-		Pull:      pulls[choose(t, "pull", "up", "up", "down", "none")],
+		Pull:      pulls[t.choose("pull", "up", "up", "down", "none")],
 		ActiveLow: t.bool("invert", false),
-		Edge:      edges[choose(t, "edge", edge, "rising", "falling", "both")],
+		Edge:      edges[t.choose("edge", edge, "rising", "falling", "both")],
 		Debounce:  t.duration("debounce", 10*time.Millisecond, 0, 10*time.Second),
 	}
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -26,12 +27,10 @@ type table struct {
 
 // failf notes a mistake at a key, or at the header if the key is absent.
 func (t *table) failf(key, format string, args ...any) {
-	line := t.line
-	if v := t.child(key); v != nil {
-		line = v.line
-	}
-	*t.problems = append(*t.problems, problem{line, fmt.Sprintf(format, args...)})
+	*t.problems = append(*t.problems, problem{t.lineOf(key), fmt.Sprintf(format, args...)})
 }
+
+func (t *table) lineOf(key string) int { return cmp.Or(t.child(key), t.value).line }
 
 // fail notes err at a key, unless it is nil.
 func (t *table) fail(key string, err error) {
@@ -68,24 +67,32 @@ func (t *table) string(key, fallback string) string {
 	return fallback
 }
 
+// parsed returns what parse makes of a key's value, or else the fallback.
+func parsed[T any](t *table, key, want string, fallback T, parse func(*value) (T, bool), kinds ...unstable.Kind) T {
+	if v := t.get(key, want, kinds...); v == nil {
+		return fallback
+	} else if result, ok := parse(v); ok {
+		return result
+	}
+	t.failf(key, "%s must be %s", key, want)
+	return fallback
+}
+
 // strings returns a list that is not empty, for which one string may stand.
-func (t *table) strings(key, want string) (all []string) {
-	v := t.get(key, want, unstable.String, unstable.Array)
-	if v == nil {
-		return nil
-	}
-	items := v.children
-	if len(items) == 0 {
-		items = []*value{v}
-	}
-	for _, item := range items {
-		if item.kind != unstable.String {
-			t.failf(key, "%s must be %s", key, want)
-			return nil
+func (t *table) strings(key, want string) []string {
+	return parsed(t, key, want, nil, func(v *value) (all []string, ok bool) {
+		if v.kind == unstable.String {
+			return []string{v.text}, true
 		}
-		all = append(all, item.text)
-	}
-	return all
+		for _, item := range v.children {
+			all = append(all, item.text)
+		}
+		return all, all != nil && v.listOf(unstable.String)
+	}, unstable.String, unstable.Array)
+}
+
+func (v *value) listOf(kind unstable.Kind) bool {
+	return !slices.ContainsFunc(v.children, func(item *value) bool { return item.kind != kind })
 }
 
 func (t *table) bool(key string, fallback bool) bool {
@@ -97,37 +104,26 @@ func (t *table) bool(key string, fallback bool) bool {
 
 func (t *table) int(key string, fallback, least, most int) int {
 	want := fmt.Sprintf("a whole number from %d to %d, without quotes", least, most)
-	if v := t.get(key, want, unstable.Integer); v != nil {
-		if n, err := strconv.ParseInt(v.text, 0, 32); err == nil && least <= int(n) && int(n) <= most {
-			return int(n)
-		}
-		t.failf(key, "%s must be %s", key, want)
-	}
-	return fallback
+	return parsed(t, key, want, fallback, func(v *value) (int, bool) {
+		n, err := strconv.ParseInt(v.text, 0, 32)
+		return int(n), err == nil && least <= int(n) && int(n) <= most
+	}, unstable.Integer)
 }
 
 // number returns a number that is not negative, or 0.
 func (t *table) number(key string) float64 {
-	const want = "a number such as 0.5, not negative and without quotes"
-	if v := t.get(key, want, unstable.Integer, unstable.Float); v == nil {
-		return 0
-	} else if n, ok := v.float(); ok && n >= 0 {
-		return n
-	}
-	t.failf(key, "%s must be %s", key, want)
-	return 0
+	return parsed(t, key, "a number such as 0.5, not negative and without quotes", 0, func(v *value) (float64, bool) {
+		n, ok := v.float()
+		return n, ok && n >= 0
+	}, unstable.Integer, unstable.Float)
 }
 
 // signed returns any number, or nil.
 func (t *table) signed(key string) *float64 {
-	const want = "a number such as 2.5, without quotes"
-	if v := t.get(key, want, unstable.Integer, unstable.Float); v == nil {
-		return nil
-	} else if n, ok := v.float(); ok {
-		return &n
-	}
-	t.failf(key, "%s must be %s", key, want)
-	return nil
+	return parsed(t, key, "a number such as 2.5, without quotes", nil, func(v *value) (*float64, bool) {
+		n, ok := v.float()
+		return &n, ok
+	}, unstable.Integer, unstable.Float)
 }
 
 func (v *value) float() (float64, bool) {
@@ -155,14 +151,11 @@ func (t *table) duration(key string, fallback, least, most time.Duration) time.D
 // size returns a number of bytes, or 0.
 func (t *table) size(key string, least, most cmdline.Size) int64 {
 	want := fmt.Sprintf(`a size such as "64KiB", from %v to %v`, &least, &most)
-	var size cmdline.Size
-	if v := t.get(key, want, unstable.String, unstable.Integer); v == nil {
-		return 0
-	} else if size.Set(strings.NewReplacer(" ", "", "_", "").Replace(v.text)) != nil || size < least || size > most {
-		t.failf(key, "%s must be %s", key, want)
-		return 0
-	}
-	return int64(size)
+	return parsed(t, key, want, 0, func(v *value) (int64, bool) {
+		var size cmdline.Size
+		err := size.Set(strings.NewReplacer(" ", "", "_", "").Replace(v.text))
+		return int64(size), err == nil && least <= size && size <= most
+	}, unstable.String, unstable.Integer)
 }
 
 // spell writes a duration as a person would: 2m, not 2m0s.
@@ -171,8 +164,8 @@ func spell(d time.Duration) string {
 }
 
 // choose returns one of the options.
-func choose[S ~string](t *table, key string, fallback S, options ...S) S {
-	s := S(t.string(key, string(fallback)))
+func (t *table) choose(key, fallback string, options ...string) string {
+	s := t.string(key, fallback)
 	if s != fallback && !slices.Contains(options, s) {
 		t.failf(key, "unknown %s %.40q: %s", key, s, suggest(s, options))
 		return fallback
@@ -196,21 +189,16 @@ func (t *table) section(key string) *table {
 // sections returns each [[key]] section.
 func (t *table) sections(key string) (all []*table) {
 	title := "[[" + key + "]]"
-	want := "a section with double brackets: " + title
-	if list := t.get(key, want, unstable.Array); list != nil {
-		for _, v := range list.children {
-			if v.kind != unstable.Table {
-				t.failf(key, "%s must be %s", key, want)
-				return nil
-			}
-			all = append(all, t.inner(v, title))
-		}
+	tables := func(list *value) ([]*value, bool) { return list.children, list.listOf(unstable.Table) }
+	for _, v := range parsed(t, key, "a section with double brackets: "+title, nil, tables, unstable.Array) {
+		all = append(all, t.inner(v, title))
 	}
 	return all
 }
 
 // close reports unknown keys, and missing ones that no misspelling explains.
 func (t *table) close() {
+	t.known = slices.Compact(t.known) // a key may be asked for as two types
 	for _, v := range t.children {
 		if slices.Contains(t.known, v.key) {
 			continue
@@ -241,24 +229,18 @@ var misplaced = map[string]string{
 	"format":   moveUp, "power": moveUp, "send_every": moveUp, "state": moveUp, "network_wait": moveUp, "outbox_size": moveUp, "drop_oldest": moveUp, "rtc": moveUp,
 }
 
-func suggest[S ~string](word S, options []S) string {
+func suggest(word string, options []string) string {
 	if meant := nearest(word, options); meant != "" {
 		return fmt.Sprintf("did you mean %q?", meant)
 	}
-	var names []string
-	for _, o := range options {
-		if !slices.Contains(names, string(o)) {
-			names = append(names, string(o))
-		}
-	}
-	return "use one of " + strings.Join(names, ", ")
+	return "use one of " + strings.Join(options, ", ")
 }
 
 // nearest returns the option that word is a slip for, if any.
-func nearest[S ~string](word S, options []S) (best S) {
+func nearest(word string, options []string) (best string) {
 	least := 2 + min(len(word)/4, 2)
 	for _, o := range options {
-		if d := distance(strings.ToLower(string(word)), string(o)); d < least {
+		if d := distance(strings.ToLower(word), o); d < least {
 			best, least = o, d
 		}
 	}

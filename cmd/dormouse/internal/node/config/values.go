@@ -89,8 +89,8 @@ func rule(t *table) (r values.Rule) {
 	if places := t.int("precision", -1, 0, 9); places >= 0 {
 		r.Precision = &places
 	}
-	if r.Class = choose(t, "device_class", "", values.SensorClasses()...); r.Class != "" && r.Unit != "" && !values.Fits(r.Class, r.Unit) {
-		t.failf("device_class", "Home Assistant has no %s in %s: make unit one of %s", r.Class, r.Unit, strings.Join(values.Units(r.Class), ", "))
+	if r.Class = t.choose("device_class", "", values.SensorClasses()...); r.Unit != "" {
+		t.fail("device_class", r.Check("", r.Unit))
 	}
 	return r
 }
@@ -106,24 +106,21 @@ func factor(t *table, key string) float64 {
 	return *n
 }
 
-func points(t *table) (all []values.Point) {
+func points(t *table) []values.Point {
 	const want = "2 to 64 pairs of what was measured and what it stands for, such as [[2.9, 0], [1.2, 100]]"
-	v := t.get("points", want, unstable.Array)
-	if v == nil {
-		return nil
-	}
-	for _, pair := range v.children {
-		if len(pair.children) == 2 && pair.kind == unstable.Array {
-			from, isFrom := pair.children[0].float()
-			if to, isTo := pair.children[1].float(); isFrom && isTo {
-				all = append(all, values.Point{From: from, To: to})
+	all := parsed(t, "points", want, nil, func(list *value) (all []values.Point, ok bool) {
+		for _, pair := range list.children {
+			if len(pair.children) == 2 && pair.kind == unstable.Array {
+				from, isFrom := pair.children[0].float()
+				if to, isTo := pair.children[1].float(); isFrom && isTo {
+					all = append(all, values.Point{From: from, To: to})
+				}
 			}
 		}
-	}
+		return all, 2 <= len(all) && len(all) <= maxPoints && len(all) == len(list.children)
+	}, unstable.Array)
 	slices.SortFunc(all, func(a, b values.Point) int { return cmp.Compare(a.From, b.From) })
-	if n := len(all); n < 2 || n > maxPoints || n != len(v.children) {
-		t.failf("points", "points must be %s", want)
-	} else if len(slices.CompactFunc(all, func(a, b values.Point) bool { return a.From == b.From })) < n {
+	if len(slices.CompactFunc(all, func(a, b values.Point) bool { return a.From == b.From })) < len(all) {
 		t.failf("points", "two points start with the same number: put what was measured first, and each only once")
 	}
 	return all
@@ -173,7 +170,7 @@ func meter(t *table) (m Meter, all values.Rules, names []string) {
 	if !known {
 		per = "h"
 	}
-	if per = choose(t, "rate_per", per, "s", "min", "h", "d"); per != "" {
+	if per = t.choose("rate_per", per, "s", "min", "h", "d"); per != "" {
 		m.RatePer, m.RateUnit = rateTimes[per], m.Unit+sensors.Unit("/"+per)
 	}
 	if special, ok := map[sensors.Unit]sensors.Unit{"kWh/h": "kW", "Wh/h": "W", "/s": "Hz"}[m.RateUnit]; ok {

@@ -1,6 +1,7 @@
 package values
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -86,12 +87,9 @@ func InputClasses() []string {
 		"moving occupancy opening plug power presence problem running safety smoke sound tamper update vibration window")
 }
 
-// Units returns those that a class allows.
-func Units(class string) []string { return strings.Fields(classes[class]) }
-
 // Fits reports whether a class allows a unit. Home Assistant refuses an entity otherwise.
 func Fits(class string, unit sensors.Unit) bool {
-	return slices.Contains(Units(class), string(unit)) || unit == sensors.None && slices.Contains(Units(class), "-")
+	return slices.Contains(strings.Fields(classes[class]), cmp.Or(string(unit), "-"))
 }
 
 // ClassOf returns the class that a value's name or else its unit suggests, or "".

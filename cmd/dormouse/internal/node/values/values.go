@@ -63,7 +63,7 @@ func (rules Rules) Apply(r sensors.Reading) (_ sensors.Reading, applied []Rule, 
 func (r Rule) Check(name string, unit sensors.Unit) error {
 	v, err := r.apply(sensors.Value{Name: name, Unit: unit})
 	if err == nil && r.Class != "" && !Fits(r.Class, v.Unit) {
-		err = fmt.Errorf("there is no %s in %s for Home Assistant: make unit one of %s", r.Class, cmp.Or(v.Unit, "no unit"), strings.Join(Units(r.Class), ", "))
+		err = fmt.Errorf("there is no %s in %s for Home Assistant: make unit one of %s", r.Class, cmp.Or(v.Unit, "no unit"), strings.ReplaceAll(classes[r.Class], " ", ", "))
 	}
 	return err
 }

@@ -1,7 +1,0 @@
-//go:build !unix
-
-package chips
-
-import "os/exec"
-
-func runInGroup(cmd *exec.Cmd) error { return cmd.Run() }
