@@ -2,6 +2,7 @@ package persist
 
 import (
 	"fmt"
+	"runtime"
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
@@ -12,10 +13,9 @@ type request struct {
 	records []encoded
 	size    int64
 
-	wake     chan struct{} // closed when it is finished, or must lead
-	finished bool
-	last     ID
-	err      error
+	done chan struct{} // closed once last or err is set
+	last ID
+	err  error
 }
 
 type encoded struct {
@@ -40,46 +40,47 @@ func (s *Store) Append(msgs ...Message) (last ID, err error) {
 		return 0, err
 	}
 
-	// One caller leads: it commits for all who wait, then wakes them and the
-	// first of those who came meanwhile, to lead in turn.
-	s.mu.Lock()
-	s.waiting = append(s.waiting, r)
-	if s.committing {
-		r.wake = make(chan struct{})
-		s.mu.Unlock()
-		if <-r.wake; r.finished {
-			return r.last, r.err
-		}
-		s.mu.Lock()
+	s.locked(func() { s.waiting = append(s.waiting, r) })
+	select {
+	case <-r.done:
+	case s.leading <- struct{}{}:
+		s.lead(r)
+		<-s.leading
 	}
-	group := s.waiting
-	s.waiting, s.committing = nil, true
-	s.mu.Unlock()
+	return r.last, r.err
+}
 
-	err = s.commit(group)
+// lead commits for all who wait, unless the last leader took r with it.
+func (s *Store) lead(r *request) {
+	select {
+	case <-r.done:
+		return
+	default:
+	}
+	s.commitMu.Lock()
+	defer s.commitMu.Unlock()
+	if s.writer.shared {
+		// Those whom the last commit woke may be about to append again. Without
+		// this, writers settle into two groups that take turns to sync.
+		runtime.Gosched()
+	}
+	var group []*request
+	s.locked(func() { group, s.waiting = s.waiting, nil })
+	s.writer.shared = len(group) > 1
+	err := s.commit(group)
 	for _, member := range group {
 		if err != nil && member.err == nil {
 			member.last, member.err = 0, err
 		}
-		if member.finished = true; member != r {
-			close(member.wake)
-		}
+		close(member.done)
 	}
-
-	s.mu.Lock()
-	if s.committing = len(s.waiting) > 0; s.committing {
-		close(s.waiting[0].wake)
-	}
-	s.mu.Unlock()
-	return r.last, r.err
 }
 
 // Appended reports whether this Store's Append issued id, and not an earlier
 // process or a deposit. It forgets a record that has left the outbox, but only
 // after deposits have been collected between appends a thousand times more.
 func (s *Store) Appended(id ID) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	return s.queues[id&1].appended.Gap(id.Seq()).Start != id.Seq()
 }
 
@@ -93,7 +94,7 @@ func (q *queue) noteAppended(next uint64) {
 }
 
 func (s *Store) newRequest(msgs []Message) (*request, error) {
-	r := &request{records: make([]encoded, len(msgs))}
+	r := &request{records: make([]encoded, len(msgs)), done: make(chan struct{})}
 	for i := range msgs {
 		p := packMessage(&msgs[i], s.now)
 		body := frames.Encode(&p)
@@ -108,8 +109,6 @@ func (s *Store) newRequest(msgs []Message) (*request, error) {
 
 // commit writes those requests of a group that fit, or none if it fails.
 func (s *Store) commit(group []*request) error {
-	s.commitMu.Lock()
-	defer s.commitMu.Unlock()
 	if err := s.prepare(); err != nil {
 		return err
 	}
@@ -122,28 +121,20 @@ func (s *Store) commit(group []*request) error {
 }
 
 // write makes the admitted requests durable, but does not show them to readers.
+// On a full disk it makes what room it may.
 func (s *Store) write(group []*request) (batch, error) {
-	s.mu.Lock()
-	b := s.newBatch()
-	s.mu.Unlock()
-	for _, r := range group {
-		if r.err != nil {
-			continue
+	for dropped := int64(0); ; {
+		b := s.newBatch()
+		for _, r := range group {
+			for i := 0; i < len(r.records) && r.err == nil; i++ {
+				r.last = b.add(r.records[i])
+			}
 		}
-		for _, record := range r.records {
-			r.last = b.add(record)
-		}
-	}
-	err := s.writer.write(s.disk, &b)
-	if statefile.NoSpace(err) {
-		s.journalMu.Lock()
-		freed := s.trim(0)
-		s.journalMu.Unlock()
-		if freed {
-			return s.write(group)
+		err := s.writer.write(s.disk, &b)
+		if !statefile.NoSpace(err) || !s.makeRoom(b.size, &dropped) {
+			return b, s.explain(err)
 		}
 	}
-	return b, s.explain(err)
 }
 
 // publish shows a batch to readers, and then drops what it displaces.
@@ -160,9 +151,8 @@ func (s *Store) publish(b *batch, appended bool) {
 	b.publish()
 	s.mu.Unlock()
 	if s.options.DropOldest {
-		over := func() bool { return s.bytes() > s.options.MaxBytes }
-		s.dropOldest(before, over)
-		s.dropOldest(newest, over) // the batch alone may be too much
+		s.dropOldest(before, s.options.MaxBytes)
+		s.dropOldest(newest, s.options.MaxBytes) // the batch alone may be too much
 	}
 }
 
@@ -170,55 +160,37 @@ func (s *Store) publish(b *batch, appended bool) {
 // durable note of the numbers that Open wrote off, the reclaiming of space, and
 // room for the journal.
 func (s *Store) prepare() error {
-	s.mu.Lock()
-	closed := s.closed
-	due := s.writer.repaired || len(s.drained()) > 0
-	s.pending.any = s.pending.any || s.writer.repaired
-	s.mu.Unlock()
-	if closed {
+	if s.closed.Load() {
 		return errClosed
+	}
+	if err := s.hold.Check(); err != nil {
+		return s.explain(err)
 	}
 	if err := s.writer.undo(s.disk); err != nil {
 		return s.explain(err)
 	}
-	if due {
+	due := s.writer.repaired
+	if s.locked(func() { due = due || len(s.drained()) > 0 }); due {
+		s.touch()
 		if err := s.Sync(); err != nil {
 			return err
 		}
 		s.writer.repaired = false
 	}
-	if !s.writer.reserved && !s.fleeting {
-		if err := s.reserveJournal(); err != nil {
-			return s.explain(err)
-		}
-		s.writer.reserved = true
-	}
-	return nil
+	return s.explain(s.reserveJournal())
 }
 
 // admit refuses the requests for which there is no room beside the bytes already admitted.
 func (s *Store) admit(group []*request, admitted int64) {
 	limit := s.options.MaxBytes
 	for _, r := range group {
-		fits := func() bool {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			return s.bytes()+admitted+r.size <= limit
-		}
-		if r.size > limit {
+		switch {
+		case r.size > limit:
 			r.err = fmt.Errorf("%w: %d bytes exceed its whole limit of %d; raise the limit", ErrFull, r.size, limit)
-			continue
-		}
-		if s.options.DropOldest {
-			continue
-		}
-		if !fits() {
-			s.dropExpired() // an offline client never calls Next
-		}
-		if !fits() {
+		case s.options.DropOldest || s.shrinksTo(limit-admitted-r.size):
+			admitted += r.size
+		default:
 			r.err = s.explain(fmt.Errorf("%w at its limit of %d bytes: deliver the backlog, or raise the limit", ErrFull, limit))
-			continue
 		}
-		admitted += r.size
 	}
 }

@@ -78,8 +78,7 @@ func (s *Store) measure(h *shelf) {
 		size, _ := s.disk.Size(name) // one block, if it cannot be told
 		t.count(name, size, 1)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	h.tally, h.measured, s.pending.any = t, true, true
 }
 
@@ -94,8 +93,11 @@ func (s *Store) Reject(r Record, reason string) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	h := &s.rejected
-	if err := s.usable(); err != nil || h.index(r.ID) >= 0 {
-		return err
+	if s.closed.Load() {
+		return errClosed
+	}
+	if h.index(r.ID) >= 0 {
+		return nil
 	}
 	s.measure(h)
 	data, limit := s.asideFrame(r, reason), max(minAsideLimit, s.options.MaxBytes)
@@ -116,8 +118,8 @@ func (s *Store) Reject(r Record, reason string) error {
 func (s *Store) SetAside(m Message, reason string) (ID, error) {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	if err := s.usable(); err != nil {
-		return 0, err
+	if s.closed.Load() {
+		return 0, errClosed
 	}
 	h := &s.unhandled
 	s.measure(h)
@@ -146,15 +148,13 @@ func (s *Store) shelve(h *shelf, id ID, data []byte) error {
 	if n := len(h.files); n > 0 {
 		a.order = h.files[n-1].order + 1
 	}
-	if err := statefile.Replace(s.disk, asideTemp, h.name(a), data, 0); err != nil {
+	if err := s.hold.Check(); err != nil {
 		return s.explain(err)
 	}
-	if err := s.disk.Sync(); err != nil {
-		_ = s.disk.Remove(h.name(a)) // if it stays, the next Open finds it set aside after all
+	if err := statefile.Extend(s.disk, asideTemp, h.name(a), data, 0); err != nil {
 		return s.explain(err)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	h.files, s.pending.any = append(h.files, a), true
 	h.count(h.name(a), int64(len(data)), 1)
 	return nil
@@ -168,9 +168,7 @@ func (s *Store) evict(h *shelf, tooMany func() bool) {
 		if s.unshelve(h, 0) != nil {
 			return
 		}
-		s.mu.Lock()
-		s.lose(id, LostForRoom)
-		s.mu.Unlock()
+		s.locked(func() { s.lose(id, LostForRoom) })
 	}
 }
 
@@ -180,8 +178,7 @@ func (s *Store) unshelve(h *shelf, i int) error {
 	if err := statefile.UnlessMissing(s.disk.Remove(name)); err != nil {
 		return err
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	h.files = slices.Delete(h.files, i, i+1)
 	h.count(name, size, -1)
 	h.measured, s.pending.any = h.measured && unknown == nil, true
@@ -211,8 +208,8 @@ func inspectShelf(dir string, list func(*Store) ([]Rejected, error)) ([]Rejected
 func (s *Store) list(h *shelf) (all []Rejected, err error) {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	if err := s.usable(); err != nil {
-		return nil, err
+	if s.closed.Load() {
+		return nil, errClosed
 	}
 	for _, a := range h.files {
 		if r, _, err := h.read(s.disk, a); err == nil {

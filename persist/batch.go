@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"errors"
 	"slices"
 
 	"example.com/dormouse/internal/statefile"
@@ -14,6 +15,7 @@ type batch struct {
 	plans       [2]plan
 	topics      *topics
 	segmentSize int64
+	size        int64   // of its records
 	written     []chunk // in part or whole
 }
 
@@ -37,6 +39,10 @@ func (c *chunk) end() int64 { return c.size + int64(len(c.data)) }
 
 func (s *Store) newBatch() batch {
 	b := batch{disk: s.disk, topics: &s.writer.topics, segmentSize: min(maxSegment, s.options.MaxBytes/8)}
+	if s.options.DropOldest { // a full disk costs a whole segment
+		b.segmentSize = min(b.segmentSize, max(statefile.Block, s.disk.Free()/8+s.backlog()/8))
+	}
+	defer s.lock().Unlock()
 	for i := range s.queues {
 		q := &s.queues[i]
 		b.plans[i] = plan{queue: q, head: q.needed(0), next: q.next}
@@ -67,6 +73,7 @@ func (b *batch) add(r encoded) ID {
 	}
 	seq := p.next
 	c.data = frames.Append(c.data, c.salt, k, seq, r.body)
+	b.size += int64(frames.HeaderSize + len(r.body))
 	c.records++
 	p.next++
 	if !p.queue.urgent {
@@ -111,23 +118,21 @@ func (b *batch) publish() {
 // A writer puts batches on the disk, and takes failed ones off again.
 type writer struct {
 	topics   topics
-	repaired bool // Open wrote off records, and the journal must say so before others follow
-	reserved bool // the journal has been given its room
-	tails    [2]struct {
-		name string
-		file statefile.File
-	}
-	failed []chunk // written in part or whole, but reported as not kept
+	repaired bool    // Open wrote off records, and the journal must say so before others follow
+	reserved bool    // the journal has been given its room
+	shared   bool    // the last commit was for several callers
+	handle           // on the segment last written
+	failed   []chunk // written in part or whole, but reported as not kept
 }
 
 func (w *writer) write(d disk, b *batch) error {
-	for i, p := range b.plans {
+	for _, p := range b.plans {
 		for _, c := range p.chunks {
 			if c.records == 0 && !c.create {
 				continue
 			}
 			b.written = append(b.written, c)
-			if err := w.writeChunk(d, i, c); err != nil {
+			if err := w.writeChunk(d, c); err != nil {
 				w.takeBack(d, b.written)
 				return err
 			}
@@ -141,20 +146,12 @@ func (w *writer) takeBack(d disk, written []chunk) {
 	_ = w.undo(d) // tried again before the next write, and by Close
 }
 
-func (w *writer) writeChunk(d disk, queue int, c chunk) error {
-	tail := &w.tails[queue]
-	if tail.name != c.name {
-		f, err := d.Open(c.name)
-		if err != nil {
-			return err
-		}
-		if tail.file != nil {
-			tail.file.Close()
-		}
-		tail.name, tail.file = c.name, f
+func (w *writer) writeChunk(d disk, c chunk) error {
+	if err := w.open(d, c.name); err != nil {
+		return err
 	}
 	if c.records == 0 {
-		_, err := tail.file.WriteAt(c.data, c.size)
+		_, err := w.file.WriteAt(c.data, c.size)
 		return err
 	}
 	// The name goes first, so that a later process which finds a record in a
@@ -164,14 +161,13 @@ func (w *writer) writeChunk(d disk, queue int, c chunk) error {
 			return err
 		}
 	}
-	return statefile.WriteSync(tail.file, c.data, c.size)
+	return statefile.WriteSync(w.file, c.data, c.size)
 }
 
 // undo durably takes back a failed batch, last write first.
 func (w *writer) undo(d disk) error {
 	for i, c := range slices.Backward(w.failed) {
-		w.close()
-		if err := undoChunk(d, c); err != nil {
+		if err := w.undoChunk(d, c); err != nil {
 			return err
 		}
 		w.failed = slices.Delete(w.failed, i, i+1)
@@ -179,29 +175,16 @@ func (w *writer) undo(d disk) error {
 	return nil
 }
 
-func undoChunk(d disk, c chunk) error {
+func (w *writer) undoChunk(d disk, c chunk) error {
+	w.close()
 	if c.create {
 		if err := statefile.UnlessMissing(d.Remove(c.name)); err != nil {
 			return err
 		}
 		return d.Sync()
 	}
-	f, err := d.Open(c.name)
-	if err != nil {
+	if err := w.open(d, c.name); err != nil {
 		return err
 	}
-	defer f.Close()
-	if err := f.Truncate(c.size); err != nil {
-		return err
-	}
-	return f.Sync()
-}
-
-func (w *writer) close() {
-	for i := range w.tails {
-		if tail := &w.tails[i]; tail.file != nil {
-			tail.file.Close()
-			tail.name, tail.file = "", nil
-		}
-	}
+	return errors.Join(w.file.Truncate(c.size), w.file.Sync())
 }

@@ -10,8 +10,8 @@ import (
 	"example.com/dormouse/persist/internal/frames"
 )
 
-// A step of collection ends after this many deposits, or a segment's worth.
-const stepDeposits = 4
+// A step of collection ends after this many files, or half a segment's worth.
+const stepDeposits = 8
 
 // Deposited reports whether there may be deposits to collect. It costs one stat.
 func (s *Store) Deposited() bool {
@@ -43,20 +43,21 @@ func (s *Store) CollectSome() (more bool, err error) {
 }
 
 func (s *Store) collectStep() (n int, more bool, err error) {
+	if s.closed.Load() {
+		return 0, false, errClosed
+	}
 	if !s.Deposited() {
-		return 0, false, s.usable()
+		return 0, false, nil
 	}
-	lock, err := lockDeposits(s.disk, collectWait)
+	lock, err := lockDeposits(s.disk, collectWait) // so that no file grows meanwhile
 	if err != nil {
-		return 0, false, s.explain(err)
-	}
-	defer lock.Close()
-	s.collectMu.Lock()
-	defer s.collectMu.Unlock()
-	if err := s.usable(); err != nil {
 		return 0, false, err
 	}
+	defer lock.Close()
 	names, err := s.disk.List()
+	if err == nil && len(deposits(names)) == 0 {
+		err = s.disk.Sync() // the last removal may not be durable
+	}
 	if err != nil {
 		return 0, false, s.explain(err)
 	}
@@ -75,12 +76,6 @@ func (s *Store) collectStep() (n int, more bool, err error) {
 		}
 	}
 	_ = s.disk.Remove(depositTemp) // it is overwritten if it stays
-	if s.unsettled {
-		if err := s.disk.Sync(); err != nil {
-			return n, false, s.explain(err)
-		}
-		s.unsettled = false
-	}
 	_ = s.disk.Remove(depositFlag) // if it stays, the next call removes it
 	return n, false, nil
 }
@@ -92,7 +87,7 @@ func (s *Store) collect(p deposit) (int, error) {
 	}
 	r, salt := &request{}, uint32(p.tag)
 	for f, ok := frames.Find(data, 0, salt); ok && len(r.records) < int(p.count); f, ok = frames.Find(data, f.End, salt) {
-		if m := new(storedMessage); frames.Decode(f.Body, m) {
+		if m := new(storedMessage); f.Seq < uint64(p.count) && frames.Decode(f.Body, m) {
 			r.records = append(r.records, encoded{f.Body, hashTopic(m.Topic), m.Flags&flagUrgent != 0})
 		}
 	}
@@ -112,12 +107,13 @@ func (s *Store) collect(p deposit) (int, error) {
 	}
 	// Should this fail, the records may be all that is left of the messages.
 	err = s.disk.Sync()
-	s.unsettled = err != nil
 	s.publish(&b, false)
+	why := LostToDamage
+	if p.size == 0 && len(data) == 0 {
+		why = LostForRoom
+	}
 	for range min(int64(p.count)-int64(len(r.records)), maxNotices) {
-		s.mu.Lock()
-		s.lose(0, LostToDamage)
-		s.mu.Unlock()
+		s.locked(func() { s.lose(0, why) })
 	}
 	return len(r.records), s.explain(err)
 }

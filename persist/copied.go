@@ -39,8 +39,7 @@ func (s *Store) checkStamp() {
 // processes until one has asked and then saved. A change of the files' owner or
 // mode looks like a copy; an image of the whole disk does not.
 func (s *Store) Copied() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	if s.stamp == copiedStamp {
 		s.stamp, s.pending.any, s.pending.session = stampOf(s.disk), true, true
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strconv"
+	"syscall"
 	"testing"
 	"time"
 
@@ -146,4 +147,114 @@ func TestDepositsArriveOnceAndInOrderWherePowerFails(t *testing.T) {
 	n, err := s.Collect()
 	check(t, err)
 	equal(t, "collected", n, len(all))
+}
+
+func TestDepositsShareFilesAndSyncs(t *testing.T) {
+	const calls = 1600
+	d := fakedisk.New(1)
+	for n := range calls {
+		check(t, makeDeposit(d, Options{}, readings(n, n+1)))
+	}
+	equal(t, "files to list", len(files(d, depositPrefix)), 1)
+	equal(t, "syncs to store", d.Spent().Syncs, 2*calls)
+	s := openDisk(t, d, Options{})
+	if syncs := d.Spent().Syncs; syncs > 5 {
+		t.Fatalf("%d syncs to collect", syncs)
+	}
+	add(t, s, reading(calls))
+	equal(t, "messages", messages(t, s), readings(0, calls+1))
+}
+
+// A cut or kill is followed by another deposit, in the same file.
+func TestGrowingDepositSurvivesEveryCutAndFailure(t *testing.T) {
+	chance, accepted := rand.New(rand.NewPCG(3, 4)), 0
+	d := fakedisk.New(1)
+	d.Before = func(string) error {
+		for _, after := range []*fakedisk.Disk{d.AfterCut(nil), d.AfterCut(chance), d.AfterCut(chance), d.AfterKill()} {
+			check(t, makeDeposit(after, Options{}, readings(100, 101)))
+			s := openDisk(t, after, Options{})
+			got := messages(t, s)
+			if n := len(got) - 1; n != accepted && n != accepted+2 {
+				t.Fatalf("%d messages after %d were accepted", n, accepted)
+			}
+			equal(t, "messages", got, append(readings(0, len(got)-1), reading(100)))
+			equal(t, "damaged", s.Summary().Damaged, 0)
+		}
+		return nil
+	}
+	for ; accepted < 8; accepted += 2 {
+		check(t, makeDeposit(d, Options{}, readings(accepted, accepted+2)))
+	}
+	for failing := 1; ; failing++ {
+		after, ops := d.AfterKill(), 0
+		after.Before = func(string) error {
+			if ops++; ops == failing {
+				return syscall.EIO
+			}
+			return nil
+		}
+		if makeDeposit(after, Options{}, readings(8, 10)) == nil {
+			return
+		}
+		equal(t, "after a failure", messages(t, openDisk(t, after.AfterCut(nil), Options{})), readings(0, 8))
+	}
+}
+
+func TestDepositsStayApartForAnEarlierReleaseAndAreCollectedInSteps(t *testing.T) {
+	const calls = 3 * stepDeposits
+	d := fakedisk.New(1)
+	s := openDisk(t, d, Options{})
+	d.Put(lockName, []byte("12 \"dormouse\"\n"))
+	for n := range calls {
+		check(t, makeDeposit(d, Options{}, readings(n, n+1)))
+	}
+	equal(t, "files", len(files(d, depositPrefix)), calls)
+	for step := 1; step <= 3; step++ {
+		equal(t, "deposited", s.Deposited(), true)
+		more, err := s.CollectSome()
+		check(t, err)
+		equal(t, "more", more, step < 3)
+		equal(t, "messages", messages(t, s), readings(0, step*stepDeposits))
+	}
+	equal(t, "deposited", s.Deposited(), false)
+}
+
+func TestCollectionHoldsUpNothingButAppend(t *testing.T) {
+	d := fakedisk.New(1)
+	s := openDisk(t, d, Options{})
+	add(t, s, readings(0, 2)...)
+	check(t, makeDeposit(d, Options{}, readings(2, 3)))
+	d.Before = func(op string) error {
+		if op == "remove" { // in the midst of a step
+			d.Before = nil
+			check(t, s.Reject(records(t, s)[0], "no"))
+			check(t, s.Save())
+			check(t, s.Sync())
+			equal(t, "queued", s.Summary().Queued, 1)
+		}
+		return nil
+	}
+	_, err := s.Collect()
+	check(t, err)
+	equal(t, "messages", messages(t, s), readings(1, 3))
+}
+
+func TestAppendedTellsOwnRecordsFromOthers(t *testing.T) {
+	d := fakedisk.New(1)
+	s := openDisk(t, d, Options{})
+	earlier := add(t, s, reading(0))
+	s = restart(t, s)
+	s.Done(earlier)
+	for range 1500 {
+		own := add(t, s, reading(1))
+		check(t, makeDeposit(d, Options{}, readings(2, 3)))
+		_, err := s.Collect()
+		check(t, err)
+		s.Done(own)
+		s.Done(own + 2)
+		equal(t, "appended", convert([]ID{0, earlier, own, own + 2, own + 4}, s.Appended), []bool{false, false, true, false, false})
+	}
+	if runs := len(s.queues[0].appended.List); runs > 1002 {
+		t.Fatalf("%d runs are remembered", runs)
+	}
 }

@@ -7,7 +7,6 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
-	"github.com/tinylib/msgp/msgp"
 )
 
 const (
@@ -28,11 +27,7 @@ type changes struct {
 }
 
 // touch calls for an entry, whether or not anything has changed.
-func (s *Store) touch() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.pending.any = true
-}
+func (s *Store) touch() { s.locked(func() { s.pending.any = true }) }
 
 // Save writes the changes made by MarkSent, Done, Release and the Set
 // methods, so that they outlive the process. A power cut keeps all of one
@@ -48,8 +43,8 @@ func (s *Store) Sync() error { return s.saveOpen(true) }
 func (s *Store) saveOpen(durable bool) error {
 	s.journalMu.Lock()
 	defer s.journalMu.Unlock()
-	if err := s.usable(); err != nil {
-		return err
+	if s.closed.Load() {
+		return errClosed
 	}
 	err := s.save(durable)
 	if err == nil && durable && s.commitMu.TryLock() { // an Append under way makes its own room
@@ -80,11 +75,12 @@ func (s *Store) save(durable bool) error {
 	}
 	s.mu.Unlock()
 
-	if e != nil && e.Session != nil {
-		j.base = j.seq + 1
-	}
 	var err error
+	if durable || whole { // these go by name, and the names may be another folder's by now
+		err = s.hold.Check()
+	}
 	switch {
+	case err != nil:
 	case e != nil && whole:
 		err = j.replace(s.disk, e)
 	case e != nil:
@@ -100,9 +96,7 @@ func (s *Store) save(durable bool) error {
 		// After a failed sync the kernel may have dropped what it held, and a
 		// second one would succeed. Only a whole new state can be trusted.
 		j.rewrite = true
-		s.mu.Lock()
-		s.pending.any = true
-		s.mu.Unlock()
+		s.touch()
 		return err
 	}
 	if durable {
@@ -130,24 +124,23 @@ func (s *Store) reclaim(gone []segment) {
 	}
 }
 
-// takeEntry turns the pending changes, or the whole state, into an entry.
+// takeEntry turns the pending changes, or the whole state, into the next entry.
+// The caller holds journalMu and mu.
 func (s *Store) takeEntry(whole bool) *entry {
 	e := &entry{
 		Queues:   [2]progress{s.queues[0].pack(), s.queues[1].pack()},
 		Lost:     s.lost,
 		Received: s.session.Received,
+		More: more{
+			Digests:   s.session.Digests,
+			Attempts:  s.session.Attempts,
+			Samples:   s.samples,
+			Abandoned: s.ids(func(q *queue) []uint64 { return q.abandoned }),
+		},
 	}
 	if whole || s.pending.session {
-		e.Session, e.More.Session = s.session.pack(), new(s.session.packMore())
-		e.More.Session.Stamp = s.stamp
-	}
-	e.More.Digests = convert(s.session.Digests, func(d Digest) storedDigest { return storedDigest(d) })
-	e.More.Attempts = convert(s.session.Attempts, func(a Attempt) storedAttempt { return storedAttempt(a) })
-	e.More.Samples = int64(s.samples)
-	for i := range s.queues {
-		for _, seq := range s.queues[i].abandoned {
-			e.More.Abandoned = append(e.More.Abandoned, uint64(s.queues[i].id(seq)))
-		}
+		s.journal.base = s.journal.seq + 1
+		e.Session, e.More.Session = new(s.session), s.session.hints(s.stamp)
 	}
 	if s.rejected.measured && len(s.rejected.files) > 0 {
 		e.More.Aside = new(s.rejected.tally)
@@ -156,7 +149,7 @@ func (s *Store) takeEntry(whole bool) *entry {
 	if !whole {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
 	}
-	e.Brokers, e.More.Brokers = convert(brokers, knownBroker.pack), convert(brokers, knownBroker.packMore)
+	e.Brokers, e.More.Brokers = slices.Clone(brokers), convert(brokers, knownBroker.hints)
 	s.pending = changes{}
 	return e
 }
@@ -168,24 +161,23 @@ func (j *journal) frame(e *entry) []byte {
 }
 
 func (e *entry) encode() []byte {
-	body, hints := frames.Encode(e), frames.Encode(&e.More)
-	if len(hints) == 1 { // an empty map
-		return body
+	const emptyMap = 1
+	body, _ := e.marshalMsg(nil) // the stored types cannot fail to encode
+	if hinted, _ := e.More.marshalMsg(body); len(hinted)-len(body) > emptyMap {
+		return hinted
 	}
-	return append(body, hints...)
+	return body
 }
 
 // decode reuses e's lists, but not its session, which the caller may keep.
 func (e *entry) decode(body []byte) bool {
 	clear(e.More.Brokers) // a map leaves alone what it does not name
 	e.Session, e.More = nil, more{Brokers: e.More.Brokers[:0]}
-	if !frames.Decode(body, e) {
-		return false
-	}
-	if rest, _ := msgp.Skip(body); len(rest) > 0 && !frames.Decode(rest, &e.More) || len(e.More.Brokers) != len(e.Brokers) {
+	rest, ok := frames.Unmarshal(body, e.unmarshalMsg)
+	if _, hinted := frames.Unmarshal(rest, e.More.unmarshalMsg); !hinted || len(e.More.Brokers) != len(e.Brokers) {
 		e.More = more{Brokers: make([]moreBroker, len(e.Brokers))}
 	}
-	return true
+	return ok
 }
 
 // loadJournal replays the entries that are sound. It leaves out those whose
@@ -214,10 +206,10 @@ func (s *Store) loadJournal() error {
 		}
 		if e.Session != nil {
 			hints := cmp.Or(e.More.Session, new(moreSession))
-			s.session, s.stamp, j.base = e.Session.unpack(*hints), hints.Stamp, e.Base
+			s.session, s.stamp, j.base = e.Session.with(hints), hints.Stamp, e.Base
 		}
 		for i, b := range e.Brokers {
-			s.remember(b.unpack(e.More.Brokers[i]))
+			s.remember(b.with(e.More.Brokers[i]))
 		}
 		j.inherited = j.inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
 		last, e, j.seq, j.size = e, last, f.Seq, int64(at)
@@ -228,16 +220,14 @@ func (s *Store) loadJournal() error {
 	j.seq = highest // what was left out must never pass for newer than what is to come
 	j.rewrite = j.rewrite || bytes.Count(data[at:], []byte{0}) != len(data)-at || applied < 2
 
-	s.lost, s.session.Received = last.Lost, orNil(last.Received)
-	s.session.Digests = convert(last.More.Digests, func(d storedDigest) Digest { return Digest(d) })
-	s.session.Attempts = convert(last.More.Attempts, func(a storedAttempt) Attempt { return Attempt(a) })
-	s.samples = int(last.More.Samples)
+	s.session.Received, s.session.Digests, s.session.Attempts = last.Received, last.More.Digests, last.More.Attempts
+	s.session, s.lost, s.samples = s.session.clone(), last.Lost, last.More.Samples
 	s.rejected.tally = *cmp.Or(last.More.Aside, new(tally))
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p)
 	}
 	for _, id := range last.More.Abandoned {
-		if q, seq := &s.queues[id&1], ID(id).Seq(); slices.Contains(q.released, seq) {
+		if q, seq := &s.queues[id&1], id.Seq(); slices.Contains(q.released, seq) {
 			q.abandoned = append(q.abandoned, seq)
 		}
 	}

@@ -16,12 +16,12 @@ const (
 
 // journal is the state of the journal file.
 type journal struct {
-	file      statefile.File // opened by the first write
-	size      int64          // up to the end of the last sound entry
-	reserved  int64          // known to be allocated
-	floor     int64          // the size after the last rewrite
-	seq, base uint64         // of the last entry, and of the one that brought the session
-	rewrite   bool           // the file is missing or unsound
+	handle
+	size      int64  // up to the end of the last sound entry
+	reserved  int64  // known to be allocated
+	floor     int64  // the size after the last rewrite
+	seq, base uint64 // of the last entry, and of the one that brought the session
+	rewrite   bool   // the file is missing or unsound
 	unsynced  bool
 	inherited bool // it follows QoS 2 exchanges, which a killed process may not have synced
 }
@@ -34,7 +34,7 @@ func roomFor(size, floor int64) int64 {
 // reserve allocates room for n more bytes, and the margin after them.
 func (j *journal) reserve(d disk, n int) error {
 	want := roomFor(j.size+int64(n), j.floor)
-	if err := j.open(d); err != nil || want <= j.reserved {
+	if err := j.open(d, journalName); err != nil || want <= j.reserved {
 		return err
 	}
 	err := j.file.Reserve(want)
@@ -110,23 +110,9 @@ func (j *journal) overwrite(d disk, e *entry) error {
 }
 
 func (j *journal) sync(d disk) error {
-	if err := j.open(d); err != nil {
+	if err := j.open(d, journalName); err != nil {
 		return err
 	}
 	j.unsynced, j.inherited = false, false
 	return j.file.Sync()
-}
-
-func (j *journal) open(d disk) (err error) {
-	if j.file == nil {
-		j.file, err = d.Open(journalName)
-	}
-	return err
-}
-
-func (j *journal) close() {
-	if j.file != nil {
-		j.file.Close()
-		j.file = nil
-	}
 }

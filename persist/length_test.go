@@ -21,7 +21,6 @@ func TestAHugeDeclaredLengthIsDamage(t *testing.T) {
 				msgp.Unmarshaler
 			}{
 				&storedMessage{Expiry: &lifetime{}}, &storedTopics{}, &storedAside{}, &storedTicket{},
-				&entry{Session: &storedSession{}, Brokers: []storedBroker{{}}},
 			} {
 				sound := frames.Encode(v)
 				for at := range sound { // so that it stands in for every field
@@ -29,6 +28,10 @@ func TestAHugeDeclaredLengthIsDamage(t *testing.T) {
 					topicOf(body)
 					frames.Decode(body, v)
 				}
+			}
+			sound := (&entry{Session: new(sampleSession), Brokers: []knownBroker{{}}, More: more{Attempts: sampleSession.Attempts}}).encode()
+			for at := range sound {
+				new(entry).decode(slices.Concat(sound[:at], huge, sound[at+1:], make([]byte, 16)))
 			}
 			if body := slices.Concat([]byte{0x99}, huge, make([]byte, 16)); frames.Decode(body, new(storedMessage)) || len(topicOf(body)) > 0 {
 				t.Errorf("% x passes for a message", body)

@@ -58,39 +58,34 @@ func (s *Store) dropDamaged(q *queue, run spans.Span, limit uint64) uint64 {
 	return n
 }
 
-// dropOldest drops the oldest records, up to a number in each queue, for as long as
-// needed says so. It locks the Store for one at a time.
-func (s *Store) dropOldest(before [2]uint64, needed func() bool) {
-	dropOne := func(q *queue, before uint64) bool {
+// dropOldest drops the oldest records, up to a number in each queue, until the outbox
+// is within size. It locks the Store for one at a time.
+func (s *Store) dropOldest(before [2]uint64, size int64) {
+	for i := 0; i < len(s.queues); {
 		s.mu.Lock()
-		defer s.mu.Unlock()
-		seq := q.head()
-		if seq >= before || !needed() {
-			return false
+		q := &s.queues[i]
+		if seq := q.head(); seq < before[i] && s.bytes() > size {
+			s.drop(q, seq, seq <= max(q.sent, q.given) && q.mayBeQoS2(s.disk, seq), LostForRoom)
+		} else {
+			i++
 		}
-		p := storedMessage{QoS: 2} // the safe guess, should it be unreadable
-		if seq <= max(q.sent, q.given) {
-			if f, err := q.seek(s.disk, seq); err == nil && f.Seq == seq {
-				frames.Decode(f.Body, &p)
-			}
-		}
-		s.drop(q, seq, p.QoS == 2, LostForRoom)
-		return true
-	}
-	for i := range s.queues {
-		for more := true; more; {
-			more = dropOne(&s.queues[i], before[i])
-		}
+		s.mu.Unlock()
 	}
 }
 
-// dropExpired drops the records at the head of each queue that are not worth sending.
-func (s *Store) dropExpired() {
+func (q *queue) mayBeQoS2(d disk, seq uint64) bool {
+	var p storedMessage
+	f, err := q.seek(d, seq)
+	return err != nil || f.Seq != seq || !frames.Decode(f.Body, &p) || p.QoS == 2
+}
+
+// shrinksTo reports whether the outbox is within size, if need be once its oldest
+// records have expired: an offline client never calls Next.
+func (s *Store) shrinksTo(size int64) bool {
 	for i := range s.queues {
-		for more := true; more; {
-			s.mu.Lock()
-			_, more, _ = s.oldest(&s.queues[i], 0) // Next reports a failure to read
-			s.mu.Unlock()
+		for more := true; more && s.backlog() > size; {
+			s.locked(func() { _, more, _ = s.oldest(&s.queues[i], 0) }) // Next reports a failure to read
 		}
 	}
+	return s.backlog() <= size
 }

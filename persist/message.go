@@ -95,7 +95,7 @@ func packMessage(m *Message, now func() instant) storedMessage {
 		ContentType:     m.ContentType,
 		ResponseTopic:   m.ResponseTopic,
 		CorrelationData: m.CorrelationData,
-		Properties:      convert(m.Properties, func(p Property) storedProperty { return storedProperty(p) }),
+		Properties:      m.Properties,
 	}
 	if m.Expiry > 0 {
 		p.Expiry = &lifetime{Length: m.Expiry, Start: now()}
@@ -115,24 +115,10 @@ func (p *storedMessage) unpack() Message {
 		ContentType:     p.ContentType,
 		ResponseTopic:   p.ResponseTopic,
 		CorrelationData: orNil(p.CorrelationData),
-		Properties:      convert(p.Properties, func(p storedProperty) Property { return Property(p) }),
+		Properties:      orNil(p.Properties),
 	}
 	if p.Expiry != nil {
 		m.Expiry = p.Expiry.Length
 	}
 	return m
-}
-
-func convert[From, To any](from []From, f func(From) To) (to []To) {
-	for _, v := range from {
-		to = append(to, f(v))
-	}
-	return to
-}
-
-func orNil[T any](s []T) []T {
-	if len(s) == 0 {
-		return nil
-	}
-	return s
 }

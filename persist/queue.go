@@ -84,9 +84,8 @@ func (s *Store) Next(urgent bool, after ID) (Record, bool, error) {
 // Step is a bounded part of [Store.Next]. Once it has dropped a few hundred records
 // without finding one it reports that there is more to do, for another call.
 func (s *Store) Step(urgent bool, after ID) (r Record, found, more bool, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
+	defer s.lock().Unlock()
+	if s.closed.Load() {
 		return Record{}, false, false, errClosed
 	}
 	q := &s.queues[bitIf(urgent, 1)]
@@ -128,16 +127,14 @@ func (s *Store) oldest(q *queue, seq uint64) (_ Record, more bool, _ error) {
 // Last returns the newest durable ID of the normal queue, delivered or not.
 // Every later record has a higher one.
 func (s *Store) Last() ID {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	return s.queues[0].id(s.queues[0].next - 1)
 }
 
 // update applies a change of progress, which reports whether it changed
 // anything, to an ID that has been issued.
 func (s *Store) update(id ID, change func(q *queue, seq uint64) bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	if q := &s.queues[id&1]; id.Seq() > 0 && id.Seq() < q.next && change(q, id.Seq()) {
 		s.pending.any = true
 	}

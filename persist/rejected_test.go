@@ -72,3 +72,38 @@ func TestRejectOnAFullDiskLeavesTheRecordQueued(t *testing.T) {
 	equal(t, "full", errors.Is(s.Reject(records(t, s)[0], "no"), ErrFull), true)
 	equal(t, "queued", messages(t, s), readings(0, 1))
 }
+
+func TestUnhandledMessagesAreKeptButNeverPublished(t *testing.T) {
+	d := fakedisk.New(1)
+	s := openDisk(t, d, Options{})
+	rejected, err := reject(t, s, 1)
+	check(t, err)
+	id, err := s.SetAside(sampleMessage, "its handler failed")
+	check(t, err)
+	s = openDisk(t, d.AfterCut(nil), Options{})
+	aside, err := s.Unhandled()
+	check(t, err)
+	equal(t, "unhandled", aside, []Rejected{{id, sampleMessage, "its handler failed", aside[0].Time}})
+	mentions(t, s.Retry(id), "cannot be published")
+	equal(t, "status", s.Summary(), Summary{Rejected: 1, Unhandled: 1})
+	check(t, s.Discard(id))
+	check(t, s.Discard(rejected))
+	equal(t, "status", restart(t, s).Summary(), Summary{})
+}
+
+func TestOnlyTheNewestUnhandledAreKept(t *testing.T) {
+	for kept, size := range map[int]int{maxUnhandled: 1, 3: 9 << 20} {
+		var ids, lost []ID
+		s := openDisk(t, statefile.Memory(), Options{Lost: func(id ID, _ Loss) { lost = append(lost, id) }})
+		for n := range kept + 2 {
+			if n == kept {
+				s = restart(t, s)
+			}
+			id, err := s.SetAside(Message{Payload: make([]byte, size)}, "")
+			check(t, err)
+			ids = append(ids, id)
+		}
+		equal(t, "lost", lost, ids[:2])
+		equal(t, "status", restart(t, s).Summary(), Summary{Unhandled: kept, Dropped: 2})
+	}
+}

@@ -18,10 +18,14 @@ func (s *Store) Release(id ID) {
 // records, and damaged ones, that were dropped after being sent: the broker may
 // still hold their packet identifiers.
 func (s *Store) Released() []ID {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
+	return s.ids(func(q *queue) []uint64 { return q.released })
+}
+
+// ids returns, in order, the records that a list of each queue names.
+func (s *Store) ids(list func(*queue) []uint64) []ID {
 	normal, urgent := &s.queues[0], &s.queues[1]
-	ids := append(convert(normal.released, normal.id), convert(urgent.released, urgent.id)...)
+	ids := append(convert(list(normal), normal.id), convert(list(urgent), urgent.id)...)
 	slices.Sort(ids)
 	return ids
 }
@@ -34,8 +38,7 @@ func (s *Store) Released() []ID {
 // Sync before the new session is used: a power cut would otherwise bring back
 // releases that mean nothing to it.
 func (s *Store) Requeue() (n int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	for i := range s.queues {
 		q := &s.queues[i]
 		for _, seq := range q.released {

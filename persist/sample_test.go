@@ -31,11 +31,12 @@ var (
 		Suspect: 42, Strikes: 2, TimeFloor: sampleTime, LastBroker: sampleServer,
 		Digests: []Digest{{7, 70}, {65535, 1 << 31}}, Refusals: Refusals{SetAside: 3, Rounds: 4, Passed: 44},
 		Stall: "the broker refuses everything", Board: "a board",
+		Attempts: []Attempt{{8, 80, 2, []uint32{5, 6}, false}, {9, 90, 0, nil, true}}, Sweep: [2]Sweep{{10, 20}, {30, 40}},
 	}
 	sampleBroker = Broker{
 		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5,
 		Limits:   Limits{Known: true, Receive: 20, Window: 1000, Aliases: 10, KeepAlive: 60, PacketSize: 1 << 20, QoS: 2, Retain: true},
-		SkipQUIC: 3, SkipQUICUntil: sampleTime, Wary: 2,
+		SkipQUIC: 3, SkipQUICUntil: sampleTime, Wary: 2, FirstHeld: time.Second, NextHeld: time.Millisecond,
 		Path: Path{Fastest: 1, Slowest: 2, Doubtful: 3, Timeouts: 1, UDPForgotten: time.Minute, TCPForgotten: time.Hour},
 	}
 )
@@ -56,17 +57,27 @@ func writeSample(t testing.TB, dir string) {
 	s.Release(all[1].ID) // after it was given up
 	s.Release(all[2].ID)
 	check(t, s.Reject(all[3], "not authorized"))
+	_, err := s.SetAside(sampleMessage, "no handler")
+	check(t, err)
+	s.SetSamples(50)
 	s.SetBroker(sampleServer, sampleBroker)
 	s.lost = [3]uint64{LostForRoom: 1, LostToExpiry: 2, LostToDamage: 3}
 	check(t, s.SaveTicket(sampleServer, [32]byte{1}, sampleTicket))
 	check(t, s.saveInPlace(nil))
 	check(t, s.Close())
 	check(t, Deposit(dir, Options{}, sampleDeposit))
+	check(t, Deposit(dir, Options{}, sampleDeposit))
 }
 
-// checkSample reads a sample. A plain one has no hints and no deposit.
-func checkSample(t *testing.T, dir string, plain bool) {
-	session, broker, queued := sampleSession, sampleBroker, int64(6)
+// checkSample reads the sample of a revision of the format. Revision 0 has no hints
+// and no deposit.
+func checkSample(t *testing.T, dir string, revision int) {
+	session, broker, queued, samples, plain := sampleSession, sampleBroker, int64(7), 50, revision == 0
+	unhandled := []Rejected{{0, sampleMessage, "no handler", sampleTime}}
+	if revision < 2 {
+		session.Attempts, session.Sweep, broker.FirstHeld, broker.NextHeld = nil, [2]Sweep{}, 0, 0
+		queued, samples, unhandled = 6, 0, nil
+	}
 	if plain {
 		session.Digests, session.Refusals, session.Stall, session.Board = nil, Refusals{}, "", ""
 		broker.Path, broker.Wary, queued = Path{}, 0, 4
@@ -75,7 +86,7 @@ func checkSample(t *testing.T, dir string, plain bool) {
 	check(t, err)
 	status.Bytes = 0 // depends on the width of the random sequence numbers
 	equal(t, "status", status, Summary{
-		ClientID: "hall", Queued: queued, Stall: session.Stall, Rejected: 1, Dropped: 1, Expired: 2, Damaged: 3,
+		ClientID: "hall", Queued: queued, Stall: session.Stall, Rejected: 1, Unhandled: len(unhandled), Dropped: 1, Expired: 2, Damaged: 3,
 		Subscriptions: sampleSession.Subscriptions, Tickets: []TicketInfo{{sampleServer, sampleTime}},
 	})
 
@@ -89,6 +100,9 @@ func checkSample(t *testing.T, dir string, plain bool) {
 		want = slices.Insert(want, 1, Record{all[0].ID + 2, sampleDeposit, false})
 		released = []ID{last - 6, last - 4}
 	}
+	if revision >= 2 {
+		want = slices.Insert(want, 2, Record{all[0].ID + 4, sampleDeposit, false})
+	}
 	equal(t, "records", all, want)
 	equal(t, "released", s.Released(), released)
 	equal(t, "requeued", s.Requeue(), 1)
@@ -96,6 +110,13 @@ func checkSample(t *testing.T, dir string, plain bool) {
 	aside, err := InspectRejected(dir)
 	check(t, err)
 	equal(t, "rejected", aside, []Rejected{{last - 2, reading(3), "not authorized", sampleTime}})
+	aside, err = InspectUnhandled(dir)
+	check(t, err)
+	for i := range aside {
+		aside[i].ID = 0 // random
+	}
+	equal(t, "unhandled", aside, unhandled)
+	equal(t, "samples", s.Samples(), samples)
 	equal(t, "session", s.Session(), session)
 	equal(t, "broker", s.Broker(sampleServer) == broker, true)
 	ticket, _ := s.Ticket(sampleServer, [32]byte{1})
@@ -106,7 +127,7 @@ func checkSample(t *testing.T, dir string, plain bool) {
 func TestEverythingSurvivesARestart(t *testing.T) {
 	dir := t.TempDir()
 	writeSample(t, dir)
-	checkSample(t, dir, false)
+	checkSample(t, dir, 2)
 	if *sampleOut != "" {
 		writeSample(t, *sampleOut)
 		check(t, os.Remove(filepath.Join(*sampleOut, lockName)))
@@ -116,9 +137,9 @@ func TestEverythingSurvivesARestart(t *testing.T) {
 
 // The stored folders are never written again: devices in the field hold their like.
 func TestFormat1StaysReadable(t *testing.T) {
-	for sample, plain := range map[string]bool{"testdata/v1": true, "testdata/folder-v1.1": false} {
+	for revision, sample := range []string{"testdata/v1", "testdata/folder-v1.1", "testdata/folder-v1.2"} {
 		dir := t.TempDir()
 		check(t, os.CopyFS(dir, os.DirFS(sample)))
-		checkSample(t, dir, plain)
+		checkSample(t, dir, revision)
 	}
 }

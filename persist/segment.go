@@ -1,11 +1,10 @@
 package persist
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -57,6 +56,28 @@ func parseName(name, prefix string) (a, b uint64, ok bool) {
 	return a, b, errA == nil && errB == nil && a > 0
 }
 
+// A handle keeps a file open from its first write on.
+type handle struct {
+	name string
+	file statefile.File
+}
+
+func (h *handle) open(d disk, name string) (err error) {
+	if h.file == nil || h.name != name {
+		h.close()
+		h.name = name
+		h.file, err = d.Open(name)
+	}
+	return err
+}
+
+func (h *handle) close() {
+	if h.file != nil {
+		h.file.Close()
+		h.file = nil
+	}
+}
+
 // loadQueue finds q's segments, once the journal has given its progress.
 func (s *Store) loadQueue(q *queue, names []string) error {
 	for _, name := range names {
@@ -85,7 +106,10 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 	if len(q.segments) == 0 {
 		return nil
 	}
-	return s.loadTail(q)
+	if err := s.loadTail(q); err != nil {
+		return err
+	}
+	return s.writeOffUncollected(q, deposits(names))
 }
 
 // loadTail reads q's last segment to learn where the queue ends, and which
@@ -174,14 +198,16 @@ type cursor struct {
 	seq  uint64 // no record before data[at] has this number or a higher one
 }
 
+// segmentOf returns the index of the segment where seq belongs, or -1.
+func (q *queue) segmentOf(seq uint64) int {
+	return sort.Search(len(q.segments), func(i int) bool { return q.segments[i].first > seq }) - 1
+}
+
 // seek returns the first sound record, from seq on, in the segment where seq
 // belongs. If there is none it returns only the number at which to look next.
 // The frame's body is valid while the Store stays locked.
 func (q *queue) seek(d disk, seq uint64) (frames.Frame, error) {
-	i, found := slices.BinarySearchFunc(q.segments, seq, func(s segment, seq uint64) int { return cmp.Compare(s.first, seq) })
-	if !found {
-		i--
-	}
+	i := q.segmentOf(seq)
 	end := q.end(i)
 	if i < 0 {
 		return frames.Frame{Seq: end}, nil

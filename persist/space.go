@@ -1,19 +1,6 @@
 package persist
 
-import (
-	"errors"
-	"fmt"
-
-	"example.com/dormouse/internal/statefile"
-)
-
-// asFull makes a want of space an [ErrFull] as well.
-func asFull(err error) error {
-	if statefile.NoSpace(err) && !errors.Is(err, ErrFull) {
-		return fmt.Errorf("%w: %w", ErrFull, err)
-	}
-	return err
-}
+import "example.com/dormouse/internal/statefile"
 
 // saveInPlace saves durably on a full disk. If the journal has no room reserved,
 // it gives up what the folder can best do without, until there is enough.
@@ -24,18 +11,14 @@ func (s *Store) saveInPlace(drained []segment) (err error) {
 		func() { s.reclaim(drained) }, // should power fail just now, they count as damaged
 		func() {
 			names, _ := s.disk.List()
-			for _, name := range names {
-				if isTicket(name) {
-					_ = s.disk.Remove(name)
-				}
+			for _, name := range tickets(names) {
+				_ = s.disk.Remove(name)
 			}
 		},
 	} {
 		free()
-		s.mu.Lock()
-		e := s.takeEntry(true)
-		s.mu.Unlock()
-		s.journal.base = s.journal.seq + 1
+		var e *entry
+		s.locked(func() { e = s.takeEntry(true) })
 		if err = s.journal.overwrite(s.disk, e); !statefile.NoSpace(err) {
 			break
 		}
@@ -45,12 +28,43 @@ func (s *Store) saveInPlace(drained []segment) (err error) {
 
 // reserveJournal keeps the outbox from taking the room that it needs to drain.
 func (s *Store) reserveJournal() error {
+	if s.writer.reserved || s.fleeting {
+		return nil
+	}
 	s.journalMu.Lock()
 	defer s.journalMu.Unlock()
-	if err := s.journal.reserve(s.disk, 0); s.journal.size == 0 {
+	if err := s.journal.reserve(s.disk, 0); err != nil && s.journal.size == 0 { // one that exists can start again in place
 		return err
 	}
-	return nil // a journal that exists can start again in place
+	s.writer.reserved = true
+	return nil
+}
+
+// makeRoom frees some of a full disk for a write of size bytes, and reports whether
+// to try again. With DropOldest it gives up the oldest segment, and adds to dropped.
+func (s *Store) makeRoom(size int64, dropped *int64) bool {
+	s.journalMu.Lock()
+	trimmed := s.trim(0)
+	s.journalMu.Unlock()
+	backlog := s.backlog()
+	if trimmed || !s.options.DropOldest || backlog == 0 || futile(s.disk, size, backlog, *dropped) {
+		return trimmed
+	}
+	var before [2]uint64
+	s.locked(func() {
+		i := bitIf(s.queues[0].bytes() == 0, 1)
+		q := &s.queues[i]
+		before[i] = q.end(q.segmentOf(q.head()))
+	})
+	s.dropOldest(before, 0)
+	*dropped += max(1, backlog-s.backlog())
+	return s.Sync() == nil
+}
+
+// futile reports whether to stop dropping messages for a write of size bytes: all
+// that are left would not do, or something else takes the room that is freed.
+func futile(d disk, size, left, dropped int64) bool {
+	return size-left-statefile.Block > d.Free() || dropped > size+2*journalStep
 }
 
 // trimIfShort trims when the disk has no room for another segment in each queue.
@@ -63,8 +77,7 @@ func (s *Store) trimIfShort() {
 
 // spentTails returns the queues that are drained, and whose last segment is larger than keep.
 func (s *Store) spentTails(keep int64) (spent []*queue) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	for i := range s.queues {
 		q := &s.queues[i]
 		if n := len(q.segments) - 1; n >= 0 && q.segments[n].size > keep && q.segments[n].first < q.next && q.needed(0) == q.next {
@@ -82,9 +95,7 @@ func (s *Store) trim(keep int64) bool {
 	if len(spent) == 0 || s.writer.undo(s.disk) != nil {
 		return false
 	}
-	s.mu.Lock()
-	s.pending.any = true // numbers that Open wrote off, before a segment follows them
-	s.mu.Unlock()
+	s.touch() // numbers that Open wrote off, before a segment follows them
 	if s.save(true) != nil {
 		return false
 	}
@@ -94,9 +105,7 @@ func (s *Store) trim(keep int64) bool {
 		if statefile.Touch(s.disk, seg.name, 0) != nil {
 			return false
 		}
-		s.mu.Lock()
-		q.segments, q.sealed = append(q.segments, seg), false
-		s.mu.Unlock()
+		s.locked(func() { q.segments, q.sealed = append(q.segments, seg), false })
 	}
 	return s.disk.Sync() == nil && s.save(true) == nil
 }

@@ -139,3 +139,45 @@ func TestPowerCutOnAFullDiskKeepsWhatWasSynced(t *testing.T) {
 		synced = n
 	}
 }
+
+func TestDropOldestDropsTheOldestOnAFullDisk(t *testing.T) {
+	const total = 400
+	o := Options{DropOldest: true}
+	big := func(n int) Message { return Message{Topic: "t", Payload: fmt.Appendf(nil, "%01000d", n), QoS: 1} }
+	for name, store := range map[string]func(*Store, Message) error{
+		"append":  func(s *Store, m Message) error { _, err := s.Append(m); return err },
+		"deposit": func(s *Store, m Message) error { return makeDeposit(s.disk, o, []Message{m}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			d := fakedisk.New(1)
+			d.SetCapacity(160 << 10)
+			s := openDisk(t, d, o)
+			var all []Message
+			for n := range total {
+				all = append(all, big(n))
+				check(t, store(s, all[n]))
+			}
+			equal(t, "too large for the disk", errors.Is(store(s, Message{Payload: make([]byte, 1<<20)}), ErrFull), true)
+			s = restart(t, s)
+			got := messages(t, s)
+			if len(got) < 60 {
+				t.Fatalf("only %d are kept", len(got))
+			}
+			equal(t, "kept", got, all[total-len(got):])
+			status := s.Summary()
+			equal(t, "dropped, damaged", []int{int(status.Dropped), int(status.Damaged)}, []int{total - len(got), 0})
+		})
+	}
+}
+
+func TestDropOldestStopsWhenOthersTakeTheRoom(t *testing.T) {
+	d := fakedisk.New(1)
+	s := openDisk(t, d, Options{MaxBytes: 512 << 10, DropOldest: true})
+	add(t, s, readings(0, 5000)...)
+	d.Fill()
+	_, err := s.Append(readings(0, 100)...)
+	equal(t, "full", errors.Is(err, ErrFull), true)
+	if left := s.Summary().Queued; left < 4000 {
+		t.Fatalf("%d are left", left)
+	}
+}

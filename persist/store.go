@@ -5,10 +5,10 @@
 // Programs use package sdk, and have no need to import this one.
 //
 // A change reaches the disk in one of two ways. [Store.Append],
-// [Store.Reject], [Store.Retry] and [Store.Discard] are durable when they
-// return. Progress through the outbox, the session and the brokers change in
-// memory, survive the process after [Store.Save], and survive a power cut
-// after [Store.Sync]. Losing such a change repeats a message; it never loses one.
+// [Store.Reject], [Store.SetAside], [Store.Retry] and [Store.Discard] are durable
+// when they return. Progress through the outbox, the session and the brokers
+// change in memory, survive the process after [Store.Save], and survive a power
+// cut after [Store.Sync]. Losing such a change repeats a message; it never loses one.
 //
 // One process holds a folder at a time, and others may [Deposit] messages in it.
 // A Store is safe for concurrent use, runs no goroutine, and writes nothing
@@ -19,13 +19,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"example.com/dormouse/internal/statefile"
 )
@@ -57,8 +57,8 @@ type Options struct {
 	// MaxBytes limits [Summary.Bytes]. The default is 256 MiB.
 	MaxBytes int64
 	// DropOldest makes room in a full outbox by dropping its oldest messages,
-	// urgent ones last, and likewise among the messages set aside. Otherwise new
-	// messages are refused with [ErrFull].
+	// urgent ones last, and likewise on a full disk and among the rejected
+	// messages. Otherwise new messages are refused with [ErrFull].
 	DropOldest bool
 	// Dropped, if set, is told of each record lost to expiry, damage or
 	// DropOldest. It must not call the Store.
@@ -90,34 +90,32 @@ type Summary struct {
 // A Store is an open state folder.
 type Store struct {
 	disk     disk
-	lock     io.Closer // nil in memory
-	fleeting bool      // nothing will read it again, so it keeps no journal
+	hold     statefile.Hold // on the lock file; zero if nothing is locked
+	fleeting bool           // nothing will read it again, so it keeps no journal
 	options  Options
 	now      func() instant
 
 	// Locks are taken in this order. Only mu is never held across a sync. Out of
 	// order, one may only be tried.
-	collectMu sync.Mutex // deposits
 	filesMu   sync.Mutex // ticket files and messages set aside
 	commitMu  sync.Mutex // writes to segments
 	journalMu sync.Mutex // writes to the journal, removal of segments
 	mu        sync.Mutex
 
-	unsettled bool    // under collectMu: the removal of a deposit may not be durable
-	writer    writer  // under commitMu
-	journal   journal // under journalMu
+	leading chan struct{} // full while an Append commits for all who wait
+	closed  atomic.Bool
+	writer  writer  // under commitMu
+	journal journal // under journalMu
 
 	// Under mu.
-	closed              bool
 	queues              [2]queue // normal, urgent
 	waiting             []*request
-	committing          bool      // an Append leads, and will wake the next leader
 	lost                [3]uint64 // by Loss
 	session             SessionState
 	brokers             []knownBroker // least recently set first
 	samples             int
 	rejected, unhandled shelf
-	stamp               uint32
+	stamp               uint32 // see stampOf
 	copied              bool
 	pending             changes
 }
@@ -134,7 +132,7 @@ func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 	if err != nil && errors.Is(err, ctx.Err()) {
 		return nil, fmt.Errorf("%w: %q is held by %s; stop it, or give each program its own folder", ErrLocked, d, statefile.Holder(d, lockName))
 	} else if err != nil {
-		return nil, statefile.Explain(d.String(), err)
+		return nil, explain(d, err)
 	}
 	statefile.Sign(d, lockName)
 	s, err := open(d, o)
@@ -142,7 +140,7 @@ func Open(ctx context.Context, dir string, o Options) (*Store, error) {
 		lock.Close()
 		return nil, err
 	}
-	s.lock = lock
+	s.hold = lock
 	return s, nil
 }
 
@@ -154,16 +152,13 @@ func makeFolder(ctx context.Context, dir string) (disk, error) {
 		if dir == "" {
 			return nil, errors.New("no state folder is named: give the path of a folder that this user can write")
 		}
-		if err := os.MkdirAll(dir, 0o700); err != nil {
-			return nil, statefile.Explain(dir, err)
-		}
 		d = &statefile.Folder{Path: dir}
+		if err := os.MkdirAll(dir, 0o700); err != nil {
+			return nil, explain(d, err)
+		}
 	}
-	names, err := d.List()
-	if err == nil {
-		err = checkFormat(names)
-	}
-	return d, statefile.Explain(d.String(), err)
+	_, err := list(d)
+	return d, explain(d, err)
 }
 
 // Memory returns a Store that keeps everything in memory, and so nothing past
@@ -183,8 +178,11 @@ func Inspect(dir string) (Summary, error) {
 	}
 	status := s.Summary()
 	for _, p := range deposits(names) {
-		status.Queued += int64(p.count)
-		status.Bytes += int64(p.size)
+		if p.size == 0 {
+			status.Dropped += uint64(p.count)
+		} else {
+			status.Queued, status.Bytes = status.Queued+int64(p.count), status.Bytes+int64(p.size)
+		}
 	}
 	for _, t := range readTickets(s.disk, names) {
 		status.Tickets = append(status.Tickets, TicketInfo{Server: t.Server, Saved: t.Saved})
@@ -221,33 +219,23 @@ func load(d disk, o Options) (*Store, []string, error) {
 	if o.MaxBytes <= 0 {
 		o.MaxBytes = defaultMaxBytes
 	}
-	s := &Store{disk: d, options: o, now: func() (i instant) {
+	s := &Store{disk: d, options: o, leading: make(chan struct{}, 1), now: func() (i instant) {
 		i.Boot, i.Uptime, i.Wall = d.Now()
 		return i
 	}}
 	s.queues[1].urgent = true
-
-	names, err := d.List()
+	names, err := list(d)
+	if err == nil {
+		err = s.loadJournal()
+	}
+	for i := 0; i < len(s.queues) && err == nil; i++ {
+		err = s.loadQueue(&s.queues[i], names)
+	}
 	if err != nil {
-		return nil, nil, s.explain(err)
-	}
-	if err := checkFormat(names); err != nil {
-		return nil, nil, s.explain(err)
-	}
-	if err := s.loadJournal(); err != nil {
 		return nil, nil, s.explain(err)
 	}
 	if f, ok := d.(*statefile.Folder); ok {
 		f.Young = s.journal.rewrite
-	}
-	waiting := deposits(names)
-	for i := range s.queues {
-		if err := s.loadQueue(&s.queues[i], names); err != nil {
-			return nil, nil, s.explain(err)
-		}
-		if err := s.writeOffUncollected(&s.queues[i], waiting); err != nil {
-			return nil, nil, s.explain(err)
-		}
 	}
 	s.unhandled.load(unhandledPrefix, names)
 	s.rejected.load(rejectedPrefix, names)
@@ -260,63 +248,54 @@ func load(d disk, o Options) (*Store, []string, error) {
 	return s, names, nil
 }
 
-// checkFormat refuses a folder of a later version. The version is a file's
-// name, which a power cut cannot tear.
-func checkFormat(names []string) error {
+// list returns the names in a folder, unless it is of a later version. The
+// version is a file's name, which a power cut cannot tear.
+func list(d disk) ([]string, error) {
+	names, err := d.List()
 	for _, name := range names {
 		digits, ok := strings.CutPrefix(name, formatPrefix)
 		if v, err := strconv.ParseUint(digits, 10, 64); ok && err == nil && v > formatVersion {
-			return fmt.Errorf("it has format %d and this program reads format %d: upgrade the program, or use another folder", v, formatVersion)
+			return nil, fmt.Errorf("it has format %d and this program reads format %d: upgrade the program, or use another folder", v, formatVersion)
 		}
 	}
-	return nil
+	return names, err
 }
 
 // Close makes pending changes durable and gives up the folder. Later calls do nothing.
 func (s *Store) Close() error {
-	s.collectMu.Lock()
-	defer s.collectMu.Unlock()
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	s.commitMu.Lock()
 	defer s.commitMu.Unlock()
 	s.journalMu.Lock()
 	defer s.journalMu.Unlock()
-
-	s.mu.Lock()
-	closed := s.closed
-	s.closed = true
-	appended := s.pending.appended
-	durable := s.pending.any || s.journal.unsynced
-	s.pending.any = s.pending.any || appended
-	s.mu.Unlock()
-	if closed {
+	if s.closed.Swap(true) {
 		return nil
 	}
 
+	s.mu.Lock()
+	appended, durable := s.pending.appended, s.pending.any || s.journal.unsynced
+	s.pending.any = s.pending.any || appended
+	s.mu.Unlock()
 	err := s.writer.undo(s.disk)
 	if durable {
-		err = errors.Join(err, s.save(true))
+		if err = errors.Join(err, s.save(true)); err == nil {
+			s.trimIfShort()
+		}
 	} else if appended {
 		// Where the queues end tells later damage from a torn write. That is
 		// worth neither a sync nor an error.
 		_ = s.save(false)
 	}
-	if err == nil && durable {
-		s.trimIfShort()
-	}
 	s.writer.close()
 	s.journal.close()
-	if s.lock != nil {
-		s.lock.Close()
-	}
+	s.hold.Close()
 	return s.explain(err)
 }
 
 // Summary sums up the folder, without I/O.
 func (s *Store) Summary() Summary {
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	defer s.lock().Unlock()
 	return Summary{
 		ClientID:      s.session.ClientID,
 		Queued:        s.queues[0].queued() + s.queues[1].queued(),
@@ -333,14 +312,30 @@ func (s *Store) Summary() Summary {
 
 func (s *Store) bytes() int64 { return s.queues[0].bytes() + s.queues[1].bytes() }
 
-func (s *Store) explain(err error) error { return asFull(statefile.Explain(s.disk.String(), err)) }
+// backlog is bytes, for a caller that does not hold mu.
+func (s *Store) backlog() int64 {
+	defer s.lock().Unlock()
+	return s.bytes()
+}
 
-// usable reports whether the Store is still open.
-func (s *Store) usable() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closed {
-		return errClosed
+func (s *Store) explain(err error) error { return explain(s.disk, err) }
+
+// explain adds the folder and the likely fix to an error, and makes a want of
+// space an [ErrFull] as well.
+func explain(d disk, err error) error {
+	if err = statefile.Explain(d.String(), err); statefile.NoSpace(err) {
+		return fmt.Errorf("%w: %w", ErrFull, err)
 	}
-	return nil
+	return err
+}
+
+// lock takes mu, for "defer s.lock().Unlock()".
+func (s *Store) lock() *sync.Mutex {
+	s.mu.Lock()
+	return &s.mu
+}
+
+func (s *Store) locked(f func()) {
+	defer s.lock().Unlock()
+	f()
 }

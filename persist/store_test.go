@@ -195,3 +195,45 @@ func TestDiskFromTheContextRepeatsWithItsSeed(t *testing.T) {
 	equal(t, "the same seed", run(1), run(1))
 	equal(t, "another seed", slices.Equal(run(1), run(2)), false)
 }
+
+func TestNothingIsCalledStoredOnceTheFolderIsGone(t *testing.T) {
+	for name, lose := range map[string]func(dir string) error{
+		"deleted": os.RemoveAll,
+		"replaced": func(dir string) error {
+			return errors.Join(os.Rename(dir, dir+".old"), os.CopyFS(dir, os.DirFS(dir+".old")))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := filepath.Join(t.TempDir(), "state")
+			s := openDir(t, dir)
+			s.Done(add(t, s, reading(0)))
+			check(t, lose(dir))
+			_, err := s.Append(reading(1))
+			mentions(t, err, dir, "deleted or replaced", "start the program again")
+			_, err = s.SetAside(reading(1), "")
+			mentions(t, err, "deleted or replaced")
+			mentions(t, s.Sync(), "deleted or replaced")
+		})
+	}
+}
+
+func TestEachHintAloneIsSaved(t *testing.T) {
+	s := openDisk(t, statefile.Memory(), Options{})
+	var v SessionState
+	for _, change := range []func(){
+		func() { v.Attempts = []Attempt{{PacketID: 1, Served: []uint32{1}}} },
+		func() { v.Attempts[0].Served[0]++ },
+		func() { v.Sweep[1].To = 9 },
+		func() { v = SessionState{} },
+	} {
+		change()
+		s.SetSession(v)
+		s = restart(t, s)
+		equal(t, "session", s.Session(), v)
+	}
+	for _, n := range []int{50, 0} {
+		s.SetSamples(n)
+		s = restart(t, s)
+		equal(t, "samples", s.Samples(), n)
+	}
+}

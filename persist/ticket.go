@@ -3,6 +3,7 @@ package persist
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"slices"
 	"sort"
@@ -52,8 +53,8 @@ func (s *Store) Ticket(server string, binding [32]byte) (Ticket, bool) {
 func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	if err := s.usable(); err != nil {
-		return err
+	if s.closed.Load() {
+		return errClosed
 	}
 	name := ticketName(server)
 	if len(t.Identity)+len(t.State) == 0 {
@@ -77,22 +78,23 @@ func (s *Store) evictTickets() error {
 	if err != nil {
 		return err
 	}
-	tickets := readTickets(s.disk, names)
-	keep := convert(tickets[:min(len(tickets), maxTickets-1)], func(p storedTicket) string { return ticketName(p.Server) })
-	for _, name := range names {
-		if isTicket(name) && !slices.Contains(keep, name) {
-			if err := s.disk.Remove(name); err != nil {
-				return err
-			}
+	sound := readTickets(s.disk, names)
+	keep := convert(sound[:min(len(sound), maxTickets-1)], func(p storedTicket) string { return ticketName(p.Server) })
+	for _, name := range tickets(names) {
+		if !slices.Contains(keep, name) {
+			err = errors.Join(err, s.disk.Remove(name))
 		}
 	}
-	return nil
+	return err
 }
 
-func isTicket(name string) bool {
-	digits, ok := strings.CutPrefix(name, ticketPrefix)
-	id, err := hex.DecodeString(digits)
-	return ok && err == nil && len(id) == 8
+// tickets returns the ticket files among names.
+func tickets(names []string) []string {
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		digits, ok := strings.CutPrefix(name, ticketPrefix)
+		id, err := hex.DecodeString(digits)
+		return !ok || err != nil || len(id) != 8
+	})
 }
 
 func readTicket(d disk, name string) (p storedTicket, ok bool) {
@@ -103,10 +105,7 @@ func readTicket(d disk, name string) (p storedTicket, ok bool) {
 
 // readTickets returns the sound tickets among names, newest first.
 func readTickets(d disk, names []string) (all []storedTicket) {
-	for _, name := range names {
-		if !isTicket(name) {
-			continue
-		}
+	for _, name := range tickets(names) {
 		if p, ok := readTicket(d, name); ok {
 			all = append(all, p)
 		}

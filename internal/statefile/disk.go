@@ -36,10 +36,31 @@ type Disk interface {
 
 	// Lock holds a file, which it makes if need be, until the result is closed or
 	// the process ends. It waits for another holder, or returns ctx's error.
-	Lock(ctx context.Context, name string) (io.Closer, error)
+	Lock(ctx context.Context, name string) (Hold, error)
 
 	Now() (boot uint64, uptime time.Duration, wall time.Time)
 	Random() uint64
+}
+
+// A Hold is a lock on a file of a [Disk]. The zero value holds nothing.
+type Hold struct {
+	Release func()
+	Lost    func() bool // the file no longer has its name; nil if that cannot happen
+}
+
+// Close gives up the lock.
+func (h Hold) Close() {
+	if h.Release != nil {
+		h.Release()
+	}
+}
+
+// Check fails once the lock no longer guards the folder. It costs one stat.
+func (h Hold) Check() error {
+	if h.Lost != nil && h.Lost() {
+		return errors.New("it was deleted or replaced while in use, so nothing more can be stored: start the program again")
+	}
+	return nil
 }
 
 // A File is open for writing.

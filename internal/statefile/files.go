@@ -27,6 +27,29 @@ func Replace(d Disk, temp, name string, data []byte, reserve int64) error {
 	return err
 }
 
+// Extend writes data after the first at bytes of a file, which it makes if need be,
+// and durably renames it. After an error it takes back what it can.
+func Extend(d Disk, from, to string, data []byte, at int64) error {
+	f, err := d.Open(from)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if err = f.Truncate(at); err == nil {
+		err = WriteSync(f, data, at)
+	}
+	if err == nil {
+		err = d.Rename(from, to)
+	}
+	if err == nil {
+		if err = d.Sync(); err == nil || d.Rename(to, from) != nil || d.Sync() != nil {
+			return err // the new name may last, and must have its data
+		}
+	}
+	_ = f.Truncate(at) // only its room is at stake
+	return err
+}
+
 // Touch makes a file if need be, and allocates reserve bytes for it.
 func Touch(d Disk, name string, reserve int64) error {
 	f, err := d.Open(name)

@@ -3,7 +3,6 @@ package statefile
 import (
 	"context"
 	"errors"
-	"io"
 	"io/fs"
 	"math"
 	"os"
@@ -92,26 +91,37 @@ func (d *Folder) Free() int64 {
 }
 
 // Lock holds name until the result is closed, and waits for it until ctx ends.
-func (d *Folder) Lock(ctx context.Context, name string) (io.Closer, error) {
+func (d *Folder) Lock(ctx context.Context, name string) (Hold, error) {
 	f, err := os.OpenFile(d.join(name), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
-		return nil, err
+		return Hold{}, err
 	}
 	for {
 		err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 		if err == nil {
-			return lock{f}, nil
+			return hold(f), nil
 		}
 		if !errors.Is(err, syscall.EWOULDBLOCK) && !errors.Is(err, syscall.EINTR) {
 			f.Close()
-			return nil, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
+			return Hold{}, &fs.PathError{Op: "lock", Path: f.Name(), Err: err}
 		}
 		select {
 		case <-time.After(lockPoll):
 		case <-ctx.Done():
 			f.Close()
-			return nil, ctx.Err()
+			return Hold{}, ctx.Err()
 		}
+	}
+}
+
+func hold(f *os.File) Hold {
+	held, unknown := f.Stat()
+	return Hold{
+		Release: func() { lock{f}.Close() },
+		Lost: func() bool {
+			named, err := os.Stat(f.Name())
+			return errors.Is(err, fs.ErrNotExist) || err == nil && unknown == nil && !os.SameFile(held, named)
+		},
 	}
 }
 

@@ -2,10 +2,15 @@ package statefile
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 )
+
+// mark opens a note. The first releases wrote none, and pass over it when they read.
+const mark = " "
 
 // Sign notes this process in the lock file that it holds. The note is a
 // courtesy, which a full disk does without. Arguments stay out of it: they may
@@ -13,9 +18,16 @@ import (
 func Sign(d Disk, name string) {
 	if f, err := d.Open(name); err == nil {
 		path, _ := os.Executable()
-		_, _ = f.WriteAt(fmt.Appendf(nil, "%d %q\n", os.Getpid(), filepath.Base(path)), 0)
+		_, _ = f.WriteAt(fmt.Appendf(nil, mark+"%d %q\n", os.Getpid(), filepath.Base(path)), 0)
 		f.Close()
 	}
+}
+
+// SignedByEarlier reports whether a lock file may last have been held by one of the
+// first releases.
+func SignedByEarlier(d Disk, name string) bool {
+	note, err := d.Read(name)
+	return !errors.Is(err, fs.ErrNotExist) && !bytes.HasPrefix(note, []byte(mark))
 }
 
 // Holder describes the process that signed a lock file.

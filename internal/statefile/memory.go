@@ -2,7 +2,6 @@ package statefile
 
 import (
 	"context"
-	"io"
 	"io/fs"
 	"maps"
 	"math"
@@ -33,7 +32,7 @@ func (*memory) Times(string) (written, changed time.Time) { return written, chan
 
 func (*memory) Free() int64 { return math.MaxInt64 }
 
-func (*memory) Lock(context.Context, string) (io.Closer, error) { return &memoryFile{}, nil }
+func (*memory) Lock(context.Context, string) (Hold, error) { return Hold{}, nil }
 
 func (m *memory) List() ([]string, error) {
 	m.mu.Lock()

@@ -12,7 +12,6 @@ package fakedisk
 import (
 	"context"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"math"
@@ -223,29 +222,23 @@ func (d *Disk) Sync() error {
 }
 
 // Lock holds name until the result is closed, and waits for it until ctx ends.
-func (d *Disk) Lock(ctx context.Context, name string) (io.Closer, error) {
+func (d *Disk) Lock(ctx context.Context, name string) (statefile.Hold, error) {
 	d.mu.Lock()
 	if d.locks[name] == nil {
 		d.locks[name] = make(chan struct{}, 1)
 	}
-	l := held(d.locks[name])
+	l := d.locks[name]
 	d.mu.Unlock()
+	hold := statefile.Hold{Release: func() { <-l }}
 	select {
 	case l <- struct{}{}: // a free lock is taken even if ctx has ended
-		return l, nil
+		return hold, nil
 	default:
 	}
 	select {
 	case l <- struct{}{}:
-		return l, nil
+		return hold, nil
 	case <-ctx.Done():
-		return nil, ctx.Err()
+		return statefile.Hold{}, ctx.Err()
 	}
-}
-
-type held chan struct{}
-
-func (l held) Close() error {
-	<-l
-	return nil
 }

@@ -90,11 +90,17 @@ func Encode(v msgp.Marshaler) []byte {
 
 // Decode fills v with copies of what body holds.
 func Decode(body []byte, v msgp.Unmarshaler) bool {
-	if !isWhole(body) {
-		return false
+	_, ok := Unmarshal(body, v.UnmarshalMsg)
+	return ok
+}
+
+// Unmarshal decodes the first value of b with generated code, and returns the rest.
+func Unmarshal(b []byte, generated func([]byte) ([]byte, error)) (rest []byte, ok bool) {
+	if len(b) == 0 || !isWhole(b) {
+		return nil, false
 	}
-	_, err := v.UnmarshalMsg(body)
-	return err == nil
+	rest, err := generated(b)
+	return rest, err == nil
 }
 
 // isWhole reports whether b holds all that its first value declares. Generated
