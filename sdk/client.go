@@ -2,18 +2,19 @@ package sdk
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"time"
 
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session"
+	"example.com/dormouse/session/fate"
 )
 
 // A Client is one device's session with a broker. It is safe for concurrent use.
 type Client struct {
-	session  *session.Session
-	log      *slog.Logger
-	requests requests
+	session *session.Session
+	log     *slog.Logger
 }
 
 // lockWait bounds Open when its context does not.
@@ -28,7 +29,10 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 		return nil, err
 	}
 	for _, b := range cfg.unsecured() {
-		resolved.Logger.Warn("a plain URL ignores the TLS settings: "+secureAdvice(b), "broker", b.String())
+		err := fmt.Errorf("a plain URL ignores the TLS settings: for %v, %s", b, secureAdvice(b))
+		if resolved.Logger.Warn(err.Error()); cfg.OnReport != nil {
+			cfg.OnReport(fate.Report{Kind: fate.Warning, Err: err})
+		}
 	}
 	if _, ok := ctx.Deadline(); !ok {
 		var cancel context.CancelFunc
@@ -39,7 +43,7 @@ func Open(ctx context.Context, cfg Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{s, resolved.Logger, requests{topics: map[string]int{}, waiting: map[string]chan Message{}}}, nil
+	return &Client{s, resolved.Logger}, nil
 }
 
 // Publish queues messages, all or none, to be sent whenever the client is
@@ -83,7 +87,7 @@ func (c *Client) Unsubscribe(ctx context.Context, filter string) error {
 
 // Wake connects, and waits for the broker to accept the connection and the
 // subscriptions. Whatever it returns, the client keeps trying, and reconnects
-// by itself, until Sleep or Close.
+// by itself, until Sleep or Close. During a Sleep, it wakes the client again afterwards.
 func (c *Client) Wake(ctx context.Context) error { return c.session.Wake(ctx) }
 
 // Run is the main loop of an always-on program. It wakes the client and waits,
@@ -96,10 +100,11 @@ func (c *Client) Run(ctx context.Context) error { return c.session.Run(ctx) }
 // returns how many messages are left, with ErrPending if there are any. It does
 // not wake a client that is asleep.
 //
-// It stops work in time to disconnect by ctx's deadline. If there is none, it
-// ends within 30 seconds of its last headway: see [Client.WithPatience].
+// It stops work in time to disconnect by ctx's deadline. If there is none, and ctx is
+// not from [Client.WithPatience], it ends within 30 seconds of its last headway.
 // Disconnecting always gets a quarter of a second, and after ctx is cancelled as
-// long as in Close. Whatever Sleep returns, the client is asleep.
+// long as in Close. Whatever Sleep returns, the client is asleep, unless
+// a later call has woken it.
 func (c *Client) Sleep(ctx context.Context) (left int64, err error) { return c.session.Sleep(ctx) }
 
 // Close gives a running handler five seconds to return, disconnects, and releases
@@ -121,12 +126,17 @@ func (c *Client) Rejected() ([]Rejected, error) { return c.session.Rejected() }
 // Retry moves a rejected message to the end of the outbox.
 func (c *Client) Retry(id ID) error { return c.session.Retry(id) }
 
-// Discard deletes a rejected message.
+// Unhandled lists the received messages that were set aside, oldest first: see
+// [HandlerOptions]. The newest 1,000 are kept, up to 32 MiB. Retry does not take them.
+func (c *Client) Unhandled() ([]Rejected, error) { return c.session.Unhandled() }
+
+// Discard deletes a rejected or unhandled message.
 func (c *Client) Discard(id ID) error { return c.session.Discard(id) }
 
 // WithPatience is context.WithTimeout for a link of unknown speed. The context
 // expires once the client has gone d without headway: a first connection, a
-// message acknowledged, or part of a large one crossing. On a link so slow that
+// message acknowledged, part of a large one crossing, or a backlog arriving. Since that
+// may never end, it counts for a minute of each wake, or ten if it fills the link. On a link so slow that
 // a handshake's answer takes over an eighth of d, it waits eight such times instead.
 func (c *Client) WithPatience(ctx context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	return c.session.WithPatience(ctx, d)

@@ -122,9 +122,12 @@ type Config struct {
 	// round trips, and doubles the sum, up to three times, while it keeps running out.
 	AckTimeout time.Duration
 	// Linger is how long a subscriber stays after the last QoS 1 or 2 message
-	// before it sleeps, for brokers that are slow to send what they held. The
-	// default is none under MQTT 5, and 200 ms under 3.1.1.
+	// before it sleeps, for brokers that are slow to send what they held. By default
+	// it follows the pace that the broker has shown, from nothing up to 1.2 seconds.
 	Linger time.Duration
+
+	// Handlers says what becomes of messages that no handler takes.
+	Handlers HandlerOptions
 
 	// OnEvent hears of each connection, its end, and each failed attempt, in order and on
 	// a goroutine of its own. It may use the client, but not close it. If it falls
@@ -138,6 +141,20 @@ type Config struct {
 	// Logger receives connections, failures and messages set aside, never
 	// payloads or secrets. By default the client is silent.
 	Logger *slog.Logger
+
+	_ struct{} // fields may be added, so literals must name them
+}
+
+// HandlerOptions say what becomes of a QoS 1 or 2 message that no handler takes. In the end it is
+// set aside on disk, where [Client.Unhandled] lists it, and only then acknowledged.
+type HandlerOptions struct {
+	// Attempts is how often a message's handler may fail, across wakes and restarts. The
+	// default is 8, which takes two minutes, and the most is 255. With a negative number the
+	// message holds up its topic until it is handled.
+	Attempts int
+	// Unmatched, if set, gets the messages that match no subscription, as from a broker
+	// that rewrites topics.
+	Unmatched Handler
 
 	_ struct{} // fields may be added, so literals must name them
 }
@@ -168,6 +185,7 @@ func (c *Config) resolve() (session.Config, error) {
 		WebSocket: c.WebSocket, Proxy: c.Proxy, Bind: c.Bind, Dial: c.Dial, ListenUDP: c.ListenUDP,
 		Credentials: c.Credentials, Authenticator: c.Authenticator, Pins: slices.Clone(c.Pins),
 		Birth: c.Birth, Properties: c.Properties, MaxInFlight: c.MaxInFlight, OnEvent: c.OnEvent, OnReport: c.OnReport,
+		Attempts: max(0, cmp.Or(c.Handlers.Attempts, 8)), Unmatched: c.Handlers.Unmatched,
 		KeepAlive:     max(0, cmp.Or(c.KeepAlive, packet.DefaultKeepAlive)),
 		SessionExpiry: cmp.Or(c.SessionExpiry, 7*24*time.Hour),
 		MaxPacketSize: cmp.Or(c.MaxPacketSize, 4<<20),

@@ -37,13 +37,13 @@ func TestAHandlerThatRecoversGetsEverythingThatItFailed(t *testing.T) {
 		}))
 		d.wake()
 		s.command(t, backlog("do", commands)...)
-		for range 20 {
+		for range 2 {
 			testbed.Receive(t, failed, "a failure")
 		}
 		failsWith(t, d.Status().Stall, sdk.ErrStalled, "the valve is stuck")
 		healthy.Store(true)
-		for handled := map[string]bool{}; len(handled) < commands; {
-			handled[string(in.next().Payload)] = true
+		for _, m := range backlog("do", commands) {
+			in.expect("do", string(m.Payload))
 		}
 		d.sleep()
 		equal(t, "stall", d.Status().Stall, nil)

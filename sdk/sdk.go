@@ -48,6 +48,8 @@ var (
 	ErrPending  = session.ErrPending
 	ErrRejected = session.ErrRejected
 	ErrDropped  = session.ErrDropped
+
+	ErrUnanswered = session.ErrUnanswered // see Client.Request
 )
 
 // Causes that an error may carry.
@@ -95,8 +97,9 @@ type Subscription = persist.Subscription
 // keep. Handlers run one at a time, in the order that messages arrive.
 //
 // The message is acknowledged when the handler returns nil. After an error one
-// of QoS 1 or 2 is tried again, a second later and then less often, while later
-// ones go ahead. So return nil for a message that can never be handled.
+// of QoS 1 or 2 is tried again, a second later and then less often, and later ones on
+// its topic wait. In the end it is set aside: see [HandlerOptions]. An error that is
+// context.Canceled says that the program is leaving, and does not count towards that.
 //
 // A handler may publish and subscribe, but may not call Sleep, Request or
 // Close, which wait for handlers. Its context ends when the client is closed.
@@ -137,9 +140,12 @@ type ReasonError = session.ReasonError
 //	Queued      int64      // messages not yet delivered
 //	Bytes       int64      // the size of the outbox
 //	Rejected    int        // messages set aside
+//	Unhandled   int        // incoming messages set aside
 //	Missed      uint64     // incoming messages thrown away
+//	Stale       uint64     // incoming messages that expired unhandled
 //	Unconfirmed uint64     // QoS 0 messages that may not have arrived
 //	Downgraded  uint64     // QoS 2 messages that the broker took at QoS 1
+//	Unexpiring  uint64     // messages sent under 3.1.1, and so without their expiry
 //
 //	Dropped, Expired, Damaged uint64 // messages that the outbox lost
 type Status = session.Status

@@ -15,9 +15,8 @@ import (
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
-	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/message"
-	"example.com/dormouse/session/internal/transport"
+	"example.com/dormouse/session/internal/settings"
 )
 
 // Config is a session's settings. The fields are those of sdk.Config, which
@@ -38,6 +37,8 @@ type Config struct {
 	OnReport      func(fate.Report)
 	Properties    Properties
 	MaxInFlight   int
+	Attempts      int // 0 for no limit
+	Unmatched     Handler
 
 	Bind      string
 	Dial      DialFunc
@@ -129,6 +130,7 @@ const (
 
 const (
 	maxStreams   = 16
+	maxAttempts  = math.MaxUint8
 	maxKeepAlive = math.MaxUint16 * time.Second
 	minPacket    = 128
 	maxPacket    = 16 << 20
@@ -136,10 +138,11 @@ const (
 
 // Check reports the first setting that cannot work.
 func (c *Config) Check() error {
-	brokers, err := reach.ParseAll(c.Brokers)
-	if err != nil {
-		return err
-	}
+	_, err := c.settings()
+	return err
+}
+
+func (c *Config) check(brokers []reach.Broker) error {
 	if err := cmp.Or(new(c.network()).Check(brokers), reach.CheckPins(c.Pins), checkCredentials(c.Username, c.Password), c.Properties.check()); err != nil {
 		return err
 	}
@@ -157,6 +160,8 @@ func (c *Config) Check() error {
 		return errors.New("enhanced authentication needs MQTT 5")
 	case c.MaxInFlight < 0:
 		return errors.New("the limit on messages in flight is negative: use 0 for the broker's")
+	case c.Attempts > maxAttempts:
+		return fmt.Errorf("%d attempts for a handler: use up to %d, or a negative number for no limit", c.Attempts, maxAttempts)
 	case c.Version != 0 && c.Version != MQTT311 && c.Version != MQTT5:
 		return fmt.Errorf("MQTT version %d: use MQTT5 or MQTT311", c.Version)
 	case c.EarlyData > EarlyNever:
@@ -187,12 +192,20 @@ func (c *Config) network() reach.Network {
 	return reach.Network{Bind: c.Bind, Dial: c.Dial, ListenUDP: c.ListenUDP, Proxy: c.Proxy, WebSocket: c.WebSocket}
 }
 
-func (c *Config) protocol() protocol.Config {
-	p := protocol.Config{
-		Will: c.Will, Birth: c.Birth, WillDelay: message.Seconds(c.Properties.WillDelay), MaxInFlight: c.MaxInFlight, Version: packet.Version(c.Version),
-		CleanSession: c.CleanSession, MaxPacketSize: c.MaxPacketSize,
+// settings checks c, and returns it as the inner packages read it.
+func (c *Config) settings() (*settings.Client, error) {
+	brokers, err := reach.ParseAll(c.Brokers)
+	if err = cmp.Or(err, c.check(brokers)); err != nil {
+		return nil, err
+	}
+	p := &settings.Client{
+		Brokers: brokers, Network: c.network(), TLS: c.TLS.Clone(), ClientID: c.ClientID, Username: c.Username, Streams: c.Streams,
+		EarlyToGateway: c.EarlyData != EarlyNever, EarlyToAny: c.EarlyData == EarlyAlways,
+		Version: packet.Version(c.Version), Will: cloneOf(c.Will), Birth: cloneOf(c.Birth), WillDelay: message.Seconds(c.Properties.WillDelay),
+		MaxInFlight: c.MaxInFlight, MaxPacketSize: c.MaxPacketSize, CleanSession: c.CleanSession, Attempts: c.Attempts, Unmatched: c.Unmatched,
 		KeepAlive: c.KeepAlive, SessionExpiry: c.SessionExpiry, AckTimeout: c.AckTimeout, Linger: c.Linger,
 	}
+	reach.Pin(p.TLS, c.Pins)
 	if c.Authenticator != nil {
 		p.Version = packet.V5
 	}
@@ -202,16 +215,12 @@ func (c *Config) protocol() protocol.Config {
 	if to.Connect.ReceiveMaximum = from.ReceiveMaximum; from.SubscriptionID != 0 {
 		to.Subscribe.SubscriptionIDs = []uint32{from.SubscriptionID}
 	}
-	return p
+	return p, nil
 }
 
-func (c *Config) transport(store *persist.Store, system transport.System, login func(context.Context) (packet.Login, error)) transport.Config {
-	brokers, _ := reach.ParseAll(c.Brokers) // they have been checked
-	secure := c.TLS.Clone()
-	reach.Pin(secure, c.Pins)
-	return transport.Config{
-		Brokers: brokers, Network: c.network(), TLS: secure, ClientID: c.ClientID, Username: c.Username, Login: login,
-		EarlyData: transport.EarlyData(c.EarlyData), Will: c.Will != nil, Streams: c.Streams, MaxPacketSize: c.MaxPacketSize,
-		KeepAlive: c.KeepAlive, Logger: c.Logger, Store: transportStore{store}, System: system,
+func cloneOf(m *persist.Message) *persist.Message {
+	if m == nil {
+		return nil
 	}
+	return new(message.Clone(m))
 }

@@ -14,6 +14,8 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/lifecycle"
+	"example.com/dormouse/session/internal/route"
 	"example.com/dormouse/session/internal/transport"
 )
 
@@ -37,7 +39,7 @@ func TestASuspendMeansANewConnectionAtOnce(t *testing.T) {
 	inWorld(t, func(t *testing.T, w *world) {
 		must(t, w.Wake(t.Context()))
 		w.suspended.Add(int64(time.Hour))
-		w.after(t, checkEvery+100*time.Millisecond, Awake, 2)
+		w.after(t, lifecycle.CheckEvery+100*time.Millisecond, Awake, 2)
 		_, err := w.Sleep(t.Context())
 		must(t, err)
 		w.suspended.Add(int64(time.Hour)) // while asleep, it is no news
@@ -83,7 +85,7 @@ func TestAnEndedStreamIsRedialledWithJitteredBackoff(t *testing.T) {
 		_ = w.Wake(t.Context()) // the connections tell the story
 		last, gaps := <-w.dials, make(map[time.Duration]bool)
 		for i := range 20 {
-			at, limit := <-w.dials, min(transport.MinBackoff<<i, transport.MaxBackoff)
+			at, limit := <-w.dials, min(route.MinBackoff<<i, route.MaxBackoff)
 			gap := at.Sub(last)
 			if gap < limit/4 || gap > limit+100*time.Millisecond {
 				t.Fatalf("redial %d came after %v, want %v to %v", i, gap, limit/4, limit)
@@ -127,7 +129,7 @@ func TestSleepKeepsItsDeadlineAndThenNothingStirs(t *testing.T) {
 			w.deaf.Store(true)
 			must(t, w.Publish(t.Context(), reading, reading))
 			ctx, began := t.Context(), time.Now()
-			if limit < defaultStay {
+			if limit < lifecycle.DefaultStay {
 				var cancel context.CancelFunc
 				ctx, cancel = context.WithTimeout(ctx, limit)
 				defer cancel()
@@ -153,8 +155,8 @@ func TestARememberedAddressThatChangedHandsIsLookedUpAgain(t *testing.T) {
 	stranger := testbed.NewPeer(t, testbed.PeerConfig{})
 	addr := netip.MustParseAddrPort(old.Addr())
 	_, port, _ := net.SplitHostPort(old.Addr())
-	s := start(t, settings("quic://localhost:"+port, old.PKI), resolvingTo(addr.Addr()))
-	s.store.SetBroker(s.cfg.Brokers[0], persist.Broker{Flight: 1, Address: netip.MustParseAddrPort(stranger.Addr())})
+	s := start(t, configFor("quic://localhost:"+port, old.PKI), resolvingTo(addr.Addr()))
+	s.remembering(persist.Broker{Flight: 1, Address: netip.MustParseAddrPort(stranger.Addr())})
 	woken := make(chan error, 1)
 	go func() { woken <- s.Wake(t.Context()) }()
 	stream, _ := old.Accept().Greet(packet.Connack{})
@@ -167,8 +169,8 @@ func TestAnAddressThatShakesHandsAndHangsUpIsGivenUp(t *testing.T) {
 	bad := testbed.NewPeer(t, testbed.PeerConfig{NoTCP: true})
 	addr := netip.MustParseAddrPort(good.Addr())
 	_, port, _ := net.SplitHostPort(good.Addr())
-	s := start(t, settings("mqtt://localhost:"+port, good.PKI), resolvingTo(addr.Addr()))
-	s.store.SetBroker(s.cfg.Brokers[0], persist.Broker{Flight: 1, Address: netip.MustParseAddrPort(bad.Addr())})
+	s := start(t, configFor("mqtt://localhost:"+port, good.PKI), resolvingTo(addr.Addr()))
+	s.remembering(persist.Broker{Flight: 1, Address: netip.MustParseAddrPort(bad.Addr())})
 	woken := make(chan error, 1)
 	go func() { woken <- s.Wake(t.Context()) }()
 	stream, hello := good.Accept().Greet(packet.Connack{})
@@ -186,4 +188,9 @@ func resolvingTo(addr netip.Addr) transport.System {
 	system := transport.OS(new(reach.Network))
 	system.Lookup = func(context.Context, string, string) ([]netip.Addr, error) { return []netip.Addr{addr}, nil }
 	return system
+}
+
+// remembering gives s a memory of its broker.
+func (s *Session) remembering(b persist.Broker) {
+	s.post(func() { s.life.Router.Brokers[0].Broker = b })
 }

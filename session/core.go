@@ -1,72 +1,137 @@
 package session
 
 import (
-	"log/slog"
-	"sync/atomic"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/session/internal/settings"
 )
 
-// A core is the machine joined to the store. It has no goroutine, clock or
-// connection, so a simulation can drive it just as the loop does.
+// A core is the lifecycle joined to the store. It has no goroutine, clock or
+// connection, so the loop and the simulation share it.
 type core struct {
-	m       *protocol.Machine
-	store   *persist.Store
-	log     *slog.Logger
-	dropped *atomic.Bool            // the store lost a record, which may owe a PUBREL
-	settle  func(persist.ID, error) // is told what became of a message
-	// complete adds to the session what the machine does not keep.
-	complete func(*persist.SessionState)
+	life  *lifecycle.Machine
+	store *persist.Store
 
-	broker string // of the current connection
+	mu     sync.Mutex
+	posted []fate.Report // from any goroutine
+
 	// A dropped record that a power cut brought back would follow those sent since.
 	syncDrops bool
 	// A record that was dropped after this connection read it owes a PUBREL once sent.
 	hasDropped bool
+	warned     string // the last warning
 }
 
-// connect starts a connection. A failed read will fail again in feed, which reports it.
-func (c *core) connect(broker string, peer protocol.Peer) {
-	b := protocol.Backlog{SetAside: c.store.Summary().Rejected}
-	b.Urgent, _, _ = c.store.Next(true, 0)
-	b.Normal, _, _ = c.store.Next(false, 0)
-	b.Released, c.broker, c.hasDropped = c.store.Released(), broker, false
-	c.m.Connect(peer, c.store.Broker(broker), b)
+// A driver is what a core needs of its owner within a round.
+type driver interface {
+	check()   // calls the lifecycle's Advise and Observe
+	collect() // has the store collect some deposits, off the loop, and then calls collected
+	write(protocol.Write)
 }
 
-// feed gives the machine all the records that its connection will take.
+// start settles the client id, and brings the lifecycle to life. The store must tell c.lost.
+func (c *core) start(cfg *settings.Client, board string, chance *rand.Rand) (err error) {
+	cfg.ClientID, err = identify(c.store, cfg.ClientID, board, c.post)
+	c.life = lifecycle.New(cfg, c.store.Session(), c.store.Broker, chance)
+	return err
+}
+
+// post has the next round pass r on.
+func (c *core) post(r fate.Report) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.posted = append(c.posted, r)
+}
+
+func (c *core) lost(id persist.ID, why persist.Loss) {
+	kinds := [...]fate.Kind{persist.LostForRoom: fate.Dropped, persist.LostToExpiry: fate.Expired, persist.LostToDamage: fate.Damaged}
+	c.post(fate.Report{Kind: kinds[why], Err: ErrDropped, Count: 1, ID: id})
+}
+
+// warn reports a failure that the client can bear, but not the same one again and again.
+func (c *core) warn(what string, err error) {
+	if err != nil && what+err.Error() != c.warned {
+		c.warned = what + err.Error()
+		c.life.Tell(fate.Report{Kind: fate.Warning, Err: fmt.Errorf("%s: %w", what, err)})
+	}
+}
+
+func (c *core) collected(more bool, err error) {
+	c.warn("cannot collect the messages that another process stored", err)
+	c.life.Collected(more)
+}
+
+// backlog is for a connection that starts. A failed read will fail again in feed, which reports it.
+func (c *core) backlog() protocol.Backlog {
+	urgent, _, moreUrgent, _ := c.store.Step(true, 0)
+	normal, _, more, _ := c.store.Step(false, 0)
+	c.hasDropped = false
+	return protocol.Backlog{Urgent: urgent, Normal: normal, Unread: more || moreUrgent, Released: c.store.Released(), SetAside: c.store.Summary().Rejected}
+}
+
+// round brings everything up to date with the last event, and returns what the owner has left to do.
+func (c *core) round(d driver) lifecycle.Actions {
+	if c.life.Check() {
+		d.check()
+	}
+	if c.life.Look(c.store.Deposited) {
+		d.collect()
+	}
+	c.life.Admit(c.store.Last())
+	for more := true; more; more = c.life.Admit(c.store.Last()) {
+		c.feed()
+	}
+	a := c.life.Advance()
+	if err := c.commit(a); err != nil && c.life.Protocol.Connected() {
+		c.life.Protocol.Lose(failure.Denied(err))
+		a.Writes = nil
+	}
+	for _, w := range a.Writes {
+		d.write(w)
+	}
+	next := c.life.Settle()
+	if c.remember(next.Session); next.Sync {
+		c.warn("cannot save progress", c.store.Sync())
+	}
+	for i := range next.Reports {
+		r := &next.Reports[i]
+		r.Own = r.Own || r.ID != 0 && r.Kind != fate.Unhandled && c.store.Appended(r.ID)
+	}
+	return next
+}
+
+// feed gives the protocol all the records that its connection will take.
 func (c *core) feed() {
-	for r, ok := c.m.Feed(); ok; {
-		r, ok = c.m.Supply(c.store.Next(r.Urgent, r.After))
+	m := c.life.Protocol
+	if m.Connected() {
+		for r, ok := m.Feed(); ok; {
+			r, ok = m.Supply(c.store.Step(r.Urgent, r.After))
+		}
 	}
-	if c.dropped.Swap(false) {
-		c.hasDropped, c.syncDrops = true, true
+	c.mu.Lock()
+	posted := c.posted
+	c.posted = nil
+	c.mu.Unlock()
+	for _, r := range posted {
+		if c.life.Tell(r); errors.Is(r.Err, ErrDropped) {
+			c.hasDropped, c.syncDrops = true, true
+		}
 	}
-	if c.hasDropped {
-		c.m.Resume(c.store.Released())
+	if c.hasDropped && m.Connected() {
+		m.Resume(c.store.Released())
 	}
 }
 
-// commit takes the machine's actions, and carries out those on the disk. If it
-// fails, none of the writes may be sent.
-func (c *core) commit() (protocol.Actions, error) {
-	a := c.m.Actions()
-	c.record(a)
-	var err error
-	if a.Sync || c.syncDrops && len(a.Writes) > 0 {
-		err = c.store.Sync()
-		c.syncDrops = c.syncDrops && err != nil
-	} else if err := c.store.Save(); err != nil { // at worst, messages will be repeated
-		c.log.Debug("cannot save progress", "err", err)
-	}
-	for _, id := range a.Done {
-		c.settle(id, nil)
-	}
-	return a, err
-}
-
-func (c *core) record(a protocol.Actions) {
+// commit carries out the protocol's actions on the disk. If it fails, none of the writes may be sent.
+func (c *core) commit(a protocol.Actions) (err error) {
 	for _, id := range a.Sent {
 		c.store.MarkSent(id)
 	}
@@ -75,32 +140,42 @@ func (c *core) record(a protocol.Actions) {
 	}
 	for _, id := range a.Done {
 		c.store.Done(id)
+		c.life.Tell(fate.Report{Kind: fate.Delivered, Count: 1, ID: id})
 	}
 	for _, r := range a.Rejected {
 		c.setAside(r)
 	}
 	if a.Requeue {
-		if n := c.store.Requeue(); n > 0 {
-			c.log.Warn("the broker has lost the session: sending unfinished QoS 2 messages again, which may repeat them", "count", n)
-		}
+		requeue(c.store, "the broker has lost the session", c.life.Tell)
 	}
-	if a.Session != nil {
-		c.complete(a.Session)
-		c.store.SetSession(*a.Session)
+	if c.remember(a.Session); a.Sync || c.syncDrops && len(a.Writes) > 0 {
+		err = c.store.Sync()
+		c.syncDrops = c.syncDrops && err != nil
+	} else {
+		_ = c.store.Save() // at worst messages will be repeated, and the next sync warns
 	}
-	if a.Broker != nil {
-		b := c.store.Broker(c.broker)
-		b.Flight, b.Version, b.Limits, b.Wary = a.Broker.Flight, a.Broker.Version, a.Broker.Limits, a.Broker.Wary
-		c.store.SetBroker(c.broker, b)
+	return err
+}
+
+// remember leaves the session, unless it is nil, and the brokers for the store to save if they differ.
+func (c *core) remember(s *persist.SessionState) {
+	if s != nil {
+		c.store.SetSession(*s)
+	}
+	for _, b := range c.life.Router.Brokers {
+		c.store.SetBroker(b.URL, b.Broker)
+	}
+}
+
+// requeue starts again the exchanges whose other half the broker no longer has.
+func requeue(store *persist.Store, why string, tell func(fate.Report)) {
+	if n := store.Requeue(); n > 0 {
+		tell(fate.Report{Kind: fate.Resent, Count: n, Err: errors.New(why + ": sending unfinished QoS 2 messages again, which may repeat them")})
 	}
 }
 
 func (c *core) setAside(r protocol.Rejection) {
-	if r.ID == 0 { // QoS 0 is never stored
-		c.log.Warn("message dropped", "topic", r.Topic, "reason", r.Reason)
-		return
-	}
-	record, found, err := c.store.Next(r.ID.Urgent(), r.ID-2) // the ID before it in its queue
+	record, found, _, err := c.store.Step(r.ID.Urgent(), r.ID-2) // the ID before it in its queue
 	if err == nil && (!found || record.ID != r.ID) {
 		return // it has expired or made room meanwhile
 	}
@@ -108,9 +183,8 @@ func (c *core) setAside(r protocol.Rejection) {
 		err = c.store.Reject(record, r.Reason.Error())
 	}
 	if err != nil {
-		c.m.NotSetAside(r, err)
+		c.life.Protocol.NotSetAside(r, err)
 		return
 	}
-	c.log.Warn("message set aside", "topic", r.Topic, "reason", r.Reason)
-	c.settle(r.ID, r.Err())
+	c.life.Tell(fate.Report{Kind: fate.Rejected, Err: r.Reason, Count: 1, ID: r.ID, Topic: r.Topic})
 }

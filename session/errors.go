@@ -2,25 +2,26 @@ package session
 
 import (
 	"errors"
-	"fmt"
 
 	"example.com/dormouse/session/internal/failure"
 )
 
 // What became of a message. Package sdk, which has the same values, says more.
 var (
-	ErrRefused  = errors.New("refused")
-	ErrPending  = errors.New("not yet delivered")
+	ErrRefused  = failure.ErrRefused
+	ErrPending  = failure.ErrPending
 	ErrRejected = failure.ErrRejected
 	ErrDropped  = failure.ErrDropped
+
+	ErrUnanswered = errors.New("the outcome is unknown: the request may be carried out")
 )
 
 // Why a call could not finish.
 var (
 	ErrDenied  = failure.ErrDenied
 	ErrStalled = failure.ErrStalled
-	ErrAsleep  = errors.New("the client is asleep")
-	ErrClosed  = errors.New("the client is closed")
+	ErrAsleep  = failure.ErrAsleep
+	ErrClosed  = failure.ErrClosed
 )
 
 // ReasonError is a failure that the broker gave a reason for. Find it with errors.As.
@@ -33,13 +34,3 @@ func init() { failure.Public = func(e *failure.ReasonError) error { return (*Rea
 
 // Error names the reason and, where there is one, the fix.
 func (e *ReasonError) Error() string { return (*failure.ReasonError)(e).Error() }
-
-func pending(cause error) error { return fmt.Errorf("%w: %w", ErrPending, cause) }
-
-// withCause adds to err the reason that the connection is down, if it is.
-func withCause(err, cause error) error {
-	if cause == nil {
-		return err
-	}
-	return failure.Mark(cause, err)
-}

@@ -1,6 +1,10 @@
 package session
 
-import "time"
+import (
+	"time"
+
+	"example.com/dormouse/session/internal/lifecycle"
+)
 
 // An Event tells of a change in the connection.
 type Event struct {
@@ -66,6 +70,6 @@ func (l *listener) stop() {
 	close(l.events)
 	select {
 	case <-l.done:
-	case <-time.After(handlerWait):
+	case <-time.After(lifecycle.HandlerWait):
 	}
 }

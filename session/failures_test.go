@@ -10,6 +10,7 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
 )
 
@@ -26,7 +27,7 @@ func TestFlushDoesNotWaitForLaterUrgentMessages(t *testing.T) {
 		if synctest.Wait(); len(flushed) != 0 {
 			t.Fatal("Flush did not wait for the earlier message")
 		}
-		must(t, w.call(t.Context(), func() { w.loop.m.Receive(0, &packet.Ack{Kind: packet.TypePuback, ID: <-w.ignored}) }))
+		must(t, w.call(t.Context(), func() { w.life.Protocol.Receive(0, &packet.Ack{Kind: packet.TypePuback, ID: <-w.ignored}) }))
 		if synctest.Wait(); len(flushed) == 0 {
 			t.Fatal("Flush waits for the later message")
 		}
@@ -72,7 +73,7 @@ func TestCloseDoesNotWaitForEverForAHandler(t *testing.T) {
 		<-running
 		began := time.Now()
 		err := w.Close()
-		if took := time.Since(began); err == nil || !strings.Contains(err.Error(), `handler of "n"`) || took > handlerWait+protocol.MaxDisconnect {
+		if took := time.Since(began); err == nil || !strings.Contains(err.Error(), `handler of "n"`) || took > lifecycle.HandlerWait+protocol.MaxDisconnect {
 			t.Errorf("got %v after %v", err, took)
 		}
 		w.closeErr = nil // for the clean-up

@@ -43,7 +43,7 @@ func inField(t *testing.T, shape testlink.Shape, gw gateway.Config, test func(*f
 	pki := testbed.NewPKI(t)
 	cert, now := pki.Server(), time.Now()
 	gw.StateDir, gw.Upstream, gw.CertFile, gw.KeyFile = t.TempDir(), "mqtt://broker", cert.CertFile, cert.KeyFile
-	cfg := settings("quic://"+fakenet.ServerAddr.String(), pki)
+	cfg := configFor("quic://"+fakenet.ServerAddr.String(), pki)
 	cfg.MaxPacketSize, cfg.TLS.Time, cfg.ClientID = 4<<20, time.Now, "node1"
 	if gw.Auth == gateway.AuthCert {
 		gw.ClientCAFile, cfg.TLS.Certificates = pki.CAFile, []tls.Certificate{pki.Client("node1").TLS}

@@ -3,22 +3,18 @@ package session
 import (
 	"context"
 
-	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol/inbox"
 	"example.com/dormouse/session/internal/protocol/message"
 )
 
 // The handler goroutine runs the user's code, so that the loop never waits for it.
 type handler struct {
-	jobs    chan job   // holds at most one
-	results chan error // one for each job
+	jobs    chan inbox.Job // holds at most one
+	results chan []error   // for each job
 	cancel  context.CancelFunc
 	done    chan struct{}
 	topic   string // of the last job
-}
-
-type job struct {
-	protocol.Arrival
-	handlers []protocol.Handler
 }
 
 type handlerKey struct{}
@@ -39,30 +35,38 @@ func EnvelopeOf(ctx context.Context) Envelope {
 	return e
 }
 
-func startHandler() *handler {
+func startHandler(store *persist.Store) *handler {
 	ctx, cancel := context.WithCancel(context.Background())
-	h := &handler{jobs: make(chan job, 1), results: make(chan error, 1), cancel: cancel, done: make(chan struct{})}
+	h := &handler{jobs: make(chan inbox.Job, 1), results: make(chan []error, 1), cancel: cancel, done: make(chan struct{})}
 	go func() {
 		defer close(h.done)
 		for j := range h.jobs {
-			h.results <- j.run(ctx)
+			h.results <- do(ctx, j, store)
 		}
 	}()
 	return h
 }
 
-func (j job) run(ctx context.Context) error {
+func (h *handler) start(j inbox.Job) {
+	h.topic = j.Topic
+	h.jobs <- j
+}
+
+// do carries out a job. A message that may be tried again stays as it came.
+func do(ctx context.Context, j inbox.Job, store *persist.Store) (results []error) {
+	if j.SetAside != nil {
+		_, err := store.SetAside(j.Message, j.SetAside.Error())
+		return []error{err}
+	}
 	ctx = context.WithValue(ctx, handlerKey{}, Envelope{j.PacketID, j.Duplicate, j.SubscriptionIDs})
-	for i, handle := range j.handlers {
+	for i, taker := range j.Takers {
 		m := j.Message
-		if i < len(j.handlers)-1 {
+		if m.QoS > 0 || i < len(j.Takers)-1 {
 			m = message.Clone(&m)
 		}
-		if err := handle(ctx, m); err != nil {
-			return err
-		}
+		results = append(results, taker.Handle(ctx, m))
 	}
-	return nil
+	return results
 }
 
 // stop ends the goroutine, and joins it unless it is stuck in the user's code.
@@ -71,21 +75,4 @@ func (h *handler) stop(stuck bool) {
 	if close(h.jobs); !stuck {
 		<-h.done
 	}
-}
-
-func (l *loop) dispatch() {
-	if l.shutdown.closing() {
-		return
-	}
-	if m, handlers := l.m.Dispatch(); m != nil {
-		l.handler.topic = m.Topic
-		l.handler.jobs <- job{*m, handlers}
-	}
-}
-
-func (l *loop) onHandled(err error) {
-	if err != nil {
-		l.log.Warn("a handler failed", "topic", l.handler.topic, "err", err)
-	}
-	l.m.Handled(err)
 }

@@ -6,12 +6,13 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
-	"log/slog"
+	"fmt"
 	"os"
 	"strconv"
 	"strings"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/protocol"
 )
 
@@ -20,7 +21,7 @@ const madeUpPrefix, madeUpLength = "dormouse", 12
 // identify settles the client id, and returns it. The user's choice comes first.
 // One made up here must outlive a power cut, since the broker keeps the session
 // under it, but must not follow a copy of the folder to another board.
-func identify(store *persist.Store, chosen, board string, log *slog.Logger) (string, error) {
+func identify(store *persist.Store, chosen, board string, tell func(fate.Report)) (string, error) {
 	saved := store.Session()
 	id, old := cmp.Or(chosen, saved.ClientID), saved.ClientID
 	madeUp := chosen == "" && len(id) == len(madeUpPrefix)+madeUpLength && strings.HasPrefix(id, madeUpPrefix)
@@ -37,12 +38,15 @@ func identify(store *persist.Store, chosen, board string, log *slog.Logger) (str
 		store.SetSession(saved)
 		return id, nil
 	}
-	// The broker's half of every unfinished exchange is under the old id.
-	if again := store.Requeue(); old != "" {
-		log.Warn("the client id has changed: whatever the broker holds for the old one stays there",
-			"old", old, "new", id, "otherBoard", chosen == "", "sentAgain", again)
+	if old != "" {
+		why := ""
+		if chosen == "" {
+			why = ", since this folder was made on another board"
+		}
+		tell(fate.Report{Kind: fate.Warning, Err: fmt.Errorf("the client id has changed from %q to %q%s: whatever the broker holds for the old one stays there", old, id, why)})
 	}
-	saved.ClientID, saved.Received, saved.Digests, saved.Subscribed = id, nil, nil, false
+	requeue(store, "the session is under the old id", tell)
+	saved.ClientID, saved.Received, saved.Digests, saved.Attempts, saved.Subscribed = id, nil, nil, nil, false
 	store.SetSession(saved)
 	return id, store.Sync()
 }

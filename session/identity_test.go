@@ -1,11 +1,11 @@
 package session
 
 import (
-	"log/slog"
 	"strings"
 	"testing"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 )
 
 func TestAMadeUpIDDoesNotFollowItsFolderToAnotherBoard(t *testing.T) {
@@ -13,7 +13,7 @@ func TestAMadeUpIDDoesNotFollowItsFolderToAnotherBoard(t *testing.T) {
 	defer store.Close()
 	var log strings.Builder
 	on := func(chosen, board string) string {
-		id, err := identify(store, chosen, board, slog.New(slog.NewTextHandler(&log, nil)))
+		id, err := identify(store, chosen, board, func(r fate.Report) { log.WriteString(r.Err.Error()) })
 		must(t, err)
 		return id
 	}

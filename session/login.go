@@ -11,6 +11,8 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/lifecycle"
+	"example.com/dormouse/session/internal/protocol"
 )
 
 // Credentials are what one connection logs in with.
@@ -33,8 +35,9 @@ const loginTimeout = 30 * time.Second
 
 // A login runs the program's part in logging in. It is never called on the loop.
 type login struct {
-	cfg *Config
-	mu  sync.Mutex // around the authenticator
+	cfg      *Config
+	mu       sync.Mutex // around the authenticator
+	renewing sync.Mutex // held by Reauthenticate
 }
 
 // next returns what the next connection is to log in with.
@@ -128,20 +131,27 @@ func (s *Session) Reauthenticate(ctx context.Context) error {
 	if s.cfg.Authenticator == nil {
 		return errors.New("re-authentication needs an Authenticator")
 	}
+	if !s.login.renewing.TryLock() {
+		return protocol.ErrReauthenticating
+	}
+	defer s.login.renewing.Unlock()
+	// Starting the authenticator would spoil an exchange that is under way.
 	before := s.Status()
+	err := s.await(ctx, func(c *lifecycle.Call) { s.life.Await(c, nil, s.life.Protocol.MayReauthenticate()) })
 	if before.State != Awake {
 		return nil // the next connection starts afresh
+	} else if err != nil {
+		return err
 	}
 	_, data, err := s.login.start(ctx)
 	if err != nil {
 		return err
 	}
-	return s.await(ctx, func(w *waiter) {
-		if l := s.loop; l.state != Awake || l.count != before.Connections {
-			w.answer <- nil
-		} else {
-			answer, err := l.m.Reauthenticate(data)
-			l.waitIfAwake(w, answer, err)
+	return s.await(ctx, func(c *lifecycle.Call) {
+		var answer protocol.Pending
+		if now := s.view.read(); now.State == Awake && now.Connections == before.Connections {
+			answer = s.life.Protocol.Reauthenticate(data)
 		}
+		s.life.Await(c, answer, nil)
 	})
 }

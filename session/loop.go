@@ -1,79 +1,56 @@
 package session
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"io"
-	"log/slog"
+	"sync"
 	"time"
 
-	"example.com/dormouse/persist"
+	"example.com/dormouse/internal/clock"
+	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/session/internal/route"
 	"example.com/dormouse/session/internal/transport"
 )
 
-// The loop owns everything in this struct. It blocks only on the disk and on
-// joining goroutines that it has told to end.
+// The loop brings events to the lifecycle, and carries out its actions. It decides
+// nothing. It blocks only on short steps of the disk, and on joining goroutines that
+// it has told to end.
 type loop struct {
 	*Session
-	core      core
-	m         *protocol.Machine // the core's
 	connector *transport.Connector
 	handler   *handler
-	log       *slog.Logger
+	collector sync.WaitGroup
+	deposits  chan func()        // the end of a step of collection
+	logged    map[fate.Kind]bool // of those that are logged once
 	now       time.Time
 
-	conn    *transport.Conn // nil exactly when the machine has none
-	secured bool            // its handshake is over
-	ticket  <-chan struct{} // not nil while it stays only for a ticket
-
-	state                   State
-	shutdown                *shutdown // nil unless Sleep or Close is under way
-	waiters                 []*waiter
-	blocked                 []blocked
-	failure                 error  // why the last connection failed
-	abandoned               error  // Close could not wait for a handler
-	stall                   string // as last stored
-	stallLogged, downgraded bool   // what this process has logged
-	report                  Connection
+	conn    *transport.Conn // nil exactly when the lifecycle has none
+	secured *transport.Conn // the same, once its handshake is over
 	// declined is a connection that the broker refused for its version of MQTT.
 	// Its handshake is part of the cost of the one that follows at once.
 	declined transport.Info
-	count    uint64 // connections accepted
-	received uint64 // messages on this one, at the last observation
 
-	timer     *time.Timer
-	alarm     time.Time     // when timer fires; zero if stopped
-	lag       time.Duration // how late it has lately been heard
-	nextCheck time.Time
-	nextSync  time.Time
-}
-
-func newLoop(s *Session, system transport.System) *loop {
-	saved := s.store.Session()
-	l := &loop{
-		Session: s, log: s.cfg.Logger, state: Asleep,
-		m:         protocol.New(s.cfg.protocol(), saved),
-		connector: transport.NewConnector(s.cfg.transport(s.store, system, s.login.next)),
-		handler:   startHandler(),
-		timer:     time.NewTimer(time.Hour),
-	}
-	l.core = core{m: l.m, store: s.store, log: l.log, dropped: &s.dropped, settle: s.receipts.settle}
-	l.core.complete = func(s *persist.SessionState) {
-		s.LastBroker, s.TimeFloor, s.Stall = l.connector.Preferred, l.connector.TimeFloor, l.stall
-	}
-	l.stall = saved.Stall
-	l.timer.Stop()
-	l.connector.Preferred, l.connector.TimeFloor = saved.LastBroker, saved.TimeFloor
-	l.headway.allow(l.connector.Path().Patience())
-	return l
+	timer    *time.Timer
+	alarm    time.Time     // when timer fires; zero if stopped
+	observed time.Time     // when the connection last was
+	lag      time.Duration // how late it has lately been heard
 }
 
 func (l *loop) run() {
 	defer close(l.done)
-	for l.state != Closed {
+	for l.step(); !l.life.Status().Closed; l.step() {
 		l.next()
-		l.step()
+	}
+	l.collector.Wait()
+	stuck := l.life.Protocol.Inbox.Running != nil
+	if l.handler.stop(stuck); stuck {
+		l.closeErr = fmt.Errorf("the handler of %q has not returned after %v, so its message is unacknowledged: have it heed its context", l.handler.topic, lifecycle.HandlerWait)
 	}
 }
 
@@ -84,172 +61,165 @@ func (l *loop) next() {
 		written <-chan struct{}
 	)
 	if l.conn != nil {
-		if written = l.conn.Written(); l.m.Status().Reading {
+		if written = l.conn.Written(); l.life.Protocol.Status().Reading {
 			batches = l.conn.Batches()
 		}
 	}
 	event := func() {}
 	select {
 	case event = <-l.calls:
+	case event = <-l.deposits:
 	case b := <-batches:
 		event = func() { l.receive(b) }
 	case d := <-l.connector.Dialed():
 		event = func() { l.onDialed(d) }
-	case err := <-l.handler.results:
-		event = func() { l.onHandled(err) }
+	case results := <-l.handler.results:
+		event = func() { l.life.Protocol.Handled(results...) }
 	case <-l.connector.Routes():
-		event = func() { l.follow(l.connector.OnRoutes(l.now, l.securedConn())) }
+		event = func() { l.life.Advise(l.connector.OnRoutes(l.now, l.secured)) }
 	case <-l.timer.C:
 		l.lag = max(l.lag-l.lag/16, min(time.Since(l.alarm), maxLag))
-		l.alarm = time.Time{}
+		l.alarm, event = time.Time{}, l.observe
 	case <-l.stored:
 	case <-written:
-	case <-l.ticket:
 	}
 	l.now = time.Now()
-	l.m.SetTime(l.now)
+	l.life.SetTime(l.now)
 	event()
 }
 
-// step brings everything up to date with the last event.
+// step runs a round, and carries out what it yields.
 func (l *loop) step() {
-	if l.secured && (l.alarm.IsZero() || !l.now.Before(l.nextCheck)) { // so, before any deadline
-		l.observe()
-	}
-	if l.state != Asleep && !l.now.Before(l.nextCheck) {
-		l.check()
-	}
-	l.dispatch()
-	l.feed()
-	l.finishWork()
-	var due time.Time
 	if l.conn != nil {
-		due = l.m.Advance()
+		for i := range l.conn.Streams() {
+			l.life.Protocol.Buffered(i, l.conn.Buffered(i))
+		}
 	}
-	l.commit()
-	l.answer()
-	if l.secured && l.m.Status().End != nil { // before that, the dial has the last word
-		due = l.closeConn()
+	if l.secured != nil {
+		l.life.Expect(l.conn.Receiving(), l.conn.TicketBy())
 	}
-	l.redial()
-	l.reportStall()
-	l.finishShutdown()
-	l.setAlarm(due)
+	a := l.round(l)
+	if a.Accepted != nil {
+		l.onAccepted(a.Accepted)
+	}
+	if l.publish(a.Reports); a.HangUp != nil {
+		l.hangUp(a.HangUp, a.Clean)
+	}
+	if a.CancelDial {
+		l.connector.CancelDial()
+	}
+	if a.Dial != nil {
+		l.connector.Dial(a.Dial)
+	}
+	l.connector.Watch(l.life.Status().Awake)
+	for _, r := range a.Reports {
+		l.tell(r)
+	}
+	if a.Job != nil {
+		l.handler.start(*a.Job)
+	}
+	for _, answer := range a.Answers {
+		answer.Done(answer.Err)
+	}
+	if a.Due.IsZero() {
+		l.timer.Stop()
+		l.alarm = time.Time{}
+	} else if l.alarm.IsZero() || a.Due.Before(l.alarm) {
+		l.alarm = a.Due
+		l.timer.Reset(time.Until(a.Due))
+	}
 }
+
+func (l *loop) write(w protocol.Write) { l.conn.Write(w.Stream, w.Data, w.Fin) }
 
 func (l *loop) receive(b transport.Batch) {
+	m := l.life.Protocol
 	for _, p := range b.Packets {
-		l.m.Receive(b.Stream, p)
-	}
-	if l.state != Awake && !l.m.Status().Accepted.IsZero() {
-		l.onAccepted()
+		m.Receive(b.Stream, p)
 	}
 	if errors.Is(b.Err, io.EOF) {
-		l.m.StreamEnded(b.Stream)
+		m.StreamEnded(b.Stream)
 	} else if b.Err != nil {
-		l.m.Lose(b.Err)
+		m.Lose(b.Err)
 	}
 }
 
-// feed gives the machine all that it will take: QoS 0 messages that were waiting
-// for room, and records from the outbox.
-func (l *loop) feed() {
-	if l.admit(); l.conn == nil {
-		return
-	}
-	for i := range l.conn.Streams() {
-		l.m.Buffered(i, l.conn.Buffered(i))
-	}
-	for more := true; more; more = l.admit() {
-		l.core.feed()
-	}
+func (l *loop) collect() {
+	l.collector.Go(func() {
+		more, err := l.store.CollectSome()
+		l.deposits <- func() { l.collected(more, err) }
+	})
 }
 
-// commit carries out the machine's actions: the disk, then the wire.
-func (l *loop) commit() {
-	a, err := l.core.commit()
-	if err != nil && l.conn != nil {
-		l.m.Lose(failure.Denied(err))
-		a.Writes = nil
-	}
-	if len(a.Released)+len(a.Done)+len(a.Rejected) > 0 {
-		l.headway.note(l.now)
-	}
-	for _, err := range a.Refusals {
-		l.log.Error("subscription refused", "err", err)
-		l.fail(err, func(w *waiter) bool { return w.subscriptions })
-	}
-	l.countUnsent()
-	for _, w := range a.Writes {
-		l.conn.Write(w.Stream, w.Data, w.Fin)
-	}
+func (l *loop) check() {
+	l.observe()
+	l.life.Advise(l.connector.Check(l.now, l.secured, l.life.Status().Connected && l.life.Protocol.Status().Listening))
 }
 
 // On a board that is short of processor time, a packet and its answer wait as the
 // timer does, at each of their handovers between goroutines. That is no fault of the link.
 const handovers, maxLag = 16, 4 * time.Second
 
-// observe tells the machine how the connection is doing.
+// observe tells the lifecycle how the connection is doing, once for each event.
 func (l *loop) observe() {
-	p := l.conn.Progress(l.now)
-	p.Allowance += handovers * l.lag
-	l.m.Observe(p.Moved, p.Unheard, p.Allowance)
-	l.headway.allow(2 * p.Allowance)
-	// A message that is still crossing is headway. A stream of them that arrive is not.
-	m := l.m.Status()
-	if p.Bulk && m.Received == l.received {
-		l.headway.note(l.now)
+	if l.secured != nil && !l.observed.Equal(l.now) {
+		p := l.conn.Progress(l.now)
+		p.Allowance += handovers * l.lag
+		l.life.Observe(p)
+		l.observed = l.now
 	}
-	l.received = m.Received
 }
 
-const (
-	checkEvery = time.Second
-	syncEvery  = 5 * time.Second // bounds the QoS 1 messages repeated after a power cut
-)
-
-// check does what is due every so often while awake.
-func (l *loop) check() {
-	l.nextCheck = l.now.Add(checkEvery)
-	l.collect()
-	l.follow(l.connector.Check(l.now, l.securedConn(), l.state == Awake && l.m.Status().Listening))
-	if l.connector.Heard() && l.state == Connecting && l.failure == nil { // redialling for ever is no headway
-		l.headway.note(l.now)
-	}
-	if l.state == Awake {
-		l.connector.ProbeQUIC(l.now, l.conn)
-	}
-	if !l.now.Before(l.nextSync) {
-		l.nextSync = l.now.Add(syncEvery)
-		if err := l.store.Sync(); err != nil {
-			l.log.Error("cannot save progress", "err", err)
+func (l *loop) onDialed(d transport.Dialed) {
+	if c := d.Conn; c != nil && c != l.conn {
+		peer := protocol.Peer{Gateway: c.Gateway, QUIC: c.Kind == transport.QUIC, Fallback: c.Fallback, Streams: c.Streams(), Login: c.Login}
+		if c.Gateway && clock.Synced() {
+			peer.Clock = time.Now()
+		}
+		if l.life.Opened(d.Broker, peer, l.backlog(), !d.Final, d.Final && c.Handshake == transport.EarlyRefused) {
+			l.replace(c)
 		}
 	}
-}
-
-func (l *loop) setAlarm(due time.Time) {
-	if l.state == Asleep && l.shutdown == nil || l.state == Closed {
-		l.timer.Stop()
-		l.alarm = time.Time{}
+	if !d.Final {
 		return
 	}
-	due = protocol.Earliest(l.now, due, l.nextCheck, l.connector.RetryAt(), l.shutdown.due())
-	if l.alarm.IsZero() || due.Before(l.alarm) {
-		l.alarm = due
-		l.timer.Reset(time.Until(due))
+	if l.life.Dialed(d.Outcome); d.Conn != nil {
+		l.secured = d.Conn
+		l.conn.Listen(l.life.Protocol.Status().Version, l.login.screen, (*route.Path)(&l.life.Router.Brokers[d.Broker].Path))
+		l.observed = time.Time{}
+		l.observe()
+	} else if l.secured == nil {
+		l.replace(nil)
+		l.declined = transport.Info{}
 	}
 }
 
-func (l *loop) status() Status {
-	st, m := l.store.Summary(), l.m.Status()
-	if l.state == Awake {
-		l.report.Acknowledged, l.report.Bytes = m.Acknowledged, l.conn.Bytes()
+// replace lets go of a connection whose early data was refused, or never answered.
+func (l *loop) replace(c *transport.Conn) {
+	if l.conn != nil {
+		l.conn.Stop()
 	}
-	return Status{
-		State: l.state, ClientID: l.cfg.ClientID, Err: l.failure, Stall: l.m.Stall(),
-		Connection: l.report, Connections: l.count,
-		Queued: st.Queued + int64(m.Unsent), Bytes: st.Bytes, Rejected: st.Rejected,
-		Dropped: st.Dropped, Expired: st.Expired, Damaged: st.Damaged,
-		Missed: m.Missed, Unconfirmed: m.Unconfirmed, Downgraded: m.Downgraded,
+	l.conn = c
+}
+
+func (l *loop) onAccepted(m *protocol.Status) {
+	c, first := l.conn, cmp.Or(l.declined, l.conn.Info)
+	c.Accept(m.Renew)
+	report := Connection{
+		Broker: c.Broker, Address: c.Address, Transport: Transport(c.Kind), Cipher: c.Cipher,
+		Handshake: Handshake(first.Handshake), Started: first.Started, Secured: first.Secured,
+		Version: Version(m.Version), Streams: m.Streams, Accepted: m.Accepted,
 	}
+	if m.Held && report.Handshake == HandshakeEarly {
+		report.Handshake = HandshakeEarlyHeld
+	}
+	l.view.connect(report, c)
+}
+
+func (l *loop) hangUp(why error, clean bool) {
+	if l.declined = (transport.Info{}); errors.Is(why, failure.ErrRedial) && failure.HasReason(why, packet.UnsupportedVersion) {
+		l.declined = l.conn.Info
+	}
+	l.connector.Close(l.conn, why, clean)
+	l.conn, l.secured = nil, nil
 }

@@ -1,63 +1,29 @@
 package session
 
 import (
+	"cmp"
 	"context"
-	"sync"
+	"errors"
 	"time"
+
+	"example.com/dormouse/session/internal/lifecycle"
 )
-
-// headway is when the session last got anywhere: a first connection, a message
-// settled, or part of a large one crossing. The loop writes it, and anyone reads.
-type headway struct {
-	mu        sync.Mutex
-	last      time.Time
-	allowance time.Duration // the least wait that suits the link
-}
-
-func (h *headway) note(now time.Time) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.last = now
-}
-
-func (h *headway) allow(d time.Duration) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.allowance = d
-}
-
-// deadline returns when a wait that began then will have gone d without headway.
-// The link's allowance counts only where it is the longer, so that on any but the
-// slowest, d means d.
-func (h *headway) deadline(began time.Time, d time.Duration) time.Time {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.last.After(began) {
-		began = h.last
-	}
-	return began.Add(max(d, h.allowance))
-}
 
 // WithPatience returns a context that expires once the session has made no
 // headway for d.
 func (s *Session) WithPatience(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
 	stop, cancel := context.WithCancel(parent)
-	ctx := &patient{Context: parent, done: make(chan struct{})}
-	go func(began time.Time) {
+	ctx := &patient{Context: context.WithValue(parent, patienceKey{}, d), done: make(chan struct{})}
+	go func() {
 		defer close(ctx.done)
-		for ctx.err == nil {
-			wait := time.Until(s.headway.deadline(began, d))
-			if wait <= 0 {
-				ctx.err = context.DeadlineExceeded
-				return
-			}
+		if err := s.await(stop, func(c *lifecycle.Call) { s.life.Wait(c, d) }); errors.Is(err, ErrClosed) {
 			select {
-			case <-time.After(min(wait, checkEvery)): // the allowance may shrink
+			case <-time.After(d):
 			case <-stop.Done():
-				ctx.err = stop.Err()
 			}
 		}
-	}(time.Now())
+		ctx.err = cmp.Or(stop.Err(), context.DeadlineExceeded)
+	}()
 	return ctx, func() { cancel(); <-ctx.done }
 }
 
@@ -67,6 +33,11 @@ type patient struct {
 	done chan struct{}
 	err  error // set before done is closed
 }
+
+type patienceKey struct{}
+
+// isPatient reports whether ctx ends with one that is.
+func isPatient(ctx context.Context) bool { return ctx.Value(patienceKey{}) != nil && ctx.Done() != nil }
 
 func (p *patient) Done() <-chan struct{} { return p.done }
 

@@ -4,22 +4,27 @@
 // Programs use package sdk, and have no need to import this one. Its Client
 // describes the methods here in full.
 //
-// The package is a loop: one goroutine that joins the protocol's state machine,
-// a connection from the transport, the store and the handlers. Calls reach it as
+// The package is a loop: one goroutine that joins the lifecycle, which decides
+// everything, to the transport, the store and the handlers. Calls reach it as
 // functions on a channel. Handlers run on a goroutine of their own, one message
 // at a time.
 package session
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
+	"time"
 
-	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/message"
 	"example.com/dormouse/session/internal/transport"
@@ -27,15 +32,12 @@ import (
 
 // A Session is safe for concurrent use.
 type Session struct {
+	core     // but for its store, only the loop may use it
 	cfg      Config
-	store    *persist.Store
 	loop     *loop
 	login    login
 	listener *listener
-	receipts receipts
-	headway  headway
-	unsent   atomic.Int64 // QoS 0 messages queued
-	dropped  atomic.Bool  // the store lost a record, which may owe a PUBREL
+	view     view
 
 	calls  chan func()   // run by the loop
 	stored chan struct{} // the outbox has changed
@@ -52,16 +54,12 @@ func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (
 }
 
 func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, system transport.System) (*Session, error) {
-	if err := cfg.Check(); err != nil {
+	settings, err := cfg.settings()
+	if err != nil {
 		return nil, err
 	}
 	s := &Session{cfg: cfg, calls: make(chan func()), stored: make(chan struct{}, 1), done: make(chan struct{})}
-	s.cfg.Will, s.cfg.Birth, s.login.cfg = cloneOf(cfg.Will), cloneOf(cfg.Birth), &s.cfg
-	outbox.Dropped = func(id persist.ID) {
-		s.dropped.Store(true)
-		s.receipts.settle(id, ErrDropped)
-	}
-	var err error
+	s.login.cfg, outbox.Lost = &s.cfg, s.lost
 	if dir == "" {
 		s.store = persist.Memory(outbox)
 	} else if s.store, err = persist.Open(ctx, dir, outbox); err != nil {
@@ -71,19 +69,16 @@ func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, s
 	if cfg.ClientID == "" && dir != "" {
 		board = thisBoard()
 	}
-	if s.cfg.ClientID, err = identify(s.store, cfg.ClientID, board, cfg.Logger); err != nil {
+	if err := s.start(settings, board, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))); err != nil {
 		return nil, errors.Join(err, s.store.Close())
 	}
-	s.listener, s.loop = startListener(cfg.OnEvent), newLoop(s, system)
+	s.cfg.ClientID, s.view.status.State, s.listener = settings.ClientID, Asleep, startListener(cfg.OnEvent)
+	s.loop = &loop{
+		Session: s, handler: startHandler(s.store), deposits: make(chan func(), 1), logged: make(map[fate.Kind]bool), timer: time.NewTimer(time.Hour),
+		connector: transport.NewConnector(transport.Config{Client: settings, Login: s.login.next, Logger: cfg.Logger, Tickets: s.store, System: system}),
+	}
 	go s.loop.run()
 	return s, nil
-}
-
-func cloneOf(m *persist.Message) *persist.Message {
-	if m == nil {
-		return nil
-	}
-	return new(message.Clone(m))
 }
 
 // call runs f on the loop, and returns once the loop has taken it.
@@ -98,19 +93,28 @@ func (s *Session) call(ctx context.Context, f func()) error {
 	}
 }
 
-// await runs start on the loop and waits for the answer that it arranges.
-func (s *Session) await(ctx context.Context, start func(*waiter)) error {
-	w := &waiter{answer: make(chan error, 1)}
-	if err := s.call(ctx, func() { start(w) }); err != nil {
+// post is call for what must be done whatever the caller's context, unless the loop has ended.
+func (s *Session) post(f func()) { _ = s.call(context.Background(), f) }
+
+// await runs start on the loop, and waits for the answer to the call that it makes.
+func (s *Session) await(ctx context.Context, start func(*lifecycle.Call)) error {
+	return s.awaitFrom(ctx, ctx, start)
+}
+
+// awaitFrom is await for a call that may start though ctx has ended, unless reach has.
+func (s *Session) awaitFrom(reach, ctx context.Context, start func(*lifecycle.Call)) error {
+	answer := make(chan error, 1)
+	c := &lifecycle.Call{FromHandler: inHandler(ctx), Done: func(err error) { answer <- err }}
+	if err := s.call(reach, func() { start(c) }); err != nil {
 		return err
 	}
 	select {
-	case err := <-w.answer:
+	case err := <-answer:
 		return err
 	case <-ctx.Done():
 		// The loop still answers, so that the caller knows what was done.
-		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.abandon(w, ctx.Err()) })
-		return <-w.answer
+		s.post(func() { s.life.Abandon(c, ctx.Err()) })
+		return <-answer
 	}
 }
 
@@ -121,8 +125,8 @@ func (s *Session) Publish(ctx context.Context, msgs ...persist.Message) error {
 	return err
 }
 
-// queue stores msgs, or at QoS 0 hands them to the loop, which may later set fate.
-func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error) (id persist.ID, err error) {
+// queue stores msgs, or at QoS 0 hands them to the loop, which may later set result.
+func (s *Session) queue(ctx context.Context, msgs []persist.Message, result *error) (id persist.ID, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("message %w: %w", ErrRefused, err)
@@ -145,14 +149,13 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, fate *error
 		}
 	}
 	if msgs[0].QoS == 0 {
-		return 0, s.await(ctx, func(w *waiter) { s.loop.queueQoS0(w, msgs, fate) })
+		return 0, s.await(ctx, func(c *lifecycle.Call) { s.life.Queue(c, msgs, result) })
 	}
-	if s.unsent.Load() > 0 && slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) {
-		ordered := slices.Clone(msgs)
-		if err := s.await(ctx, func(w *waiter) { s.loop.keepBehindQoS0(w, ordered) }); err != nil {
+	if slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) && s.view.read().Queued > 0 {
+		msgs = slices.Clone(msgs)
+		if err := s.await(ctx, func(c *lifecycle.Call) { s.life.Protocol.KeepBehindQoS0(msgs); s.life.Await(c, nil, nil) }); err != nil {
 			return 0, err
 		}
-		return s.store.Append(ordered...)
 	}
 	return s.store.Append(msgs...)
 }
@@ -162,50 +165,40 @@ func (s *Session) Deliver(ctx context.Context, m persist.Message) error {
 	if m.QoS == 0 {
 		return s.deliverQoS0(ctx, m)
 	}
-	r := s.receipts.open()
-	defer s.receipts.close(r)
+	r := new(lifecycle.Receipt)
+	_ = s.call(ctx, func() { s.life.Track(r) }) // if that fails, so does the next
+	defer s.post(func() { s.life.Untrack(r) })
 	id, err := s.queue(ctx, []persist.Message{m}, nil)
 	if err != nil {
 		return err
 	}
-	s.receipts.name(r, id)
-	if err := s.call(ctx, func() { s.loop.wakeFor(ctx) }); err != nil {
+	return s.awaitDelivery(ctx, func(c *lifecycle.Call) { s.life.Deliver(c, r, id) })
+}
+
+// awaitDelivery is await for messages that are kept, whatever happens to the call.
+func (s *Session) awaitDelivery(ctx context.Context, start func(*lifecycle.Call)) error {
+	started := false
+	err := s.await(ctx, func(c *lifecycle.Call) { started = true; start(c) })
+	if !started {
 		transport.Signal(s.stored)
-		return pending(err)
+		return failure.Pending(err)
 	}
-	select {
-	case err := <-r.verdict:
-		return err
-	case <-ctx.Done():
-		return pending(withCause(ctx.Err(), s.Status().Err))
-	}
+	return err
 }
 
 func (s *Session) deliverQoS0(ctx context.Context, m persist.Message) error {
-	var fate error // the loop's, until Flush succeeds
-	if _, err := s.queue(ctx, []persist.Message{m}, &fate); err != nil {
+	var result error // the loop's, until Flush succeeds
+	if _, err := s.queue(ctx, []persist.Message{m}, &result); err != nil {
 		return err
 	}
 	if err := s.Flush(ctx); err != nil {
 		return err
 	}
-	return fate
+	return result
 }
 
 // Flush wakes, and waits until what was published before it is delivered.
-func (s *Session) Flush(ctx context.Context) error {
-	s.collect()
-	last := s.store.Last()
-	err := s.await(ctx, func(w *waiter) {
-		w.delivery = true
-		s.loop.wait(w, s.loop.m.Flush(last))
-		s.loop.wakeFor(ctx)
-	})
-	if err != nil {
-		return pending(err)
-	}
-	return nil
-}
+func (s *Session) Flush(ctx context.Context) error { return s.awaitDelivery(ctx, s.life.Flush) }
 
 // Subscribe adds a subscription. While awake, it waits for the broker's answer.
 func (s *Session) Subscribe(ctx context.Context, sub persist.Subscription, h Handler) error {
@@ -215,9 +208,9 @@ func (s *Session) Subscribe(ctx context.Context, sub persist.Subscription, h Han
 	if err := protocol.CheckSubscription(sub); err != nil {
 		return err
 	}
-	return s.await(ctx, func(w *waiter) {
-		answer, err := s.loop.m.Subscribe(sub, h)
-		s.loop.waitIfAwake(w, answer, err)
+	return s.await(ctx, func(c *lifecycle.Call) {
+		answer, err := s.life.Protocol.Subscribe(sub, h)
+		s.life.Await(c, answer, err)
 	})
 }
 
@@ -226,46 +219,18 @@ func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
 	if err := protocol.CheckSubscription(persist.Subscription{Filter: filter}); err != nil {
 		return err
 	}
-	return s.await(ctx, func(w *waiter) {
-		answer, err := s.loop.m.Unsubscribe(filter)
-		s.loop.waitIfAwake(w, answer, err)
-	})
-}
-
-// Replies has h receive the messages on a topic, beside any handler that the
-// program has for it, until it is called with nil or the process ends. Unless h
-// is nil, it waits as Subscribe does.
-func (s *Session) Replies(ctx context.Context, topic string, h Handler) error {
-	if err := packet.CheckTopic(topic); err != nil {
-		return err
-	}
-	return s.await(ctx, func(w *waiter) {
-		if answer, err := s.loop.m.Replies(topic, h); h == nil {
-			w.answer <- err
-		} else {
-			s.loop.waitIfAwake(w, answer, err)
-		}
+	return s.await(ctx, func(c *lifecycle.Call) {
+		answer, err := s.life.Protocol.Unsubscribe(filter)
+		s.life.Await(c, answer, err)
 	})
 }
 
 // Wake connects, and waits for the broker to accept the connection and the
 // subscriptions.
-func (s *Session) Wake(ctx context.Context) error {
-	return s.await(ctx, func(w *waiter) {
-		w.subscriptions = true
-		s.loop.wait(w, func() (bool, error) { return s.loop.m.Status().Ready, nil })
-		s.loop.wakeFor(ctx)
-	})
-}
+func (s *Session) Wake(ctx context.Context) error { return s.await(ctx, s.life.Wake) }
 
 // Run wakes, and waits for a failure that retrying cannot mend.
-func (s *Session) Run(ctx context.Context) error {
-	return s.await(ctx, func(w *waiter) {
-		w.subscriptions = true
-		s.loop.wait(w, func() (bool, error) { return false, nil })
-		s.loop.wakeFor(ctx)
-	})
-}
+func (s *Session) Run(ctx context.Context) error { return s.await(ctx, s.life.Run) }
 
 // Sleep finishes what work it can, disconnects and releases the network. It
 // returns how many messages are left.
@@ -273,26 +238,20 @@ func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 	if inHandler(ctx) {
 		return 0, errors.New("a handler cannot call Sleep, which waits for handlers")
 	}
-	if _, ok := ctx.Deadline(); !ok {
-		var cancel context.CancelFunc
-		ctx, cancel = s.WithPatience(ctx, defaultStay)
-		defer cancel()
-	}
-	w := &waiter{answer: make(chan error, 1)}
-	if err := s.call(context.WithoutCancel(ctx), func() { s.loop.sleep(ctx, w) }); err != nil {
+	deadline, limited := ctx.Deadline()
+	started := false
+	err = s.awaitFrom(context.Background(), ctx, func(c *lifecycle.Call) {
+		started = true
+		s.life.Sleep(c, deadline, limited || isPatient(ctx))
+	})
+	if !started {
 		return 0, err
 	}
-	select {
-	case err = <-w.answer:
-	case <-ctx.Done():
-		_ = s.call(context.WithoutCancel(ctx), func() { s.loop.cutShort(ctx.Err()) }) // a closed loop has answered
-		err = <-w.answer
+	if synced := s.store.Sync(); !errors.Is(synced, fs.ErrClosed) { // Close syncs for itself
+		err = errors.Join(err, synced)
 	}
-	if left = s.store.Summary().Queued + s.unsent.Load(); left > 0 {
-		if err == nil {
-			err = ErrAsleep
-		}
-		err = pending(err)
+	if left = s.Status().Queued; left > 0 {
+		err = failure.Pending(cmp.Or(err, ErrAsleep))
 	}
 	return left, err
 }
@@ -300,19 +259,13 @@ func (s *Session) Sleep(ctx context.Context) (left int64, err error) {
 // Close disconnects, joins every goroutine and releases the state folder.
 func (s *Session) Close() error {
 	s.closing.Do(func() {
-		s.calls <- s.loop.close
+		s.post(s.life.Close)
+		s.loop.handler.cancel()
 		<-s.done
 		defer s.listener.stop()
-		s.closeErr = errors.Join(s.loop.abandoned, s.store.Close())
+		s.closeErr = errors.Join(s.closeErr, s.store.Close())
 	})
 	return s.closeErr
-}
-
-// collect takes in what other processes have stored.
-func (s *Session) collect() {
-	if _, err := s.store.Collect(); err != nil {
-		s.cfg.Logger.Warn("cannot collect the messages that another process stored", "err", err)
-	}
 }
 
 // Done is closed once the session is.
@@ -320,14 +273,14 @@ func (s *Session) Done() <-chan struct{} { return s.done }
 
 // Status returns a snapshot.
 func (s *Session) Status() Status {
-	answer := make(chan Status, 1)
-	select {
-	case s.calls <- func() { answer <- s.loop.status() }:
-		return <-answer
-	case <-s.done:
-		return s.loop.status()
-	}
+	st, stored := s.view.read(), s.store.Summary()
+	st.ClientID, st.Queued, st.Bytes, st.Rejected, st.Unhandled = s.cfg.ClientID, st.Queued+stored.Queued, stored.Bytes, stored.Rejected, stored.Unhandled
+	st.Dropped, st.Expired, st.Damaged = stored.Dropped, stored.Expired, stored.Damaged
+	return st
 }
+
+// Unhandled lists the received messages that were set aside.
+func (s *Session) Unhandled() ([]persist.Rejected, error) { return s.store.Unhandled() }
 
 // Rejected lists the messages that were set aside.
 func (s *Session) Rejected() ([]persist.Rejected, error) { return s.store.Rejected() }

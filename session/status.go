@@ -34,20 +34,27 @@ type Status struct {
 	Queued   int64 // messages not yet delivered, those of QoS 0 in memory included
 	Bytes    int64 // the size of the outbox
 	Rejected int   // messages set aside
+	// Unhandled counts the received messages that are set aside.
+	Unhandled int
 
 	// Messages that the outbox lost over its life: to make room, to their
 	// expiry, and to damaged storage.
 	Dropped, Expired, Damaged uint64
 	// Missed counts incoming messages thrown away since Open: those that were too
-	// large or malformed or matched no subscription, and those of QoS 0 whose
+	// large or malformed or followed their Unsubscribe, and those of QoS 0 whose
 	// handler was stuck, missing or failed.
 	Missed uint64
+	// Stale counts those that expired while they waited for their handlers.
+	Stale uint64
 	// Unconfirmed counts QoS 0 messages since Open that were dropped unsent, or
 	// whose connection ended with no proof that they arrived.
 	Unconfirmed uint64
 	// Downgraded counts QoS 2 messages since Open that a broker without QoS 2
 	// took at QoS 1. They were delivered, but could have been repeated.
 	Downgraded uint64
+	// Unexpiring counts messages since Open that were sent without their expiry,
+	// which MQTT 3.1.1 cannot carry. The broker passes them on however late.
+	Unexpiring uint64
 }
 
 // Connection reports what really happened on one connection.

@@ -131,7 +131,7 @@ func inWorld(t *testing.T, test func(*testing.T, *world)) {
 			}
 		}()
 
-		cfg := settings("quic://"+addr, pki)
+		cfg := configFor("quic://"+addr, pki)
 		cfg.TLS.Time = time.Now // the year 2000, whatever the host's time service says
 		boot := time.Now()
 		w.Session = start(t, cfg, transport.System{
@@ -183,7 +183,7 @@ func (w *world) serve(c *quic.Conn) {
 	}
 }
 
-func settings(url string, pki *testbed.PKI) Config {
+func configFor(url string, pki *testbed.PKI) Config {
 	return Config{
 		Brokers: []string{url}, TLS: pki.ClientTLS(), Logger: slog.New(slog.DiscardHandler),
 		KeepAlive: time.Minute, AckTimeout: 10 * time.Second, MaxPacketSize: 1 << 10,

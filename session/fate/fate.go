@@ -8,7 +8,7 @@ import "example.com/dormouse/persist"
 // A Report tells of one thing that happened.
 type Report struct {
 	Kind Kind
-	// Err is the reason. Every kind has one but Delivered, Downgraded, Connected and
+	// Err is the reason. Every kind has one but Delivered, Connected and
 	// Recovered, and Disconnected after Sleep or Close.
 	Err error
 
@@ -54,7 +54,7 @@ const (
 	Connected    Kind = "connected"    // the broker has accepted a connection
 	Disconnected Kind = "disconnected" // that connection has ended
 	Failed       Kind = "failed"       // an attempt has, before it was accepted
-	Unsubscribed Kind = "unsubscribed" // the broker has refused a subscription
+	Unsubscribed Kind = "unsubscribed" // the broker has refused the subscription to Topic
 
 	Stalled   Kind = "stalled"   // the client is stuck, or is now stuck for another reason
 	Recovered Kind = "recovered" // it no longer is

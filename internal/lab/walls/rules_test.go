@@ -17,6 +17,7 @@ const (
 	foundations = "internal/packet internal/clock/... internal/textfile internal/statefile internal/reach internal/datagram "
 	library     = "sdk/... session/... persist/... sensors/... "
 	failure     = "session/internal/failure "
+	settings    = "session/internal/settings "
 
 	quic   = "github.com/quic-go/quic-go/... "
 	msgp   = "github.com/tinylib/msgp/... "
@@ -35,17 +36,18 @@ var rules = []rule{
 	{packages: "sdk", mayImport: "session session/fate persist " + foundations},
 	{packages: "sdk/websocket sdk/proxy", mayImport: "sdk internal/reach github.com/coder/websocket golang.org/x/net/..."},
 	{packages: "session/fate", mayImport: "persist"},
-	{packages: "session", mayImport: "session/fate session/internal/protocol/... session/internal/transport persist " + failure + foundations},
+	{packages: "session", mayImport: "session/... persist " + foundations},
 	{
-		packages:     "session/internal/protocol/...",
-		mayImport:    "session/internal/protocol/... session/fate internal/packet internal/clock/backoff persist " + failure,
-		onlyStandard: "bytes cmp context errors fmt hash/crc32 iter maps math math/bits slices strings time unicode/utf8",
+		packages:     "session/internal/lifecycle session/internal/route session/internal/protocol/...",
+		mayImport:    "session/internal/route session/internal/protocol/... session/fate internal/packet internal/reach internal/clock/backoff persist " + failure + settings,
+		onlyStandard: "bytes cmp context errors fmt hash/crc32 iter maps math math/bits math/rand/v2 net/netip slices strings time unicode/utf8",
 		neverUses: "time.Now time.Since time.Until time.Sleep time.After time.AfterFunc time.NewTimer time.NewTicker time.Tick " +
-			"persist.Store persist.Open persist.Memory",
+			"persist.Store persist.Open persist.Memory reach.Network rand.N rand.IntN rand.Uint64",
 		sequential: true,
 	},
 	{packages: "internal/datagram", mayImport: quic, notStandard: "net", neverNames: "QoS"},
-	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... " + failure + foundations + quic + unix, neverNames: "QoS"},
+	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... session/internal/route persist " + failure + settings + foundations + quic + unix, neverNames: "QoS"},
+	{packages: settings, mayImport: "internal/packet internal/reach persist"},
 	{packages: failure, mayImport: "internal/packet"},
 	{packages: "persist/...", mayImport: "persist/internal/... internal/clock internal/statefile " + msgp},
 	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgp + unix},

@@ -1,5 +1,5 @@
-// Package failure holds the errors that the protocol, the transport and the
-// loop all speak of. Each says what may be done next, and is found with
+// Package failure holds the errors that the lifecycle, the protocol and
+// the transport all speak of. Each says what may be done next, and is found with
 // errors.Is or errors.As.
 package failure
 
@@ -12,11 +12,21 @@ import (
 
 // These reach users under the same names in package session.
 var (
+	ErrRefused  = errors.New("refused")
+	ErrPending  = errors.New("not yet delivered")
 	ErrRejected = errors.New("rejected by the broker")
 	ErrDropped  = errors.New("dropped from the outbox: it expired, made room or was damaged")
 	ErrStalled  = errors.New("stalled")
 	ErrDenied   = errors.New("retrying will not help")
+	ErrAsleep   = errors.New("the client is asleep")
+	ErrClosed   = errors.New("the client is closed")
 )
+
+// Pending is the error of a message that is kept for a later connection.
+func Pending(cause error) error { return fmt.Errorf("%w: %w", ErrPending, cause) }
+
+// Rejected is the error of one that the broker will not take.
+func Rejected(reason error) error { return fmt.Errorf("message %w: %w", ErrRejected, reason) }
 
 // ReasonError is a failure that the broker gave a reason for.
 type ReasonError struct {
@@ -92,6 +102,9 @@ var ErrHungUp = errors.New("the broker closed the connection")
 
 // ErrLinkDead marks a connection that was given up because no packet came back.
 var ErrLinkDead = errors.New("the link went dead")
+
+// ErrReset marks one that the server no longer knew of.
+var ErrReset = errors.New("the server has restarted")
 
 // ErrRedial marks a connection that ended only so that another can be made at once.
 var ErrRedial = errors.New("reconnecting")

@@ -10,6 +10,7 @@ import (
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol/message"
+	"example.com/dormouse/session/internal/route"
 )
 
 // defaultReceive is the QoS 1 window of a 3.1.1 broker, which cannot state one.
@@ -20,26 +21,26 @@ const defaultReceive = 20
 // what its broker has no room for.
 var guessedLimits = persist.Limits{Receive: 1, Window: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
 
-// Connect starts a connection, with what is remembered of its broker. What the
-// machine writes before Secured may leave as early data.
-func (m *Machine) Connect(p Peer, broker persist.Broker, b Backlog) {
+// Connect starts a connection, with what is remembered of its broker, which it adds to.
+// What the machine writes before Secured may leave as early data.
+func (m *Machine) Connect(p Peer, broker *route.Broker, b Backlog) {
 	if m.oneStream && !p.Gateway {
 		p.Streams = 1
 	}
 	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: guessedLimits}
 	c.unacked, c.bindings, c.requests = make(map[uint16]*outgoing), make(map[string]*binding), make(map[uint16]request)
-	c.isolating = m.saved.Strikes != 0
+	c.isolating, c.shed = m.saved.Strikes != 0, make(map[string]bool)
 	m.conn = c
-	c.version, c.probe = m.chooseVersion(broker)
-	c.pipelining, c.released = m.mayPipeline(), b.Released
+	c.version, c.probe = broker.ChooseVersion(m.cfg.Version)
+	c.pipelining, c.released = broker.MayPipeline(c.version, p.Gateway) && p.Login.AuthMethod == "", b.Released // MQTT-3.1.2-30
 	// A user who has dealt with what was set aside has allowed more.
 	m.saved.Refusals.SetAside = uint8(min(int(m.saved.Refusals.SetAside), b.SetAside))
-	if broker.Limits.Known && c.ownsLimits() {
+	if broker.Knows(c.version) {
 		c.limits = broker.Limits
 	}
 	m.load(&c.normal.cursor, b.Normal)
 	m.load(&c.urgent.cursor, b.Urgent)
-	c.persistent = !m.cfg.CleanSession || m.needSession || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
+	c.persistent = !m.cfg.CleanSession || m.needSession || b.Unread || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
 	// A clean start ends the session, so a power cut must not bring back a need for it.
 	m.out.Sync = m.out.Sync || !c.persistent
 	m.doubtSubscriptions()
@@ -74,7 +75,7 @@ func (m *Machine) resumeSession() {
 func (c *conn) writable() bool { return c.phase == open && (c.pipelining || c.isAccepted()) }
 
 // Secured notes that the handshake is over, so that answers can be expected.
-func (m *Machine) Secured() { m.conn.secured, m.changed = true, true }
+func (m *Machine) Secured() { m.conn.secured = true }
 
 func (m *Machine) connectPacket() *packet.Connect {
 	c, cfg := m.conn, m.cfg
@@ -85,7 +86,7 @@ func (m *Machine) connectPacket() *packet.Connect {
 		KeepAlive:  uint16(message.Seconds(cfg.KeepAlive)),
 		Properties: cfg.Properties.Connect,
 	}
-	p.Properties.ReceiveMaximum = min(cmp.Or(p.Properties.ReceiveMaximum, receiveMaximum), receiveMaximum)
+	p.Properties.ReceiveMaximum = m.receiveMaximum()
 	p.Properties.MaximumPacketSize = uint32(cfg.MaxPacketSize)
 	if c.persistent {
 		p.Properties.SessionExpiry = packet.Some(message.Seconds(cfg.SessionExpiry))
@@ -101,6 +102,10 @@ func (m *Machine) connectPacket() *packet.Connect {
 	return p
 }
 
+func (m *Machine) receiveMaximum() uint16 {
+	return min(cmp.Or(m.cfg.Properties.Connect.ReceiveMaximum, receiveMaximum), receiveMaximum)
+}
+
 func (m *Machine) onConnack(p *packet.Connack) {
 	c := m.conn
 	if c.isAccepted() {
@@ -108,13 +113,12 @@ func (m *Machine) onConnack(p *packet.Connack) {
 		return
 	}
 	c.broker.Flight++
-	m.changed = true
 	if p.Reason.Failed() {
 		m.onRefusal(p)
 		return
 	}
 	if c.probe {
-		if m.learning.took311 = true; !p.SessionPresent { // the next CONNACK will not say so again
+		if c.broker.Probed(); !p.SessionPresent { // the next CONNACK will not say so again
 			m.loseSession()
 		}
 		m.quit(failure.Mark(errors.New("the broker speaks 3.1.1: asking again whether it speaks MQTT 5"), failure.ErrRedial))
@@ -122,12 +126,12 @@ func (m *Machine) onConnack(p *packet.Connack) {
 	}
 	c.accepted = m.now
 	c.limits = limitsOf(p, c.version, c.limits.Window)
-	m.learn()
+	c.broker.Accepted(c.version, c.limits, c.pipelining)
 	keepAlive := time.Duration(p.Properties.ServerKeepAlive.Or(uint16(message.Seconds(m.cfg.KeepAlive)))) * time.Second
 	c.nextPing = c.nextPing.Add(keepAlive - c.keepAlive) // the broker has been counting since CONNECT
 	c.keepAlive = keepAlive
 	c.tentative = nil
-	c.lastMessage = m.now
+	c.lastMessage, c.resumed = m.now, p.SessionPresent
 	m.limitSubscriptions(&p.Properties)
 	if m.announce(); !c.pipelining {
 		m.resumeSession()
@@ -141,7 +145,7 @@ func (m *Machine) onConnack(p *packet.Connack) {
 
 // loseSession gives up all that rested on the broker's half of the session.
 func (m *Machine) loseSession() {
-	m.inbox.unknown = false
+	m.Inbox.Known()
 	m.requeue()
 	m.forgetReceived()
 }
@@ -161,7 +165,7 @@ func (m *Machine) onRefusal(p *packet.Connack) {
 	case !failure.IsOutage(p.Reason) && !failure.IsVague(p.Reason):
 		err = failure.Denied(err)
 	}
-	m.learning = learning{}
+	c.broker.Refused()
 	m.unsend()
 	m.Lose(err)
 }

@@ -25,8 +25,8 @@ func TestASubscriptionOutlastsARefusalThatMayPass(t *testing.T) {
 			redial()
 			answer(m, reason)
 			m.Receive(control, &packet.Publish{Topic: "n", QoS: 1, ID: 1})
-			if a, _ := m.Dispatch(); a == nil || len(m.saved.Subscriptions) != 1 || len(m.out.Refusals) != 1 {
-				t.Fatalf("%v: dispatched %v, stored %v and reported %v, want one of each", reason, a, m.saved.Subscriptions, m.out.Refusals)
+			if a := m.Dispatch(); a == nil || len(m.saved.Subscriptions) != 1 || len(m.reports) != 1 {
+				t.Fatalf("%v: dispatched %v, stored %v and reported %v, want one of each", reason, a, m.saved.Subscriptions, m.reports)
 			}
 			if redial(); !slices.Contains(written(t, m.conn, control), packet.TypeSubscribe) {
 				t.Fatalf("%v: not tried again", reason)

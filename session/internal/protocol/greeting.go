@@ -66,12 +66,20 @@ func (c *conn) sendAuth(r packet.Reason, data []byte) {
 	}
 }
 
-// Reauthenticate starts a new exchange on a connection that has been accepted.
-func (m *Machine) Reauthenticate(data []byte) (Pending, error) {
-	c := m.conn
-	if c.reauthenticating {
-		return nil, errors.New("the last re-authentication has not ended")
+// ErrReauthenticating refuses a second exchange beside the first.
+var ErrReauthenticating = errors.New("the last re-authentication has not ended")
+
+// MayReauthenticate returns that error, or nil.
+func (m *Machine) MayReauthenticate() error {
+	if m.conn != nil && m.conn.reauthenticating {
+		return ErrReauthenticating
 	}
+	return nil
+}
+
+// Reauthenticate starts a new exchange on a connection that has been accepted.
+func (m *Machine) Reauthenticate(data []byte) Pending {
+	c := m.conn
 	c.reauthenticating = true
 	c.sendAuth(packet.Reauthenticate, data)
 	return func() (bool, error) {
@@ -79,5 +87,5 @@ func (m *Machine) Reauthenticate(data []byte) (Pending, error) {
 			return true, nil
 		}
 		return c.end != nil, cmp.Or(c.cause, c.end)
-	}, nil
+	}
 }

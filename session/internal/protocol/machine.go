@@ -2,47 +2,51 @@ package protocol
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/protocol/inbox"
+	"example.com/dormouse/session/internal/route"
+	"example.com/dormouse/session/internal/settings"
 )
 
 // A Machine is one MQTT session, across any number of connections.
 type Machine struct {
-	cfg     Config
+	Inbox *inbox.Inbox
+
+	cfg     *settings.Client
 	now     time.Time
 	saved   persist.SessionState // what must outlive the process
 	conn    *conn                // nil between connections
 	out     Actions
-	changed bool // saved or conn.broker must be stored
+	reports []fate.Report
+	changed bool // saved must be stored
 
-	subs   []*subscription
-	kept   keptFilter // the last
-	inbox  inbox
-	qos0   qos0Queue
-	unseen map[persist.ID]bool // marked as sent, but only where the broker refused to look
+	subs      []*subscription
+	ended     []*subscription // the latest that the program has
+	questions []*Question
+	qos0      qos0Queue
+	unseen    map[persist.ID]bool // marked as sent, but only where the broker refused to look
 
-	finishing   bool // see Finish
-	needSession bool // a QoS 2 message overrides CleanSession
-	oneStream   bool // a topic mixes QoS 0 and 2, which only one stream keeps in order
-	timeouts    int  // connections in a row that were given up for silence
-	evictions   int  // connections in a row that another client may have taken over
-	learning    learning
+	finishing   bool  // see Finish
+	needSession bool  // a QoS 2 message overrides CleanSession
+	oneStream   bool  // a topic mixes QoS 0 and 2, which only one stream keeps in order
+	timeouts    int   // connections in a row that were given up for silence
 	birthErr    error // why the last birth message failed
 
 	refusals
 	serial  uint64    // messages sent
 	sweepTo [2]uint64 // see hurrySweep
-
-	counts Counts
 }
 
 // New returns a machine that carries on from a saved session.
-func New(cfg Config, saved persist.SessionState) *Machine {
+func New(cfg *settings.Client, saved persist.SessionState) *Machine {
 	m := &Machine{cfg: cfg, saved: saved, refusals: refusals{known: make(map[subject]manner)}}
-	m.inbox = inbox{unacked: make(map[uint16]*incoming), unknown: len(saved.Subscriptions)+len(saved.Unsubscribed) == 0}
+	m.Inbox = inbox.New(m, cfg.Attempts, len(saved.Subscriptions)+len(saved.Unsubscribed) == 0)
 	if !cfg.CleanSession {
 		for _, sub := range saved.Subscriptions {
 			m.subs = append(m.subs, &subscription{Subscription: sub, lasting: true})
@@ -59,9 +63,7 @@ func (m *Machine) SetTime(now time.Time) { m.now = now }
 func (m *Machine) Actions() Actions {
 	a, c := m.out, m.conn
 	if m.changed {
-		if a.Session = m.toSave(); c != nil {
-			a.Broker = &c.broker
-		}
+		a.Session = m.toSave()
 	}
 	if a.Requeue && c != nil {
 		c.owed, c.rewind = c.owed-1, true
@@ -73,22 +75,66 @@ func (m *Machine) Actions() Actions {
 	return a
 }
 
+// toSave returns the session as the next process is to find it: with the messages in
+// hand awaited again, and the subscriptions that end with this one waiting to be removed.
+func (m *Machine) toSave() *persist.SessionState {
+	s := m.saved
+	for _, a := range m.Inbox.InHand() {
+		if a.Attempt.PacketID != 0 && begun(a.Attempt) {
+			s.Attempts = append(slices.Clip(s.Attempts), a.Attempt)
+		}
+	}
+	for _, sub := range m.subs {
+		if !sub.lasting && !m.cfg.CleanSession && sub.Filter != ReplyTopic(s.ClientID) {
+			s.Unsubscribed = append(slices.Clip(s.Unsubscribed), sub.Filter)
+		}
+	}
+	return &s
+}
+
+// Amend sets the owner's part of the session, and returns all of it if that has changed it.
+func (m *Machine) Amend(lastBroker string, timeFloor time.Time, stall string) *persist.SessionState {
+	s := &m.saved
+	if s.LastBroker == lastBroker && s.TimeFloor.Equal(timeFloor) && s.Stall == stall {
+		return nil
+	}
+	s.LastBroker, s.TimeFloor, s.Stall = lastBroker, timeFloor, stall
+	return m.toSave()
+}
+
+// Reports returns those made since the last call.
+func (m *Machine) Reports() (reports []fate.Report) {
+	reports, m.reports = m.reports, nil
+	return reports
+}
+
+// reportSent tells of a message that was published.
+func (m *Machine) reportSent(kind fate.Kind, id persist.ID, topic string, why error) {
+	m.reports = append(m.reports, fate.Report{Kind: kind, Err: why, Count: 1, ID: id, Topic: topic, Own: id == 0})
+}
+
+// Connected reports whether there is a connection, accepted or not.
+func (m *Machine) Connected() bool { return m.conn != nil }
+
 // Stall returns why the client cannot go on with something, or nil.
 func (m *Machine) Stall() error {
-	return errors.Join(m.stall, m.inbox.stall(), m.evicted(), m.birthErr)
+	if !m.listening() { // a program that only publishes has no use for what is held up
+		return errors.Join(m.stall, m.birthErr)
+	}
+	return errors.Join(m.stall, m.Inbox.Stall(), m.birthErr)
 }
 
 // Status returns a snapshot.
 func (m *Machine) Status() Status {
-	s := Status{Unsent: m.unsent(), Counts: m.counts, Handling: m.inbox.running != nil, Listening: m.listening()}
+	s := Status{Listening: m.listening()}
 	if m.stalled() {
 		s.Stalled = m.stall
 	}
 	if c := m.conn; c != nil {
-		s.Held = c.held
+		s.Held, s.Unanswered = c.held, len(c.unacked)
 		s.Version, s.Streams, s.Accepted, s.Acknowledged = c.version, len(c.streams), c.accepted, c.lastAck
 		s.Ready, s.Reading, s.Renew = c.ready(), c.end == nil && m.reading(), c.renew
-		s.Received = c.received
+		s.Received, s.Behind = c.received, len(c.requests)+len(c.pings) > 0
 		s.End, s.Cause, s.LeaveBy = c.end, c.cause, c.leaveBy
 	}
 	return s
@@ -97,7 +143,7 @@ func (m *Machine) Status() Status {
 // A conn is the protocol state that ends with a connection.
 type conn struct {
 	Peer
-	broker     persist.Broker // what is remembered of the broker, kept up to date
+	broker     *route.Broker // what is remembered of the broker, kept up to date
 	version    packet.Version
 	limits     persist.Limits // remembered or guessed until CONNACK
 	persistent bool           // the broker keeps the session when the connection ends
@@ -118,6 +164,7 @@ type conn struct {
 	pings      []uint64  // for each unanswered PINGREQ, the count of the control stream's unanswered packets
 	silence    time.Time // when the wait for an answer began; zero if none is due
 	unheard    bool      // see Observe
+	receiving  bool      // see Receiving
 	allowance  time.Duration
 
 	greeting
@@ -194,7 +241,7 @@ func (m *Machine) onNote(stream int, n *packet.Note) {
 	case packet.NoteExactly:
 		c.exactly = int(min(n.Value, maxWindow))
 	case packet.NoteMissed:
-		m.counts.Missed++
+		m.Report(new(inbox.Message), fate.Missed, errUnusable)
 	case packet.NoteMark:
 		c.streams[stream].confirm(n.Value)
 	}
@@ -226,10 +273,11 @@ func (m *Machine) Disconnected(unseen bool) {
 	if unseen {
 		m.unsend()
 	}
-	m.countEviction()
-	m.counts.Unconfirmed += m.conn.unconfirmed()
+	if n := m.conn.unconfirmed(); n > 0 {
+		m.reports = append(m.reports, fate.Report{Kind: fate.Unconfirmed, Err: m.conn.end, Count: int(n), Own: true})
+	}
 	m.qos0.putBack(m.conn.tentative)
-	m.inbox.orphan()
+	m.orphan()
 	m.conn = nil
 }
 

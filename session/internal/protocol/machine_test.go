@@ -13,11 +13,13 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/route"
+	"example.com/dormouse/session/internal/settings"
 )
 
 // connected returns a machine that is subscribed to everything and has sent CONNECT.
 func connected(t *testing.T, p Peer, v packet.Version) *Machine {
-	m := New(Config{Version: v, KeepAlive: time.Minute, AckTimeout: 10 * time.Second, MaxPacketSize: 1 << 10}, persist.SessionState{ClientID: "shed"})
+	m := New(&settings.Client{Version: v, KeepAlive: time.Minute, AckTimeout: 10 * time.Second, MaxPacketSize: 1 << 10}, persist.SessionState{ClientID: "shed"})
 	m.SetTime(time.Unix(1e9, 0))
 	_, err := m.Subscribe(persist.Subscription{Filter: "#", QoS: 2}, ignore)
 	must(t, err)
@@ -27,8 +29,8 @@ func connected(t *testing.T, p Peer, v packet.Version) *Machine {
 }
 
 // met is what is remembered of a broker that has accepted a connection.
-func met(v packet.Version) persist.Broker {
-	return persist.Broker{Flight: 1, Version: uint8(cmp.Or(v, packet.V5)), Limits: persist.Limits{Known: true, Receive: 10, QoS: 2, Retain: true}}
+func met(v packet.Version) *route.Broker {
+	return &route.Broker{Broker: persist.Broker{Flight: 1, Version: uint8(cmp.Or(v, packet.V5)), Limits: persist.Limits{Known: true, Receive: 10, QoS: 2, Retain: true}}}
 }
 
 func must(t *testing.T, err error) {
@@ -81,7 +83,7 @@ func TestAReusedPacketIDOutlivesItsConnection(t *testing.T) {
 	m.Receive(control, &packet.Publish{Topic: "b", QoS: 1, ID: 1})
 	m.Disconnected(false)
 	for _, topic := range []string{"a", "b"} {
-		if a, _ := m.Dispatch(); a == nil || a.Topic != topic {
+		if a := m.Dispatch(); a == nil || a.Topic != topic {
 			t.Fatalf("dispatched %v, want the message on %q", a, topic)
 		}
 		m.Handled(nil)
@@ -96,7 +98,7 @@ func TestTheWaitForHeldMessagesStartsWhenTheBrokerIsReady(t *testing.T) {
 	if m.caughtUp() {
 		t.Error("caught up as soon as a slow broker answered")
 	}
-	if m.now = m.now.Add(linger311); !m.caughtUp() {
+	if m.now = m.now.Add(route.LongLook); !m.caughtUp() {
 		t.Error("not caught up after the wait")
 	}
 }
@@ -197,7 +199,7 @@ func FuzzMachine(f *testing.F) {
 					m.Disconnected(false)
 				}
 			} else if s.pick(2) == 0 {
-				m.Connect(p, persist.Broker{}, Backlog{})
+				m.Connect(p, new(route.Broker), Backlog{})
 				m.Secured()
 				next = 0
 			}
@@ -208,8 +210,8 @@ func FuzzMachine(f *testing.F) {
 // act makes one thing happen, as the owner would.
 func (s *script) act(t *testing.T, m *Machine, next *persist.ID) {
 	switch c, action := m.conn, s.pick(32); {
-	case action < 4 && m.inbox.running != nil:
-		m.Handled(map[bool]error{true: io.EOF}[action == 0])
+	case action < 4 && m.Inbox.Running != nil:
+		m.Handled(slices.Repeat([]error{map[bool]error{true: io.EOF}[action == 0]}, max(1, len(m.Inbox.Running.Takers)))...)
 	case action < 4:
 		m.Dispatch()
 	case action == 4:

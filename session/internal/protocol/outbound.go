@@ -2,12 +2,14 @@ package protocol
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol/message"
 )
@@ -73,13 +75,10 @@ type outgoing struct {
 
 // A Rejection is a message that the broker will not take.
 type Rejection struct {
-	ID     persist.ID // 0 for QoS 0
+	ID     persist.ID
 	Topic  string
 	Reason error
 }
-
-// Err is what the message's publisher is told.
-func (r Rejection) Err() error { return fmt.Errorf("message %w: %w", failure.ErrRejected, r.Reason) }
 
 func (c *conn) queueOf(id persist.ID) *queue {
 	if id.Urgent() {
@@ -179,6 +178,7 @@ func (m *Machine) offer(r *persist.Record) bool {
 	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback && r.ID > m.saved.Refusals.Passed)
 	c.sendPublish(binding.stream, &p, size)
 	m.putOffPing(binding.stream)
+	m.noteExpiry(r.ID, &r.Message)
 
 	m.serial++
 	o := &outgoing{Record: *r, binding: binding, size: size, sent: m.now, serial: m.serial, follows: c.streams[binding.stream].unanswered}
@@ -192,6 +192,17 @@ func (m *Machine) offer(r *persist.Record) bool {
 	m.out.Sync = m.out.Sync || r.QoS == 2 // the broker will hold it until told otherwise
 	delete(m.unseen, r.ID)
 	return true
+}
+
+var errNoQoS2 = errors.New("the broker lacks QoS 2: it takes such messages at QoS 1, so a lost connection may repeat them")
+
+var errNoExpiry = errors.New("the broker speaks MQTT 3.1.1, which cannot carry an expiry: it will pass the message on however late")
+
+// noteExpiry reports a message whose expiry ends as it leaves.
+func (m *Machine) noteExpiry(id persist.ID, msg *persist.Message) {
+	if msg.Expiry > 0 && m.conn.version == packet.V311 {
+		m.reportSent(fate.Unexpiring, id, msg.Topic, errNoExpiry)
+	}
 }
 
 // unsend notes that the broker saw none of this connection's messages, so that
@@ -285,7 +296,7 @@ func (m *Machine) onAck(a *packet.Ack) {
 			m.onAccepted(o)
 		}
 		if o.QoS == 2 && !o.released { // RabbitMQ answers QoS 2 with PUBACK
-			m.counts.Downgraded++
+			m.reportSent(fate.Downgraded, o.ID, o.Topic, errNoQoS2)
 			m.endSweep()
 		}
 		m.out.Done = append(m.out.Done, o.ID)

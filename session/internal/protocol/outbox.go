@@ -15,10 +15,13 @@ import (
 // those have their own.
 const maxBacklog = 32 << 10
 
+// maxPasses is how many records are passed over before other events get a turn.
+const maxPasses = 4096
+
 // busy reports whether other events must have a turn before more is fed. A message
 // that is set aside costs two syncs.
 func (m *Machine) busy() bool {
-	const maxPasses, maxRejections = 4096, 4
+	const maxRejections = 4
 	return m.conn.passes >= maxPasses || len(m.out.Rejected) >= maxRejections
 }
 
@@ -65,9 +68,13 @@ func (m *Machine) Feed() (Read, bool) {
 	return m.feed()
 }
 
-// Supply answers a Read, with found false at the end of the queue, and feeds on.
-func (m *Machine) Supply(r persist.Record, found bool, err error) (Read, bool) {
+// Supply answers a Read as the store's Step does, and feeds on.
+func (m *Machine) Supply(r persist.Record, found, more bool, err error) (Read, bool) {
 	c := m.conn
+	if more {
+		c.passes = maxPasses
+		return Read{}, false
+	}
 	if err != nil {
 		m.Lose(failure.Denied(err))
 	}
@@ -164,7 +171,7 @@ func (m *Machine) Flush(last persist.ID) Pending {
 		if c := m.conn; c != nil && c.isAccepted() && c.urgent.past(urgent) {
 			urgent = min(urgent, c.urgent.after)
 		}
-		carried = carried || m.unsent() == 0
+		carried = carried || m.Unsent() == 0
 		return carried && m.delivered(last, urgent), nil
 	}
 }
@@ -174,18 +181,25 @@ func (m *Machine) Flush(last persist.ID) Pending {
 // done, and why some cannot.
 func (m *Machine) Finish(on bool) (done bool, stall error) {
 	if m.finishing = on; on && m.listening() {
-		m.inbox.stopWaiting()
+		m.Inbox.Known()
 	}
 	if m.stalled() {
 		stall = m.stall
 	} else if !m.delivered(math.MaxUint64, math.MaxUint64) {
 		return false, nil
 	}
-	if m.unsent() > 0 || m.conn.crossing() || !m.conn.ready() || !m.caughtUp() {
+	if m.Unsent() > 0 || m.conn.crossing() || !m.conn.ready() || !m.caughtUp() {
 		return false, nil
 	}
 	if m.listening() {
-		stall = errors.Join(stall, m.inbox.blocked())
+		m.changed, m.saved.Attempts = m.changed || m.saved.Attempts != nil, nil // they would have come by now
+		stall = errors.Join(stall, m.Inbox.Blocked(min(int(m.receiveMaximum()), defaultReceive/2)))
 	}
 	return true, stall
+}
+
+// Working reports whether the connection has been accepted, and has delivered
+// something unless there is nothing to.
+func (m *Machine) Working() bool {
+	return m.conn != nil && m.conn.ready() && (!m.conn.lastAck.IsZero() || m.delivered(math.MaxUint64, math.MaxUint64))
 }

@@ -1,18 +1,15 @@
 // Package protocol is the state of an MQTT client: packet ids, QoS exchanges,
 // the broker's limits, subscriptions, and which stream carries what.
 //
-// It has no socket, file, lock, goroutine or clock. Its owner drives a [Machine]
-// in rounds:
+// It has no socket, file, lock, goroutine or clock. Its owner, the lifecycle, drives
+// a [Machine] in rounds:
 //
 //  1. SetTime.
-//  2. Report what happened: to the connection (Connect, Secured, Receive,
-//     StreamEnded, Buffered, Observe, Lose, Disconnected), or in the program
-//     (Subscribe, Unsubscribe, Replies, Queue, Handled, Reauthenticate, Flush,
-//     Finish, Leave).
-//  3. Dispatch gives the next message for a handler, and Feed asks for the
-//     records of the outbox that can be sent.
+//  2. Report what happened, to the connection or in the program.
+//  3. Dispatch gives the next job for a handler, and Feed asks for the records of
+//     the outbox that can be sent.
 //  4. Advance does what time has made due, and says when the next round is.
-//  5. Carry out its [Actions], the disk before the wire.
+//  5. Carry out its [Actions], the disk before the wire, and pass on its Reports.
 //
 // What reaches the disk before what is sent:
 //   - a QoS 1 or 2 message, before its PUBLISH;
@@ -24,26 +21,11 @@
 package protocol
 
 import (
-	"context"
 	"time"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 )
-
-// Config holds the settings of sdk.Config that bear on MQTT.
-type Config struct {
-	Will, Birth *persist.Message
-	// Properties are added to the packets of those types.
-	Properties    struct{ Connect, Subscribe, Unsubscribe, Disconnect packet.Properties }
-	WillDelay     uint32
-	MaxInFlight   int            // 0 leaves it to the broker
-	Version       packet.Version // 0 tries MQTT 5, then 3.1.1
-	CleanSession  bool
-	MaxPacketSize int
-
-	KeepAlive, SessionExpiry, AckTimeout, Linger time.Duration
-}
 
 // A Peer is what the machine needs to know of a connection.
 type Peer struct {
@@ -59,19 +41,9 @@ type Peer struct {
 type Backlog struct {
 	Normal, Urgent persist.Record // the oldest of each queue; the ID is 0 if there is none
 	Released       []persist.ID   // in order, those that owe a PUBREL
+	Unread         bool           // the oldest could not be found at once
 	SetAside       int            // how many messages are
 }
-
-// An Arrival is a message from the broker, and what its packet said besides.
-type Arrival struct {
-	persist.Message
-	PacketID        uint16
-	Duplicate       bool
-	SubscriptionIDs []uint32
-}
-
-// A Handler is kept with its subscription, for the owner to call.
-type Handler = func(context.Context, persist.Message) error
 
 // A Pending tells whether a request has been answered, and with what.
 type Pending func() (done bool, err error)
@@ -83,11 +55,9 @@ type Actions struct {
 	Requeue              bool         // put back in the outbox those that owe a PUBREL
 
 	Session *persist.SessionState // to be stored, unless nil
-	Broker  *persist.Broker       // likewise, its Flight, Version and Limits
 	Sync    bool                  // no write may leave until all that is on disk
 
-	Writes   []Write
-	Refusals []error // subscriptions that the broker turned down
+	Writes []Write
 }
 
 // A Write is whole packets for one stream, and then its end if Fin is set.
@@ -100,9 +70,6 @@ type Write struct {
 // Status is a snapshot of a machine. Without a connection, only the first
 // group of fields is set.
 type Status struct {
-	Unsent int // QoS 0 messages that no accepted connection has carried
-	Counts
-	Handling  bool // a dispatched message awaits Handled
 	Listening bool // a subscription has a handler
 
 	Version                packet.Version
@@ -111,6 +78,8 @@ type Status struct {
 	Received               uint64    // messages
 	Ready                  bool      // it is accepted, and every change of subscription is answered
 	Reading                bool      // there is room for more packets
+	Behind                 bool      // an answer is awaited, which may be queued behind messages
+	Unanswered             int       // messages
 	Held                   bool      // the gateway made the early data wait for the handshake
 	Stalled                error     // nothing more will be delivered for now, and why
 	Renew                  bool      // the gateway asked the client to stay for a ticket
@@ -119,6 +88,3 @@ type Status struct {
 	Cause   error     // the failure that a clean disconnect was over, if any
 	LeaveBy time.Time // the deadline of that disconnect
 }
-
-// Counts are those of session.Status.
-type Counts struct{ Missed, Unconfirmed, Downgraded uint64 }

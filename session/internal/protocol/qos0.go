@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol/message"
 )
@@ -20,7 +21,7 @@ type qos0Message struct {
 	persist.Message
 	after  persist.ID // the stored message that it follows
 	queued time.Time
-	fate   *error
+	result *error
 }
 
 type qos0Queue struct {
@@ -33,14 +34,14 @@ func (q *qos0Queue) full() bool {
 }
 
 // Queue takes QoS 0 messages, which follow the stored message after, and reports
-// false if there is no room. If one is never sent, and fate is not nil, fate
+// false if there is no room. If one is never sent, and result is not nil, result
 // takes the reason.
-func (m *Machine) Queue(msgs []persist.Message, after persist.ID, fate *error) bool {
+func (m *Machine) Queue(msgs []persist.Message, after persist.ID, result *error) bool {
 	if m.qos0.full() {
 		return false
 	}
 	for i := range msgs {
-		m.qos0.push(qos0Message{message.Clone(&msgs[i]), after, m.now, fate})
+		m.qos0.push(qos0Message{message.Clone(&msgs[i]), after, m.now, result})
 	}
 	return true
 }
@@ -70,8 +71,8 @@ func (q *qos0Queue) pop() {
 
 // drop pops a message that will not be sent.
 func (q *qos0Queue) drop(why error) {
-	if fate := q.messages[0].fate; fate != nil {
-		*fate = why
+	if result := q.messages[0].result; result != nil {
+		*result = why
 	}
 	q.pop()
 }
@@ -83,11 +84,15 @@ func (q *qos0Queue) putBack(vs []qos0Message) {
 	}
 }
 
-// HoldsQoS0 reports whether a QoS 0 message on topic is waiting, or may
-// have to go again.
-func (m *Machine) HoldsQoS0(topic string) bool {
-	same := func(v qos0Message) bool { return v.Topic == topic }
-	return slices.ContainsFunc(m.qos0.messages, same) || m.conn != nil && slices.ContainsFunc(m.conn.tentative, same)
+// KeepBehindQoS0 takes the urgency from those of msgs that would overtake a QoS 0
+// message on their topic, which is waiting or may have to go again.
+func (m *Machine) KeepBehindQoS0(msgs []persist.Message) {
+	for i := range msgs {
+		same := func(v qos0Message) bool { return v.Topic == msgs[i].Topic }
+		if slices.ContainsFunc(m.qos0.messages, same) || m.conn != nil && slices.ContainsFunc(m.conn.tentative, same) {
+			msgs[i].Urgent = false
+		}
+	}
 }
 
 // offerQoS0 sends the first QoS 0 message, and reports false if it must
@@ -101,6 +106,7 @@ func (m *Machine) offerQoS0() bool {
 	if v.Expiry > 0 {
 		if msg.Expiry -= m.now.Sub(v.queued); msg.Expiry <= 0 {
 			m.qos0.drop(failure.ErrDropped)
+			m.reportSent(fate.Expired, 0, msg.Topic, failure.ErrDropped)
 			return true
 		}
 	}
@@ -114,10 +120,8 @@ func (m *Machine) offerQoS0() bool {
 		if !c.isAccepted() {
 			return false
 		}
-		r := Rejection{Topic: msg.Topic, Reason: err}
-		m.out.Rejected = append(m.out.Rejected, r)
-		m.qos0.drop(r.Err())
-		m.counts.Unconfirmed++
+		m.qos0.drop(failure.Rejected(err))
+		m.reportSent(fate.Rejected, 0, msg.Topic, err)
 		return true
 	}
 	binding := m.bind(&msg, size)
@@ -125,6 +129,7 @@ func (m *Machine) offerQoS0() bool {
 		return false
 	}
 	c.sendPublish(binding.stream, &p, size)
+	m.noteExpiry(0, &msg)
 	c.pin(binding, size)
 	c.prune(binding)
 	if !c.isAccepted() {
@@ -134,8 +139,8 @@ func (m *Machine) offerQoS0() bool {
 	return true
 }
 
-// unsent counts the QoS 0 messages that no accepted connection has carried.
-func (m *Machine) unsent() int {
+// Unsent counts the QoS 0 messages that no accepted connection has carried.
+func (m *Machine) Unsent() int {
 	if m.conn == nil {
 		return len(m.qos0.messages)
 	}

@@ -87,7 +87,9 @@ func (m *Machine) onHangUp(cause error) {
 	c, s := m.conn, &m.saved
 	switch o := c.oldest(); {
 	case !c.isAccepted():
-		m.onEarlyHangUp(cause)
+		if c.broker.HungUp(c.pipelining) {
+			c.end = failure.Mark(cause, failure.ErrRedial)
+		}
 	case c.births > 0: // it went first, so no other message is to blame
 		m.failBirth(cause)
 	case c.saidNo: // some brokers give their reason and then hang up

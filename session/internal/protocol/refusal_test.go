@@ -12,9 +12,9 @@ import (
 func feedFrom(m *Machine, msg persist.Message, first, last persist.ID) {
 	for r, ok := m.Feed(); ok; {
 		if id := max(r.After+2, first); !r.Urgent && id <= last {
-			r, ok = m.Supply(persist.Record{ID: id, Message: msg}, true, nil)
+			r, ok = m.Supply(persist.Record{ID: id, Message: msg}, true, false, nil)
 		} else {
-			r, ok = m.Supply(persist.Record{}, false, nil)
+			r, ok = m.Supply(persist.Record{}, false, false, nil)
 		}
 	}
 }

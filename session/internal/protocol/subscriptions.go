@@ -8,19 +8,21 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/protocol/inbox"
+	"example.com/dormouse/session/internal/settings"
 )
 
 const maxSubscriptions = 256
 
 type subscription struct {
 	persist.Subscription
-	handle  Handler // nil if it was restored from disk
-	lasting bool    // it is the program's, and so is stored
-	reply   Handler // for requests that await their answers here
-	asked   bool    // Subscribe was called, and the broker has yet to answer
-	again   bool    // it replaced one with its filter, which the broker may hold
-	err     error   // the broker's refusal
+	handle  settings.Handler // nil if it was restored from disk, or is only for replies
+	lasting bool             // it is the program's, and so is stored
+	asked   bool             // Subscribe was called, and the broker has yet to answer
+	again   bool             // it replaced one with its filter, which the broker may hold
+	err     error            // the broker's refusal
 }
 
 // subscribing is a connection's unanswered SUBSCRIBE and UNSUBSCRIBE packets.
@@ -31,12 +33,6 @@ type subscribing struct {
 	refused  bool // one that the broker turned down is to be tried on the next connection
 
 	noWildcards, noShared bool
-}
-
-// A keptFilter is a subscription that the broker would not end.
-type keptFilter struct {
-	filter string
-	err    error
 }
 
 type request struct {
@@ -63,23 +59,17 @@ func CheckSubscription(s persist.Subscription) error {
 }
 
 // Subscribe adds a subscription, or replaces the one with its filter.
-func (m *Machine) Subscribe(s persist.Subscription, h Handler) (Pending, error) {
-	old := m.find(s.Filter)
-	m.forget(s.Filter)
-	if len(m.subs) >= maxSubscriptions {
+func (m *Machine) Subscribe(s persist.Subscription, h settings.Handler) (Pending, error) {
+	again := m.find(s.Filter) != nil
+	if !again && len(m.subs) >= maxSubscriptions {
 		return nil, fmt.Errorf("there are %d subscriptions already: use wildcards, or end some", maxSubscriptions)
 	}
-	sub := &subscription{Subscription: s, handle: h, lasting: h != nil, asked: true, again: old != nil}
-	if old != nil {
-		sub.reply = old.reply
-	}
-	if m.inbox.unknown {
-		m.inbox.knownAt = m.now.Add(subscribingTakes)
-	}
+	m.forget(s.Filter)
+	sub := &subscription{Subscription: s, handle: h, lasting: h != nil, asked: true, again: again}
 	m.subs = append(m.subs, sub)
 	m.saved.Subscribed = false
 	m.saveSubscriptions()
-	m.inbox.retry()
+	m.Inbox.Changed(m.now)
 	if m.conn != nil {
 		m.sendSubscribe(sub)
 	}
@@ -95,58 +85,21 @@ func (m *Machine) find(filter string) *subscription {
 	return nil
 }
 
-// Replies has h receive the messages on a topic, beside any handler that the
-// program has for it, until it is called with nil or the process ends.
-func (m *Machine) Replies(topic string, h Handler) (Pending, error) {
-	sub := m.find(topic)
-	switch {
-	case h == nil && sub != nil && !sub.lasting:
-		return m.Unsubscribe(topic)
-	case h == nil && sub == nil:
-		return nil, nil
-	case sub == nil: // at QoS 0, so that the broker keeps nothing for a caller that has gone
-		answer, err := m.Subscribe(persist.Subscription{Filter: topic}, nil)
-		if sub = m.find(topic); sub == nil {
-			return answer, err
-		}
-	}
-	sub.reply = h
-	return sub.answer, nil
-}
-
-// toSave returns the session as the next process is to find it: with the
-// subscriptions that end with this one waiting to be removed.
-func (m *Machine) toSave() *persist.SessionState {
-	s := m.saved
-	for _, sub := range m.subs {
-		if !sub.lasting && !m.cfg.CleanSession {
-			s.Unsubscribed = append(slices.Clip(s.Unsubscribed), sub.Filter)
-		}
-	}
-	return &s
-}
-
 // Unsubscribe ends the subscription to a filter.
 func (m *Machine) Unsubscribe(filter string) (Pending, error) {
-	m.forget(filter)
-	if len(m.saved.Unsubscribed) >= maxSubscriptions {
+	if awaited := m.saved.Unsubscribed; len(awaited) >= maxSubscriptions && !slices.Contains(awaited, filter) {
 		return nil, fmt.Errorf("%d unsubscriptions await the broker: wake the client first", maxSubscriptions)
 	}
-	m.saved.Unsubscribed, m.kept = append(m.saved.Unsubscribed, filter), keptFilter{}
+	m.forget(filter)
+	end := &subscription{Subscription: persist.Subscription{Filter: filter}}
+	m.ended = append(m.ended[max(0, len(m.ended)+1-maxSubscriptions):], end)
+	m.saved.Unsubscribed = append(m.saved.Unsubscribed, filter)
 	m.saveSubscriptions()
-	m.inbox.retry()
+	m.Inbox.Changed(m.now)
 	if m.conn != nil {
 		m.sendUnsubscribe(filter)
 	}
-	if t := m.inbox.troubled; t != nil && packet.Match(filter, t.Topic) {
-		m.inbox.troubled = nil
-	}
-	return func() (bool, error) {
-		if m.kept.filter == filter {
-			return true, m.kept.err
-		}
-		return !slices.Contains(m.saved.Unsubscribed, filter), nil
-	}, nil
+	return func() (bool, error) { return end.err != nil || !slices.Contains(m.saved.Unsubscribed, filter), end.err }, nil
 }
 
 // forget removes every trace of a filter.
@@ -264,8 +217,10 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	delete(m.conn.requests, id)
 	switch {
 	case r.sub == nil: // even if the broker refuses, what it goes on sending has no handler
-		if failed {
-			m.kept = keptFilter{r.filter, fmt.Errorf("ending the subscription to %q was %w: %w", r.filter, failure.ErrRejected, failure.Reason(reasons[0], text))}
+		for _, end := range m.ended {
+			if failed && end.Filter == r.filter {
+				end.err = fmt.Errorf("ending the subscription to %q was %w: %w", r.filter, failure.ErrRejected, failure.Reason(reasons[0], text))
+			}
 		}
 		m.saved.Unsubscribed = slices.DeleteFunc(m.saved.Unsubscribed, func(f string) bool { return f == r.filter })
 		m.changed = true
@@ -281,7 +236,7 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 // one that the broker may hold messages for outlasts a refusal that may pass.
 func (m *Machine) refuse(s *subscription, reason *failure.ReasonError) {
 	s.err = fmt.Errorf("subscription to %q %w: %w", s.Filter, failure.ErrRejected, reason)
-	m.out.Refusals = append(m.out.Refusals, s.err)
+	m.reports = append(m.reports, fate.Report{Kind: fate.Unsubscribed, Topic: s.Filter, Err: s.err})
 	if r := packet.Reason(reason.Code); (s.again || !s.asked) && (failure.IsVague(r) || failure.IsOutage(r)) {
 		s.asked, m.conn.refused = false, true
 		return
@@ -313,24 +268,50 @@ func (c *conn) lacks(filter string) packet.Reason {
 	return packet.Success
 }
 
-// handlersFor returns the handlers of a topic, and the filter of a subscription
-// that matches it, with a handler or without.
-func (m *Machine) handlersFor(topic string) (handlers []Handler, filter string) {
-	for _, s := range m.subs {
-		if !packet.Match(s.Filter, topic) {
-			continue
-		}
-		filter = s.Filter
-		for _, h := range [...]Handler{s.reply, s.handle} {
-			if h != nil {
-				handlers = append(handlers, h)
-			}
+// Match implements [inbox.Owner]. Brokers have their own prefixes, such as $exclusive/,
+// that are no part of the topics that a filter brings. So a topic that matches nothing
+// is tried without those.
+func (m *Machine) Match(topic string) (match inbox.Match) {
+	for levels := range 3 {
+		if match = m.matching(topic, levels); match.Takers != nil || match.Missing != "" {
+			return match
 		}
 	}
-	return handlers, filter
+	match.Ended = slices.ContainsFunc(m.ended, func(s *subscription) bool { return packet.Match(s.Filter, topic) })
+	if m.cfg.Unmatched != nil && !match.Ended {
+		match.Takers = []inbox.Taker{{Handle: m.cfg.Unmatched}}
+	}
+	return match
 }
 
-// listening reports whether this process has a handler for anything.
+// matching is Match for filters without so many levels of prefix.
+func (m *Machine) matching(topic string, levels int) (match inbox.Match) {
+	for _, s := range m.subs {
+		filter := s.Filter
+		if levels > 0 && (filter[0] != '$' || strings.HasPrefix(filter, "$SYS/")) {
+			continue
+		}
+		for range levels {
+			_, filter, _ = strings.Cut(filter, "/")
+		}
+		switch {
+		case !packet.Match(filter, topic):
+		case s.handle != nil:
+			match.Takers = append(match.Takers, inbox.Taker{Filter: checksum(s.Filter, nil), Handle: s.handle})
+		case s.lasting:
+			match.Missing = s.Filter
+		}
+	}
+	for _, q := range m.questions {
+		if q.handle != nil && q.Topic == topic {
+			match.Takers = append(match.Takers, inbox.Taker{Handle: q.handle})
+		}
+	}
+	return match
+}
+
+// listening reports whether this process has a handler for anything, or has asked for a reply.
 func (m *Machine) listening() bool {
-	return slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil || s.reply != nil })
+	return m.cfg.Unmatched != nil || len(m.questions) > 0 ||
+		slices.ContainsFunc(m.subs, func(s *subscription) bool { return s.handle != nil || !s.lasting })
 }

@@ -3,8 +3,10 @@ package protocol
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/session/internal/failure"
 )
@@ -15,6 +17,15 @@ const maxDoublings = 3
 // Advance does whatever time and the events so far have made due, and returns
 // when it must next be called, or zero for never.
 func (m *Machine) Advance() time.Time {
+	var conn time.Time
+	if m.conn != nil {
+		conn = m.advanceConn()
+	}
+	retry, known := m.Inbox.Due()
+	return Earliest(m.now, conn, retry, known)
+}
+
+func (m *Machine) advanceConn() time.Time {
 	c := m.conn
 	if !c.secured {
 		c.markStreams()
@@ -41,15 +52,16 @@ func (m *Machine) Advance() time.Time {
 	if at := m.round.resumeAt; !at.IsZero() && !m.now.Before(at) && !m.finishing {
 		m.TryAgain()
 	}
-	retry := m.inbox.advance(m.now)
-	if m.busy() || c.rewind && len(c.unacked) == 0 || m.out.Requeue || m.inbox.running == nil && len(m.inbox.waiting) > 0 {
+	if m.busy() || c.rewind && len(c.unacked) == 0 || m.out.Requeue {
 		soon = m.now.Add(time.Microsecond)
 	}
-	return Earliest(m.now, ping, quiet, soon, retry, m.round.resumeAt, m.watchAnswers())
+	return Earliest(m.now, ping, quiet, soon, m.round.resumeAt, m.watchAnswers())
 }
 
 // limit is how long an answer may take.
-func (m *Machine) limit() time.Duration { return (m.cfg.AckTimeout + m.conn.allowance) << m.timeouts }
+func (m *Machine) limit() time.Duration {
+	return backoff.Doubled(m.cfg.AckTimeout+m.conn.allowance, m.timeouts, math.MaxInt64)
+}
 
 // watchAnswers gives up a connection on which an answer is overdue, and otherwise
 // returns when one will be.
@@ -96,8 +108,14 @@ func (m *Machine) Observe(moved, unheard bool, allowance time.Duration) {
 	c := m.conn
 	if c.unheard, c.allowance = unheard, allowance; moved {
 		c.silence, c.normal.since, c.urgent.since = time.Time{}, m.now, m.now
+		if c.version == packet.V311 { // TLS shows nothing of a record until it is whole
+			c.lastMessage = m.now
+		}
 	}
 }
+
+// Receiving says whether part of a packet has arrived.
+func (m *Machine) Receiving(part bool) { m.conn.receiving = part }
 
 // PingWithin sends the keep-alive now if it is due within d.
 func (m *Machine) PingWithin(d time.Duration) {

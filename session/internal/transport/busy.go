@@ -4,6 +4,8 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
+
+	"example.com/dormouse/internal/clock/backoff"
 )
 
 const (
@@ -29,9 +31,6 @@ func (t *turn) end() {
 		t.again.Stop()
 	}
 }
-
-// spread returns a wait of up to d, at random, so that a fleet does not keep step.
-func spread(d time.Duration) time.Duration { return d/2 + rand.N(d/2) }
 
 // onBusy takes the gateway's word that it had no time for the last datagram. The
 // link is alive, then, and to dial again or to try TLS would only add to its load.
@@ -62,7 +61,7 @@ func (s *socket) awaitTurn(now time.Time) {
 		return
 	}
 	t.told.Add(1)
-	t.again = time.AfterFunc(spread(maxCrowded), func() {
+	t.again = time.AfterFunc(backoff.Spread(maxCrowded, rand.Uint64()), func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if !t.since.IsZero() {

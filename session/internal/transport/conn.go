@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/session/internal/route"
 )
 
 // A carrier is a QUIC or TCP connection.
@@ -22,6 +23,8 @@ type carrier interface {
 	// hurry sends what the connection is holding back in hope of a short stay.
 	hurry()
 	traffic() traffic
+	// bytes counts those sent and received, less the headers of IP, UDP and TCP.
+	bytes() uint64
 	// close unblocks every stream. Unless it is clean, the will fires.
 	close(clean bool)
 }
@@ -45,24 +48,23 @@ type Conn struct {
 
 	carrier
 	cfg      *Config
-	endpoint endpoint
+	outcome  route.Outcome
 	tickets  *tickets       // nil over plain TCP
-	floor    time.Time      // what the server's certificate proves of the time
-	fellBack bool           // QUIC could not get through, and TLS did
 	peer     netip.AddrPort // the server, or a proxy
 	source   netip.Addr     // the local address that the kernel last chose
 	rerouted bool           // the routes have changed since the last check
 
-	answer answer
-	path   Path
-	watch  watch
-	quiet  quiet
+	known *route.Path // the router's, from Listen on
+	path  route.Path  // that, or what this handshake showed if it was slower
+	watch watch
+	quiet quiet
 
 	writers []*writer
 	batches chan Batch
 	written chan struct{}
-	moved   atomic.Bool // part of a packet was read, or a long write advanced
-	whole   atomic.Bool // a whole packet was
+	moved   atomic.Bool  // part of a packet was read, or a long write advanced
+	whole   atomic.Bool  // a whole packet was
+	partial atomic.Int32 // streams on which part of one has been read
 
 	version  packet.Version // 0 until Listen
 	screen   Screen
@@ -96,9 +98,10 @@ func (d *dialer) newConn(via carrier, p candidate, t *tickets, gateway bool) (*C
 	c := &Conn{
 		Info:    Info{Broker: p.String(), Address: p.addr, Kind: p.over, Started: d.started},
 		Gateway: gateway, Fallback: p.over != p.Kind, Login: d.login, peer: p.addr,
-		carrier: via, cfg: d.cfg, endpoint: p.endpoint, tickets: t,
+		carrier: via, cfg: d.cfg, tickets: t,
 		batches: make(chan Batch), written: make(chan struct{}, 1), accepted: make(chan struct{}),
 	}
+	c.outcome = route.Outcome{Broker: p.broker, Kind: p.over, Address: p.addr, Fallback: c.Fallback}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	for i, s := range streams {
 		c.writers = append(c.writers, &writer{conn: c, index: i, stream: s})
@@ -122,7 +125,7 @@ func (c *Conn) Write(stream int, p []byte, fin bool) {
 // Buffered returns how many bytes a stream has yet to take.
 func (c *Conn) Buffered(stream int) int { return int(c.writers[stream].backlog.Load()) }
 
-// Written signals that Buffered has fallen.
+// Written signals that Buffered has fallen, or that a ticket has come.
 func (c *Conn) Written() <-chan struct{} { return c.written }
 
 // Batches yields what is read, from Listen on.
@@ -132,8 +135,12 @@ func (c *Conn) Batches() <-chan Batch { return c.batches }
 // change it. It runs on the reader's goroutine, so it may block until ctx ends.
 type Screen func(ctx context.Context, p packet.Packet) error
 
-// Listen starts reading the control stream, once the handshake is over.
-func (c *Conn) Listen(v packet.Version, screen Screen) {
+// Listen starts reading the control stream, once the handshake is over. What the
+// connection learns of a NAT goes into known.
+func (c *Conn) Listen(v packet.Version, screen Screen, known *route.Path) {
+	c.known, c.path = known, *known
+	c.path.Slowest = max(c.path.Slowest, c.outcome.Answer.Took)
+	c.startQuiet(time.Now(), *c.forgotten())
 	c.version, c.screen, c.watch = v, screen, watch{last: c.traffic(), heard: time.Now()}
 	for _, w := range c.writers {
 		c.startReading(w)
@@ -158,8 +165,8 @@ func (c *Conn) Accept(renew bool) {
 	}
 }
 
-// Close unblocks every stream. Unless it is clean, the will fires.
-func (c *Conn) Close(clean bool) { c.close(clean) }
+// Receiving reports whether part of a packet has arrived.
+func (c *Conn) Receiving() bool { return c.partial.Load() > 0 }
 
 // startReading starts the reader of a stream that has been written to.
 func (c *Conn) startReading(w *writer) {
@@ -198,7 +205,8 @@ func (c *Conn) await(done <-chan struct{}) bool {
 
 // read passes a stream's packets to the owner, and its end too if that matters.
 func (c *Conn) read(index int, s io.Reader, vital bool) {
-	r := packet.NewReader(watched{s, &c.moved}, c.version, c.cfg.MaxPacketSize)
+	in := &watched{Reader: s, conn: c}
+	r := packet.NewReader(in, c.version, c.cfg.MaxPacketSize)
 	r.Notes, r.SkipLarge, r.Lenient = c.Gateway, true, true
 	for {
 		b := Batch{Stream: index}
@@ -215,6 +223,7 @@ func (c *Conn) read(index int, s io.Reader, vital bool) {
 			}
 		}
 		last := b.Err != nil
+		in.setPartial(!last && r.Buffered() > 0)
 		if !vital && errors.Is(b.Err, io.EOF) {
 			b.Err = nil
 		}
@@ -254,16 +263,27 @@ func (c *Conn) Stop() {
 	c.wg.Wait()
 }
 
-// watched raises a flag whenever its reader yields bytes.
+// watched tells a connection whenever its reader yields bytes.
 type watched struct {
 	io.Reader
-	moved *atomic.Bool
+	conn    *Conn
+	partial bool
 }
 
-func (w watched) Read(p []byte) (int, error) {
+func (w *watched) Read(p []byte) (int, error) {
 	n, err := w.Reader.Read(p)
 	if n > 0 {
-		w.moved.Store(true)
+		w.conn.moved.Store(true)
+		w.setPartial(true)
 	}
 	return n, err
+}
+
+func (w *watched) setPartial(now bool) {
+	if now && !w.partial {
+		w.conn.partial.Add(1)
+	} else if !now && w.partial {
+		w.conn.partial.Add(-1)
+	}
+	w.partial = now
 }

@@ -13,45 +13,70 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/route"
 )
 
 // A dialer makes one connection, on a goroutine of its own.
 type dialer struct {
-	cfg      *Config
-	floor    time.Time
-	started  time.Time
-	heard    *atomic.Bool // set whenever a server is
-	login    packet.Login
-	failures int // in a row
-	// restart is how much longer a fleet may be returning to a restarted server. QUIC
-	// worked a moment ago, so until then silence means a queue and not a firewall.
-	restart time.Duration
-	// offer hands the owner a connection to write early data on. Until dial
-	// returns that connection, it is the dialer's to close.
-	offer func(*Conn)
+	*route.Plan
+	cfg     *Config
+	started time.Time
+	heard   *atomic.Bool // set whenever a server is
+	// news takes a connection to write early data on. Until it is the result, that is the dialer's to close.
+	news   chan<- Dialed
+	login  packet.Login
+	silent []int // see route.Outcome
 }
 
 // A candidate is one way to reach a broker.
 type candidate struct {
 	endpoint
-	over  Kind
-	addr  netip.AddrPort // zero if only a proxy or the program's dialer knows it
-	stale bool           // the address is from memory, and may be another server's by now
-	early bool           // the first flight may carry MQTT; only one candidate may, so CONNECT goes once
+	broker int // its place in the settings
+	over   Kind
+	addr   netip.AddrPort // zero if only a proxy or the program's dialer knows it
+	stale  bool           // the address is from memory, and may be another server's by now
+	early  bool           // the first flight may carry MQTT; only one candidate may, so CONNECT goes once
 }
 
 func (p *candidate) route() *reach.Route {
 	return &reach.Route{Broker: p.endpoint, Over: p.over, Addr: p.addr}
 }
 
+func (d *dialer) run(ctx context.Context) Dialed {
+	dial := d.dial
+	if d.Probe {
+		dial = d.probe
+	}
+	c, err := dial(ctx)
+	if err != nil {
+		return Dialed{Final: true, Outcome: route.Outcome{Silent: d.silent, Err: err}}
+	}
+	result := Dialed{Final: true, Outcome: c.outcome}
+	if result.Silent = d.silent; !d.Probe {
+		result.Conn = c
+	}
+	return result
+}
+
+// probe shakes hands over QUIC, and leaves.
+func (d *dialer) probe(ctx context.Context) (*Conn, error) {
+	r := d.newRace(ctx, d.Routes[0])
+	defer r.end()
+	c, err := d.attempt(candidate{endpoint: r.endpoint, broker: r.plan.Broker, over: QUIC, addr: r.plan.Address}, r)
+	if err == nil {
+		c.close(true)
+	}
+	return c, err
+}
+
 // dial tries each broker in turn. The error is failure.ErrDenied only if all were.
-func (d *dialer) dial(ctx context.Context, endpoints []endpoint) (_ *Conn, err error) {
+func (d *dialer) dial(ctx context.Context) (_ *Conn, err error) {
 	if d.login, err = d.cfg.Login(ctx); err != nil {
 		return nil, err
 	}
 	var errs []error
-	for _, e := range endpoints {
-		c, err := d.connect(d.newRace(ctx, e, len(endpoints)))
+	for _, plan := range d.Routes {
+		c, err := d.connect(d.newRace(ctx, plan))
 		if err == nil {
 			return c, nil
 		}
@@ -85,15 +110,15 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 	}
 	wg.Wait()
 	if r.winner != nil {
-		r.winner.fellBack = triedUDP && r.lastQUIC().IsZero()
+		if r.winner.outcome.FellBack = r.winner.Kind != QUIC && triedUDP && r.lastQUIC().IsZero(); r.winner.outcome.FellBack {
+			d.cfg.Logger.Warn("QUIC does not get through: using TLS", "broker", r.winner.Broker)
+		}
 		return r.winner, nil
 	}
 	// A caller that gives up first has found the same silence, unless something refused.
 	refused := slices.ContainsFunc(r.errs, func(err error) bool { return errors.Is(err, syscall.ECONNREFUSED) })
-	if r.ctx.Err() != nil && !refused && time.Since(began) >= minDial/2 {
-		hints := d.cfg.Store.Hints(r.String())
-		hints.Path.timedOut()
-		d.cfg.Store.SetHints(r.String(), hints)
+	if r.ctx.Err() != nil && !refused && time.Since(began) >= route.MinDial/2 {
+		d.silent = append(d.silent, r.plan.Broker)
 	}
 	return nil, explain(r.endpoint, r.errs)
 }
@@ -102,7 +127,7 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 // the certificate, and without the ticket if the server choked on that.
 func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 	ctx := r.ctx
-	clock := reach.NewTrust(d.cfg.TLS, d.floor)
+	clock := reach.NewTrust(d.cfg.TLS, d.Floor)
 	useTicket := true
 	for {
 		var (
@@ -120,7 +145,7 @@ func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 		}
 		switch {
 		case err == nil:
-			c.floor, c.source = clock.Proven, d.cfg.System.Source(c.peer)
+			c.outcome.Floor, c.source = clock.Proven, d.cfg.System.Source(c.peer)
 			return c, nil
 		case ctx.Err() == nil && clock.Mend(err):
 		case ctx.Err() == nil && t != nil && t.saved != nil && isHandshakeFailure(err):

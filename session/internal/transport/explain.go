@@ -69,6 +69,8 @@ func describeClose(err error) error {
 		code = uint64(e.ErrorCode)
 	} else if why := reach.Refusal(err); why != "" { // under TLS 1.3 the verdict on our certificate comes after the handshake
 		return failure.Denied(failure.Mark(errors.New(why), err))
+	} else if _, ok := errors.AsType[*quic.StatelessResetError](err); ok {
+		return failure.Mark(err, failure.ErrReset)
 	} else if reach.IsReset(err) {
 		return failure.Mark(failure.ErrHungUp, err)
 	} else {
@@ -86,12 +88,4 @@ func describeClose(err error) error {
 		return failure.Denied(fmt.Errorf("the server closed the connection: %w", failure.Reason(reason, "")))
 	}
 	return failure.Disconnected(reason, "")
-}
-
-// isRestart reports whether err may have come to a whole fleet at once: the server
-// or its broker is stopping or full, or has lost its state.
-func isRestart(err error) bool {
-	_, reset := errors.AsType[*quic.StatelessResetError](err)
-	hungUp := errors.Is(err, failure.ErrHungUp) && !errors.Is(err, failure.ErrRedial)
-	return reset || hungUp || failure.HasReason(err, packet.ServerShuttingDown) || failure.HasReason(err, packet.ServerBusy)
 }

@@ -3,6 +3,8 @@ package transport
 import (
 	"cmp"
 	"time"
+
+	"example.com/dormouse/session/internal/route"
 )
 
 // large tells part of a message from a ping or an acknowledgement, in bytes.
@@ -14,25 +16,11 @@ const maxStall = 2 * time.Minute
 // traffic is a carrier's running counts. They are all zero if it has none.
 type traffic struct {
 	packets   uint64 // received, of any kind
-	bytes     uint64 // sent and received, less the headers of IP, UDP and TCP
+	bytes     uint64 // over TCP, see carrier
 	bulk      uint64 // bytes acknowledged or received, roughly
 	putOff    uint64 // times that the server has said it is busy
 	roundTrip time.Duration
 	repeating bool // something that the server has not acknowledged, whatever else it sends
-}
-
-// Progress is the one measure of whether a connection is alive: bytes
-// acknowledged or received, at any layer and in either direction. Slow is not dead.
-type Progress struct {
-	// Moved says that a message has made headway since the last look, or is waiting its turn.
-	Moved bool
-	// Bulk says that it was more than a few small packets.
-	Bulk bool
-	// Unheard says that the server has yet to acknowledge something, even at the
-	// level of packets.
-	Unheard bool
-	// Allowance is what the path, and its queues just now, add to any wait.
-	Allowance time.Duration
 }
 
 // A watch is what a connection has seen of its server.
@@ -49,9 +37,9 @@ type watch struct {
 }
 
 // Progress looks at the connection. Its handshake must be over.
-func (c *Conn) Progress(now time.Time) Progress {
+func (c *Conn) Progress(now time.Time) route.Progress {
 	t, w := c.traffic(), &c.watch
-	p := Progress{Moved: c.moved.Swap(false), Allowance: max(c.path.Allowance(), 4*t.roundTrip)}
+	p := route.Progress{Moved: c.moved.Swap(false), Allowance: max(c.path.Allowance(), 4*t.roundTrip)}
 	if t.putOff != w.last.putOff {
 		p.Moved, w.last.putOff, w.putOff = true, t.putOff, now
 	}
@@ -76,14 +64,14 @@ func (c *Conn) Progress(now time.Time) Progress {
 		}
 		w.last.packets, w.heard, w.wrote = t.packets, now, false
 	} else {
-		p.Unheard = w.wrote || !c.cfg.quiet() && t.packets > 0 && now.Sub(w.heard) > defaultHeartbeat
+		p.Unheard = w.wrote || !c.cfg.Quiet() && t.packets > 0 && now.Sub(w.heard) > defaultHeartbeat
 	}
 	p.Unheard = p.Unheard || t.repeating
 	return p
 }
 
-// Bytes returns how many have crossed, or 0 if that is not known.
-func (c *Conn) Bytes() uint64 { return c.traffic().bytes }
+// Bytes returns how many have crossed, or 0 if that is not known. Any goroutine may ask.
+func (c *Conn) Bytes() uint64 { return c.bytes() }
 
 // onWrite notes something that the server must acknowledge.
 func (w *watch) onWrite(now time.Time) {

@@ -37,7 +37,7 @@ func (d *dialer) quicConfig() *quic.Config {
 		down = -1 // none
 	}
 	ping := defaultHeartbeat
-	if d.cfg.quiet() {
+	if d.cfg.Quiet() {
 		ping = 2 * d.cfg.KeepAlive // which quic-go cuts to half of the server's idle timeout
 	}
 	return &quic.Config{
@@ -59,18 +59,18 @@ func (d *dialer) quicConfig() *quic.Config {
 }
 
 func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *reach.Trust, r *race) (_ *Conn, err error) {
-	early := p.early && t.early && (d.cfg.EarlyData == earlyAlways || d.cfg.EarlyData == earlyAuto && t.gateway)
+	early := p.early && t.early && (d.cfg.EarlyToAny || d.cfg.EarlyToGateway && t.gateway)
 	// Early data that waited for a server would pass, to quic-go, for a round trip of
 	// that length. Nor would it gain time, since a restarted gateway holds it.
-	early = early && d.restart <= 0
+	early = early && d.Restart <= 0
 	udp, err := d.cfg.System.Listen(p.route().UDP())
 	if err != nil {
 		return nil, err
 	}
-	s := newSocket(udp, r.path, r.onQUIC)
+	s := newSocket(udp, r.plan.Path, r.onQUIC)
 	t.dialect.Store(t.gateway)
-	s.marking, s.trim, s.holder.On = t.gateway, &t.dialect, early && t.gateway && !d.cfg.Will
-	s.crowded = d.restart > 0
+	s.marking, s.trim, s.holder.On = t.gateway, &t.dialect, early && t.gateway && d.cfg.Will == nil
+	s.crowded = d.Restart > 0
 	r.join(s)
 	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s, ConnectionIDGenerator: noIDs{}}}
 	defer func() {
@@ -95,7 +95,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	var conn *Conn
 	s.beforeAnswer(func() { conn, _ = d.newConn(q, p, t, t.gateway) }) // without a stream, wait for the handshake
 	if conn != nil {
-		d.offer(conn)
+		d.news <- Dialed{Conn: conn, Outcome: conn.outcome}
 	}
 	opened()
 	select {
@@ -118,7 +118,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 		}
 	}
 	conn.secured(state.TLS, clock)
-	conn.answer = s.firstAnswer()
+	conn.outcome.Answer = s.firstAnswer()
 	if offered && state.Used0RTT {
 		conn.Handshake = Early
 	} else if offered {
@@ -156,9 +156,14 @@ func (q *quicConn) traffic() traffic {
 		q.packets, q.bulk = stats.PacketsReceived, q.socket.largeSent.Load()+q.socket.largeReceived.Load()
 	}
 	return traffic{
-		packets: q.packets, bytes: stats.BytesSent + stats.BytesReceived, bulk: q.bulk * large,
+		packets: q.packets, bulk: q.bulk * large,
 		putOff: q.socket.turn.told.Load(), roundTrip: max(stats.SmoothedRTT, stats.LatestRTT),
 	}
+}
+
+func (q *quicConn) bytes() uint64 {
+	stats := q.conn.ConnectionStats()
+	return stats.BytesSent + stats.BytesReceived
 }
 
 func (q *quicConn) close(clean bool) {

@@ -4,7 +4,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/session/internal/route"
 )
 
 // quiet is the state of a connection that is silent between its keep-alives,
@@ -41,12 +43,12 @@ func (c *Conn) startQuiet(now time.Time, forgotten time.Duration) {
 	q.learned, q.own = now, 0
 }
 
-// forgotten returns where a path keeps what is known of this connection's NAT.
-func (c *Conn) forgotten(p *Path) *time.Duration {
+// forgotten returns what is remembered of this connection's NAT.
+func (c *Conn) forgotten() *time.Duration {
 	if c.Kind == QUIC {
-		return &p.UDPForgotten
+		return &c.known.UDPForgotten
 	}
-	return &p.TCPForgotten
+	return &c.known.TCPForgotten
 }
 
 // backUpHeartbeat stands in for quic-go's keep-alive, which waits for longer than
@@ -60,7 +62,7 @@ func (c *Conn) backUpHeartbeat(now time.Time) {
 
 // keepReachable sends the heartbeats of a quiet client. One that only publishes
 // has none, unless being forgotten has proved to cost more.
-func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a Advice) {
+func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a route.Advice) {
 	q, w := &conn.quiet, &conn.watch
 	called, silent := w.called, now.Sub(w.heard)
 	w.called = 0
@@ -70,10 +72,9 @@ func (c *Connector) keepReachable(now time.Time, conn *Conn, listening bool) (a 
 	if called > lookSlack {
 		w.broken = 0
 	}
-	if q.forgotten > 0 && now.Sub(q.learned) > min(retestFirst<<min(c.retests, 8), retestAfter) {
+	if q.forgotten > 0 && now.Sub(q.learned) > backoff.Doubled(retestFirst, c.retests, retestAfter) {
 		c.retests += 2
-		c.rememberNAT(conn, 0)
-		q.forgotten, q.learned = 0, now
+		*conn.forgotten(), q.forgotten, q.learned = 0, 0, now
 	}
 	if w.wrote || !listening && !c.costlyNAT {
 		return a
@@ -128,13 +129,7 @@ func (c *Connector) onForgotten(now time.Time, conn *Conn, silence time.Duration
 	conn.quiet.forgot(silence)
 	conn.quiet.own = 0
 	conn.quiet.learned, c.costlyNAT = now, c.costlyNAT || silence <= worthKeeping
-	c.rememberNAT(conn, conn.quiet.forgotten)
-}
-
-func (c *Connector) rememberNAT(conn *Conn, silence time.Duration) {
-	hints := c.cfg.Store.Hints(conn.Broker)
-	*conn.forgotten(&hints.Path) = silence
-	c.cfg.Store.SetHints(conn.Broker, hints)
+	*conn.forgotten() = conn.quiet.forgotten
 }
 
 func (c *Conn) tell(kind packet.NoteKind, d time.Duration) {

@@ -1,24 +1,23 @@
 package transport
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"example.com/dormouse/session/internal/route"
 )
 
 // A race is the state that the candidates of one broker share. It lasts for as
 // long as any of them is hearing from the server.
 type race struct {
 	endpoint
-	hints Hints
-	path  Path
+	plan route.Route
 
 	ctx      context.Context
 	cancel   context.CancelFunc
-	timeout  time.Duration
 	timer    *time.Timer
 	progress *atomic.Bool // the dialer's
 
@@ -34,19 +33,10 @@ type race struct {
 	errs    []error
 }
 
-// newRace starts the race to one of so many brokers.
-func (d *dialer) newRace(ctx context.Context, e endpoint, brokers int) *race {
-	r := &race{endpoint: e, progress: cmp.Or(d.heard, new(atomic.Bool)), hints: d.cfg.Store.Hints(e.String()), failed: make(chan struct{}, 1), quicEnded: make(chan struct{}, 1)}
-	r.path = r.hints.Path
-	if r.timeout = r.path.dial(); brokers > 1 {
-		// Each wake must reach every broker, however long the first has been down.
-		r.path.Timeouts = min(r.path.Timeouts, uint8(min(d.failures, maxDoublings)))
-		r.timeout = r.path.dial() / 2
-	} else if d.restart > 0 {
-		r.timeout = max(r.timeout, restartTakes/2) // a new dial would only add to the server's queue
-	}
+func (d *dialer) newRace(ctx context.Context, plan route.Route) *race {
+	r := &race{endpoint: d.cfg.Brokers[plan.Broker], plan: plan, progress: d.heard, failed: make(chan struct{}, 1), quicEnded: make(chan struct{}, 1)}
 	r.ctx, r.cancel = context.WithCancel(ctx)
-	r.timer = time.AfterFunc(r.timeout, r.cancel)
+	r.timer = time.AfterFunc(r.plan.Timeout, r.cancel)
 	return r
 }
 
@@ -58,7 +48,7 @@ func (r *race) end() {
 // onProgress gives the race its whole time again.
 func (r *race) onProgress() {
 	if r.ctx.Err() == nil {
-		r.timer.Reset(r.timeout)
+		r.timer.Reset(r.plan.Timeout)
 		r.progress.Store(true)
 	}
 }
@@ -98,11 +88,11 @@ func (r *race) giveWay(ctx context.Context, roundTrip time.Duration) {
 		s.nudge(roundTrip)
 	}
 	const headStart, most = 50 * time.Millisecond, 2 * time.Second
-	for until := time.Now().Add(min(2*overdue(roundTrip)+headStart, most)); ; {
+	for until := time.Now().Add(min(2*route.Overdue(roundTrip)+headStart, most)); ; {
 		r.mu.Lock()
 		trying := r.quics > 0
 		if !r.heard.IsZero() {
-			until = later(until, r.heard.Add(max(r.path.fallback(), 2*roundTrip)))
+			until = later(until, r.heard.Add(max(r.plan.Path.Fallback(), 2*roundTrip)))
 		}
 		r.mu.Unlock()
 		if !trying || !time.Now().Before(until) {
@@ -141,7 +131,7 @@ func (r *race) finish(p candidate, c *Conn, err error) {
 	case r.winner == nil:
 		r.winner = c
 	default:
-		c.Close(false)
+		c.close(false)
 	}
 }
 

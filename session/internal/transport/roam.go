@@ -2,21 +2,13 @@ package transport
 
 import (
 	"errors"
-	"math/rand/v2"
 	"net"
 	"net/netip"
 	"time"
 
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/route"
 )
-
-// Advice is what the owner should do for a connection. The zero value is nothing.
-type Advice struct {
-	Ping       bool          // send something, to show the server the way
-	PingWithin time.Duration // send the keep-alive now, if it is due that soon
-	Reconnect  bool          // leave in good order, and dial again
-	Lost       error         // give it up
-}
 
 // minSuspend is the shortest suspend that counts. Both clocks are read at
 // slightly different times.
@@ -29,18 +21,16 @@ func (c *Connector) timeSuspended() time.Duration { return c.cfg.System.Uptime()
 // Check looks for what raises no event: a suspend, and a heartbeat that is due. The
 // owner calls it every second or so, with nil unless a handshake is over.
 // Listening says that the client must stay reachable.
-func (c *Connector) Check(now time.Time, conn *Conn, listening bool) (a Advice) {
+func (c *Connector) Check(now time.Time, conn *Conn, listening bool) (a route.Advice) {
 	slept := c.timeSuspended()
-	suspended := slept-c.slept > minSuspend
-	if c.slept = slept; suspended {
-		c.Reset()
-	}
-	switch {
+	slept, c.slept = slept-c.slept, slept
+	switch a.Heard = c.heard.Swap(false); {
+	case slept > minSuspend:
+		a.Suspended = slept
+		return a
 	case conn == nil:
 		return a
-	case suspended:
-		a.Lost = failure.Mark(errors.New("the system was suspended"), failure.ErrRedial)
-	case c.cfg.quiet():
+	case c.cfg.Quiet():
 		a = c.keepReachable(now, conn, listening)
 	default:
 		conn.backUpHeartbeat(now)
@@ -56,12 +46,9 @@ func (c *Connector) Routes() <-chan struct{} { return c.routes }
 
 // OnRoutes follows the device to a new network. A QUIC connection moves with
 // its next packet, whatever that holds. A TCP one has to be replaced.
-func (c *Connector) OnRoutes(now time.Time, conn *Conn) (a Advice) {
+func (c *Connector) OnRoutes(now time.Time, conn *Conn) (a route.Advice) {
 	if conn == nil {
-		if soon := now.Add(rand.N(MinBackoff)); !c.denied && soon.Before(c.retryAt) {
-			c.retryAt = soon
-		}
-		return a
+		return route.Advice{Rerouted: true}
 	}
 	switch old, source := conn.source, c.cfg.System.Source(conn.peer); {
 	case source == old:

@@ -8,16 +8,6 @@ import (
 	"time"
 )
 
-// lookupEvery is how many connections trust a remembered address.
-const lookupEvery = 32
-
-// After UDP has proved blocked, TLS goes first for this many connections or
-// this long, whichever ends sooner, since the clock may be wrong.
-const (
-	skipQUICTimes = 20
-	skipQUICFor   = 6 * time.Hour
-)
-
 // A schedule starts the candidates of one race, each at its time or when the one
 // before it fails. Its methods that return a bool report whether the race goes on.
 type schedule struct {
@@ -28,7 +18,6 @@ type schedule struct {
 	stagger  time.Duration // between addresses
 
 	primary, fallback Kind
-	recall            bool             // the first address is from memory
 	addrs             []netip.AddrPort // tried over primary
 	fallen            int              // how many of them were tried over fallback
 }
@@ -36,12 +25,10 @@ type schedule struct {
 // candidates yields the ways to a broker, each when its turn comes.
 func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 	return func(yield func(candidate) bool) {
-		// Connections may keep failing at an address that still shakes hands.
-		e, saved, failing := r.endpoint, r.hints, d.failures > 1
+		e, saved := r.endpoint, r.plan
 		s := &schedule{
 			race: r, yield: yield, start: time.Now(), primary: e.Kind, fallback: TLS,
-			recall:   saved.Address.IsValid() && saved.Connections%lookupEvery != 0 && !failing,
-			patience: max(r.path.fallback(), d.restart), stagger: r.path.stagger(),
+			patience: max(saved.Path.Fallback(), d.Restart), stagger: saved.Path.Stagger(),
 		}
 		if d.cfg.Network.ByName(e) != nil {
 			if e.Kind == QUIC {
@@ -50,10 +37,10 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 			s.try(s.primary, netip.AddrPort{})
 			return
 		}
-		if e.Kind == QUIC && skipsQUIC(saved, s.start) {
+		if e.Kind == QUIC && saved.TLSFirst {
 			s.primary, s.fallback = TLS, QUIC
 		}
-		if s.recall && (!s.tryEach(saved.Address) || !s.wait(2*s.stagger)) {
+		if s.plan.Recall && (!s.tryEach(saved.Address) || !s.wait(2*s.stagger)) {
 			return
 		}
 
@@ -62,7 +49,7 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 		resolved := make(chan struct{})
 		go func() {
 			defer close(resolved)
-			found, err = d.resolve(r, failing)
+			found, err = d.resolve(r)
 		}()
 		// What blocks UDP may block DNS too, so a remembered address does not wait for it.
 		select {
@@ -82,7 +69,7 @@ func (d *dialer) candidates(r *race) iter.Seq[candidate] {
 				return
 			}
 		}
-		if !s.recall {
+		if !s.plan.Recall {
 			// The lookup crossed the same link, and may be all that is known of it.
 			s.start, s.stagger = time.Now(), max(s.stagger, min(2*time.Since(s.start), s.patience))
 		}
@@ -110,7 +97,7 @@ func (s *schedule) try(over Kind, addr netip.AddrPort) bool {
 	default:
 	}
 	first := len(s.addrs) == 0
-	if s.yield != nil && !s.yield(candidate{endpoint: s.endpoint, over: over, addr: addr, stale: first && s.recall, early: first}) {
+	if s.yield != nil && !s.yield(candidate{endpoint: s.endpoint, broker: s.plan.Broker, over: over, addr: addr, stale: first && s.plan.Recall, early: first}) {
 		s.yield = nil
 	}
 	return s.yield != nil
@@ -136,8 +123,8 @@ func (s *schedule) fallBack() {
 	if s.Kind != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
 	}
-	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.path.fallback(); heard = s.lastQUIC() {
-		if !s.wait(heard.Add(s.path.fallback()).Sub(s.start)) {
+	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.plan.Path.Fallback(); heard = s.lastQUIC() {
+		if !s.wait(heard.Add(s.plan.Path.Fallback()).Sub(s.start)) {
 			return
 		}
 	}
@@ -149,24 +136,19 @@ func (s *schedule) fallBack() {
 	}
 }
 
-func skipsQUIC(b Hints, now time.Time) bool {
-	left := b.SkipQUICUntil.Sub(now)
-	return b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor
-}
-
 // resolve returns a few of a broker's addresses.
-func (d *dialer) resolve(r *race, shuffle bool) ([]netip.AddrPort, error) {
+func (d *dialer) resolve(r *race) ([]netip.AddrPort, error) {
 	if addr, ok := r.Address(); ok {
 		return []netip.AddrPort{addr}, nil
 	}
-	limit := r.timeout
-	if r.hints.Address.IsValid() {
+	limit := r.plan.Timeout
+	if r.plan.Address.IsValid() {
 		limit /= 2 // which leaves time to try that
 	}
 	ctx, cancel := context.WithTimeout(r.ctx, limit)
 	defer cancel()
-	addrs, err := r.Resolve(ctx, d.cfg.System.Lookup, shuffle)
-	if err == nil && !r.hints.Address.IsValid() {
+	addrs, err := r.Resolve(ctx, d.cfg.System.Lookup, r.plan.Shuffle)
+	if err == nil && !r.plan.Address.IsValid() {
 		r.onProgress()
 	}
 	return addrs, err

@@ -4,35 +4,41 @@ import (
 	"context"
 	"math"
 	"net/netip"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/route"
+	"example.com/dormouse/session/internal/settings"
 )
 
-// hinted is a Store with the same hints for every broker.
-type hinted struct {
-	Store
-	hints Hints
+// planned returns the dialer and the race of a client's next dial.
+func planned(t *testing.T, host string, known persist.Broker) (*dialer, *race) {
+	cfg := &settings.Client{Brokers: []reach.Broker{{Kind: QUIC, Host: host, Port: 1}}}
+	plan := route.New(cfg, persist.SessionState{}, func(string) persist.Broker { return known }, nil).Plan(time.Now())
+	d := &dialer{cfg: &Config{Client: cfg}, Plan: plan, heard: new(atomic.Bool)}
+	return d, d.newRace(t.Context(), plan.Routes[0])
 }
-
-func (h hinted) Hints(string) Hints { return h.hints }
 
 func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) {
 	for fault, want := range map[string]time.Duration{
-		"silence": minFallback, "silence, from DNS too": minFallback, "silence on a slow path": 5 * time.Second,
+		"silence": time.Second, "silence, from DNS too": time.Second, "silence on a slow path": 5 * time.Second,
 		"a refusal": 0, "a restart": 20 * time.Second,
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			e, addr := endpoint{Kind: QUIC, Host: "gateway.example", Port: 1}, netip.MustParseAddrPort("127.0.0.1:1")
-			hints := Hints{Connections: 1, Address: addr}
+			addr := netip.MustParseAddrPort("127.0.0.1:1")
+			hints := persist.Broker{Flight: 1, Address: addr}
 			if fault == "silence on a slow path" {
 				hints.Path.Slowest = 2 * time.Second
 			}
-			d := &dialer{cfg: &Config{Store: hinted{hints: hints}}}
+			d, r := planned(t, "gateway.example", hints)
 			if fault == "a restart" {
-				d.restart = want
+				d.Restart = want
+				r.timer.Reset(time.Minute)
 			}
 			d.cfg.System.Lookup = func(ctx context.Context, _, _ string) ([]netip.Addr, error) {
 				if fault == "silence, from DNS too" {
@@ -40,7 +46,7 @@ func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) 
 				}
 				return []netip.Addr{addr.Addr()}, ctx.Err()
 			}
-			r, began, last := d.newRace(t.Context(), e, 1), time.Now(), candidate{}
+			began, last := time.Now(), candidate{}
 			defer r.end()
 			for last = range d.candidates(r) {
 				if r.start(last); last.over == TLS {
@@ -58,7 +64,7 @@ func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) 
 
 func TestTheIdleTimeoutExceedsTheKeepAlive(t *testing.T) {
 	for _, keepAlive := range []time.Duration{0, time.Minute, math.MaxUint16 * time.Second} {
-		if idle := (&dialer{cfg: &Config{KeepAlive: keepAlive}}).quicConfig().MaxIdleTimeout; idle <= keepAlive*3/2 {
+		if idle := (&dialer{cfg: &Config{Client: &settings.Client{KeepAlive: keepAlive}}}).quicConfig().MaxIdleTimeout; idle <= keepAlive*3/2 {
 			t.Errorf("the idle timeout is %v for a keep-alive of %v", idle, keepAlive)
 		}
 	}
@@ -66,8 +72,7 @@ func TestTheIdleTimeoutExceedsTheKeepAlive(t *testing.T) {
 
 func TestNoFallbackAddsToTheLoadOfABusyServer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d := &dialer{cfg: &Config{Store: hinted{}}}
-		r := d.newRace(t.Context(), endpoint{Kind: QUIC, Host: "127.0.0.1", Port: 1}, 1)
+		d, r := planned(t, "127.0.0.1", persist.Broker{})
 		defer r.end()
 		defer time.AfterFunc(5*time.Second, r.end).Stop()
 		for p := range d.candidates(r) {

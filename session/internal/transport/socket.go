@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -10,7 +11,9 @@ import (
 
 	"github.com/quic-go/quic-go"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/datagram"
+	"example.com/dormouse/session/internal/route"
 )
 
 const (
@@ -42,11 +45,11 @@ type socket struct {
 
 	mu      sync.Mutex
 	to      net.Addr
-	sendErr error       // from the last send
-	marking bool        // the server is the gateway: see datagram.Mark
-	hellos  []time.Time // when the first flight left, and each copy
-	refused int         // how many of those a busy gateway has turned away
-	answer  answer      // zero until the server's first
+	sendErr error        // from the last send
+	marking bool         // the server is the gateway: see datagram.Mark
+	hellos  []time.Time  // when the first flight left, and each copy
+	refused int          // how many of those a busy gateway has turned away
+	answer  route.Answer // zero until the server's first
 
 	flight          datagram.Flight
 	seen            datagram.Seen
@@ -63,10 +66,10 @@ type socket struct {
 	turn      turn
 }
 
-func newSocket(c net.PacketConn, path Path, onHeard func(time.Duration)) *socket {
+func newSocket(c net.PacketConn, path route.Path, onHeard func(time.Duration)) *socket {
 	s := &socket{PacketConn: c, onHeard: onHeard, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
-	s.wait, s.waitAgain = path.resend()
-	s.postponer.Patience = overdue(path.Slowest)
+	s.wait, s.waitAgain = path.Resend()
+	s.postponer.Patience = route.Overdue(path.Slowest)
 	return s
 }
 
@@ -110,7 +113,7 @@ func (s *socket) onOther() {
 	wanted := s.overdue != nil
 	s.stopResending()            // if the handshake is not over, quic-go will try again
 	if !s.answered() && wanted { // it followed the answer, which must be lost
-		s.wait = minResend
+		s.wait = route.MinResend
 		s.resendWhenDue(time.Now())
 	}
 }
@@ -132,9 +135,9 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 		if !marked { // the time spent in a gateway's queue says nothing of the path
 			mark = s.refused
 		}
-		s.answer = answer{took: max(now.Sub(s.hellos[min(mark, last)]), 1), toCopy: mark > 0, doubtful: !marked && last > mark}
-		if s.waitAgain = overdue(s.answer.took); s.answer.doubtful {
-			s.waitAgain = min(s.waitAgain, max(s.wait, overdue(now.Sub(s.hellos[last]))))
+		s.answer = route.Answer{Took: max(now.Sub(s.hellos[min(mark, last)]), 1), ToCopy: mark > 0, Doubtful: !marked && last > mark}
+		if s.waitAgain = route.Overdue(s.answer.Took); s.answer.Doubtful {
+			s.waitAgain = min(s.waitAgain, max(s.wait, route.Overdue(now.Sub(s.hellos[last]))))
 		}
 		s.postponer.Patience = max(s.postponer.Patience, s.waitAgain)
 	}
@@ -142,7 +145,7 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 		s.holding.Stop()
 	}
 	if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
-		s.holding = time.AfterFunc(max(minHold, s.answer.took/3), s.release)
+		s.holding = time.AfterFunc(max(minHold, s.answer.Took/3), s.release)
 	}
 	s.flight.Received()
 	s.postponer.Received(now)
@@ -150,10 +153,10 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 	s.stopResending()
 }
 
-func (s *socket) answered() bool { return s.answer.took != 0 }
+func (s *socket) answered() bool { return s.answer.Took != 0 }
 
 // firstAnswer returns how long the server took, once it has answered.
-func (s *socket) firstAnswer() answer {
+func (s *socket) firstAnswer() route.Answer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.answer
@@ -184,7 +187,7 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	if s.to = to; s.hellos == nil {
 		s.hellos = append(s.hellos, now)
 	}
-	if !s.answered() && now.Sub(s.hellos[0]) > minResend && s.holder.Defer(p) {
+	if !s.answered() && now.Sub(s.hellos[0]) > route.MinResend && s.holder.Defer(p) {
 		return n, nil
 	}
 	if !s.flight.Admit(p, now) {
@@ -228,9 +231,9 @@ func (s *socket) resendWhenDue(now time.Time) {
 	if s.overdue != nil {
 		return
 	}
-	wait := s.wait << min(max(s.copies+1-steadyCopies, 0), 8)
+	wait := backoff.Doubled(s.wait, s.copies+1-steadyCopies, 256*s.wait)
 	if s.crowded && !s.answered() { // seldom, evenly spread, and yet never so seldom that the server idles
-		wait = max(s.wait, spread(min(crowdedResend<<min(s.copies, 8), maxCrowded)))
+		wait = max(s.wait, backoff.Spread(backoff.Doubled(crowdedResend, s.copies, maxCrowded), rand.Uint64()))
 	}
 	var timer *time.Timer
 	timer = time.AfterFunc(s.flight.Sent().Add(wait).Sub(now), func() {
@@ -272,7 +275,7 @@ func (s *socket) nudge(roundTrip time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.answered() && s.overdue != nil {
-		s.waitAgain, s.copies = min(s.waitAgain, overdue(roundTrip)), 0
+		s.waitAgain, s.copies = min(s.waitAgain, route.Overdue(roundTrip)), 0
 		s.sendCopy()
 	}
 }

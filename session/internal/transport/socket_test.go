@@ -9,6 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"example.com/dormouse/session/internal/route"
+
 	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/reach"
 )
@@ -39,7 +41,7 @@ func TestAFirstFlightIsSentAgainOnlyWhenTheAnswerIsOverdue(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				conn := &timedConn{start: time.Now()}
-				s := newSocket(conn, Path{Fastest: c.slowest, Slowest: c.slowest}, func(time.Duration) {})
+				s := newSocket(conn, route.Path{Fastest: c.slowest, Slowest: c.slowest}, func(time.Duration) {})
 				defer time.AfterFunc(c.answer, func() { s.onHandshake(datagram.Size, 0, false) }).Stop()
 				for _, gap := range []time.Duration{0, 200 * ms, 0, 400 * ms, 0, 800 * ms, 0} { // as quic-go sends them
 					time.Sleep(gap)
@@ -63,7 +65,7 @@ func TestQUICSeesOnlyABareSocket(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := newSocket(udp, Path{}, nil)
+	s := newSocket(udp, route.Path{}, nil)
 	defer s.Close()
 	if _, ok := net.PacketConn(s).(syscall.Conn); ok {
 		t.Error("the socket offers its descriptor")

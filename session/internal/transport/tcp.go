@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/session/internal/route"
 )
 
 // A tcpConn is a connection of any kind but QUIC, and its one stream.
@@ -38,7 +39,7 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	}()
 	r.onProgress()
 	tuneTCP(c)
-	if tcp, ok := c.(*net.TCPConn); ok && !d.cfg.quiet() {
+	if tcp, ok := c.(*net.TCPConn); ok && !d.cfg.Quiet() {
 		// Where the kernel gives no counts, only its own verdict finds an idle link dead.
 		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: defaultHeartbeat, Interval: defaultHeartbeat / 4, Count: 16})
 	}
@@ -47,7 +48,7 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	if err != nil {
 		return nil, err
 	}
-	conn.Secured, conn.answer = time.Now(), answer{took: took}
+	conn.Secured, conn.outcome.Answer = time.Now(), route.Answer{Took: took}
 	if peer, ok := c.RemoteAddr().(*net.TCPAddr); ok {
 		conn.peer = peer.AddrPort()
 	}
@@ -66,6 +67,7 @@ func (t *tcpConn) streams(int) ([]stream, error) { return []stream{t}, nil }
 func (*tcpConn) accept(context.Context) (io.Reader, error) { return nil, errors.ErrUnsupported }
 func (*tcpConn) hurry()                                    {}
 func (t *tcpConn) traffic() traffic                        { return tcpTraffic(t.raw) }
+func (t *tcpConn) bytes() uint64                           { return tcpTraffic(t.raw).bytes }
 func (*tcpConn) tryWrite([]byte) bool                      { return false }
 func (*tcpConn) afterStop(func(error))                     {}
 

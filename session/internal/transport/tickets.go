@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/persist"
 )
 
 // tickets is the tls.ClientSessionCache of one handshake: it offers the saved
@@ -24,13 +25,10 @@ type tickets struct {
 	early     bool   // saved allows early data
 	onExpired func() // if set, it is called when crypto/tls finds saved out of date
 
-	wanted  bool          // the next ticket is to be saved
-	dialect atomic.Bool   // the server speaks that dialect, as far as is known
-	fresh   chan ticket   // holds the first new ticket
-	arrived chan struct{} // closed once that is on disk
+	wanted  atomic.Bool         // the next ticket is to be saved, and has yet to be
+	dialect atomic.Bool         // the server speaks that dialect, as far as is known
+	fresh   chan persist.Ticket // holds the first new ticket
 }
-
-type ticket struct{ identity, state []byte }
 
 // gatewayMark tags a ticket, since early data must be in its issuer's dialect.
 var gatewayMark = []byte("dormouse alpn " + packet.ALPNGateway)
@@ -39,19 +37,18 @@ func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
 	t := &tickets{
 		server:  p.Over(p.over).String(),
 		binding: d.binding(""),
-		fresh:   make(chan ticket, 1),
-		arrived: make(chan struct{}),
+		fresh:   make(chan persist.Ticket, 1),
 	}
-	identity, stored := d.cfg.Store.Ticket(t.server, t.binding)
-	if stored == nil && d.login.Password != "" { // the first release bound tickets to it
-		identity, stored = d.cfg.Store.Ticket(t.server, d.binding(d.login.Password))
+	stored, ok := d.cfg.Tickets.Ticket(t.server, t.binding)
+	if !ok && d.login.Password != "" { // the first release bound tickets to it
+		stored, ok = d.cfg.Tickets.Ticket(t.server, d.binding(d.login.Password))
 	}
-	if stored == nil || !offer {
+	if !ok || !offer {
 		return t
 	}
-	if state, err := tls.ParseSessionState(stored); err == nil {
+	if state, err := tls.ParseSessionState(stored.State); err == nil {
 		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
-		t.saved, _ = tls.NewResumptionState(identity, state) // a bad ticket means a full handshake
+		t.saved, _ = tls.NewResumptionState(stored.Identity, state) // a bad ticket means a full handshake
 		t.early = t.saved != nil && state.EarlyData
 	}
 	return t
@@ -90,7 +87,7 @@ func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
 	}
 	if b, err := state.Bytes(); err == nil {
 		select {
-		case t.fresh <- ticket{identity, b}:
+		case t.fresh <- persist.Ticket{Identity: identity, State: b, Saved: time.Now()}:
 		default:
 		}
 	}
@@ -103,10 +100,11 @@ func (c *Conn) reusesTicket() bool { return c.Gateway && c.Handshake == Early }
 // keepTicket saves the connection's new ticket, whenever it comes.
 func (c *Conn) keepTicket() {
 	t := c.tickets
-	t.wanted = true
+	t.wanted.Store(true)
 	c.wg.Go(func() {
-		defer close(t.arrived)
-		var next ticket
+		defer Signal(c.written)
+		defer t.wanted.Store(false)
+		var next persist.Ticket
 		select {
 		case next = <-t.fresh:
 		case <-c.ctx.Done():
@@ -115,7 +113,7 @@ func (c *Conn) keepTicket() {
 			}
 			next = <-t.fresh
 		}
-		if err := c.cfg.Store.SaveTicket(t.server, t.binding, next.identity, next.state); err != nil {
+		if err := c.cfg.Tickets.SaveTicket(t.server, t.binding, next); err != nil {
 			c.cfg.Logger.Warn("cannot save the ticket", "err", err)
 		}
 	})
@@ -124,19 +122,12 @@ func (c *Conn) keepTicket() {
 // ticketSlack is how late a ticket may be, beyond three round trips.
 const ticketSlack = 250 * time.Millisecond
 
-// AwaitTicket tells a client that is leaving whether a ticket is worth staying
-// for. If so, it returns a channel that is closed on arrival, and a deadline.
-func (c *Conn) AwaitTicket() (arrived <-chan struct{}, until time.Time) {
-	if c.Kind != QUIC || !c.tickets.wanted {
-		return nil, until
+// TicketBy returns until when a ticket is worth staying for, or zero.
+func (c *Conn) TicketBy() time.Time {
+	if c.Kind != QUIC || !c.tickets.wanted.Load() {
+		return time.Time{}
 	}
-	select {
-	case <-c.tickets.arrived:
-		return nil, until
-	default:
-	}
-	c.hurry()
-	return c.tickets.arrived, c.Secured.Add(3*c.Secured.Sub(c.Started) + ticketSlack)
+	return c.Secured.Add(3*c.Secured.Sub(c.Started) + ticketSlack)
 }
 
 // tlsConfig returns the settings for one handshake.

@@ -1,6 +1,6 @@
-// Package transport finds and keeps a connection to a broker: addresses and the
-// race between them, QUIC and its fallback, tickets, timing and streams. It moves
-// whole packets, and knows nothing of what they mean.
+// Package transport makes and keeps the connection that package route has planned:
+// the race between addresses, QUIC and its fallback, tickets, timing and streams.
+// It moves whole packets, and knows nothing of what they mean.
 //
 // One goroutine owns a [Connector], and each [Conn] that it yields. Dialling,
 // reading and slow writes happen on goroutines of their own, which report
@@ -10,7 +10,6 @@ package transport
 import (
 	"context"
 	"crypto/sha256"
-	"crypto/tls"
 	"log/slog"
 	"net"
 	"net/netip"
@@ -19,54 +18,24 @@ import (
 	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/settings"
 )
 
-// Config is what a connector needs. Most fields are those of sdk.Config.
+// Config is what a connector needs.
 type Config struct {
-	Brokers            []reach.Broker
-	Network            reach.Network
-	TLS                *tls.Config
-	ClientID, Username string // a ticket serves only the identity that earned it
+	*settings.Client
 	// Login is called once for each dial, and its result goes with each Conn of that dial.
-	Login func(context.Context) (packet.Login, error)
-
-	EarlyData     EarlyData
-	Will          bool // only a finished handshake lets the client withdraw it
-	Streams       int
-	MaxPacketSize int
-
-	KeepAlive time.Duration
-
-	Logger *slog.Logger
-	Store  Store
-	System System
+	Login   func(context.Context) (packet.Login, error)
+	Logger  *slog.Logger
+	Tickets Tickets
+	System  System
 }
 
-// EarlyData says which servers get early data. The values are those of session.EarlyData.
-type EarlyData uint8
-
-const (
-	earlyAuto EarlyData = iota
-	earlyAlways
-)
-
-// A Store keeps what outlives the process. It must be safe for concurrent use.
-type Store interface {
-	// Ticket returns nil unless it has one for server, saved under the same binding.
-	Ticket(server string, binding [sha256.Size]byte) (identity, state []byte)
-	SaveTicket(server string, binding [sha256.Size]byte, identity, state []byte) error
-
-	Hints(broker string) Hints
-	SetHints(broker string, h Hints)
-}
-
-// Hints are what earlier connections showed of the way to a broker.
-type Hints struct {
-	Connections   uint64         // how many it has answered; SetHints leaves it alone
-	Address       netip.AddrPort // where it last did
-	SkipQUIC      uint8          // connections still to make without trying QUIC
-	SkipQUICUntil time.Time      // when to try QUIC regardless
-	Path          Path
+// Tickets is the part of the store that keeps them. Dials use it from their own goroutines.
+type Tickets interface {
+	Ticket(server string, binding [sha256.Size]byte) (persist.Ticket, bool)
+	SaveTicket(server string, binding [sha256.Size]byte, t persist.Ticket) error
 }
 
 // A System is the operating system, or a test's stand-in.
@@ -116,6 +85,3 @@ const (
 	Early        Handshake = "early"
 	EarlyRefused Handshake = "early refused"
 )
-
-// quiet reports whether the client has asked for silence between its pings.
-func (c *Config) quiet() bool { return c.KeepAlive > packet.DefaultKeepAlive }

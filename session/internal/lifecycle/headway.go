@@ -1,0 +1,49 @@
+package lifecycle
+
+import (
+	"time"
+
+	"example.com/dormouse/session/internal/route"
+)
+
+// Messages that arrive are headway while the client is behind with them. But they may
+// never stop, so they count only for so long after a wake.
+const (
+	fullLinkCounts = 10 * time.Minute // if they leave the link no pause
+	backlogCounts  = time.Minute      // if the client is waiting for them to end
+)
+
+// headway is when the client last got anywhere: a first connection, a message
+// settled, or part of a large one crossing.
+type headway struct {
+	last, woken time.Time
+	allowance   time.Duration // the least wait that suits the link
+
+	receiving, wasReceiving bool   // part of a packet, now and at the last look
+	received                uint64 // messages, at the last look
+}
+
+// Observe takes how a secured connection is doing. The owner looks before each deadline.
+func (m *Machine) Observe(p route.Progress) {
+	m.Protocol.Observe(p.Moved, p.Unheard, p.Allowance)
+	s, awake := m.Protocol.Status(), m.now.Sub(m.woken)
+	arrived := s.Received != m.received
+	crossing := p.Bulk && !arrived
+	full := p.Bulk && m.receiving && m.wasReceiving && awake < fullLinkCounts
+	backlog := arrived && (s.Behind || m.stop != nil) && awake < backlogCounts
+	if crossing || full || backlog {
+		m.headway.last = m.now
+	}
+	m.allowance, m.received, m.wasReceiving = 2*p.Allowance, s.Received, m.receiving
+}
+
+// patienceEnds returns when c will have gone its patience without headway. The link's
+// allowance counts only where it is the longer, so that on any but the slowest, the
+// caller gets what it asked for.
+func (m *Machine) patienceEnds(c *Call) time.Time {
+	since := c.began
+	if m.headway.last.After(since) {
+		since = m.headway.last
+	}
+	return since.Add(max(c.patience, m.allowance))
+}

@@ -1,0 +1,63 @@
+package route
+
+import (
+	"time"
+
+	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/persist"
+)
+
+// A Broker is all that is remembered of one. The protocol and the transport add to
+// it in place, on the owner's goroutine.
+type Broker struct {
+	URL string
+	persist.Broker
+
+	learning
+	pace time.Duration // NextHeld, as the connection began
+}
+
+// Each lesson lasts for so many connections, and is then put to the test again.
+// Connections are counted, and not hours, because a board's clock may be wrong.
+const (
+	skipQUICTimes = 20  // UDP is blocked; or for skipQUICFor, if that ends sooner
+	addressLasts  = 32  // where its name leads
+	paceLasts     = 32  // how fast it hands out what it held
+	waysLast      = 256 // it lacks MQTT 5, or hangs up on packets that precede CONNACK
+
+	skipQUICFor = 6 * time.Hour
+)
+
+func (b *Broker) doubts(lasts uint64) bool { return b.Flight%lasts == 0 }
+
+func (b *Broker) route(now time.Time, failures int) Route {
+	// Connections may keep failing at an address that still shakes hands.
+	failing, left := failures > 1, b.SkipQUICUntil.Sub(now)
+	return Route{
+		Path: Path(b.Path), Timeout: Path(b.Path).dial(), Address: b.Address, Shuffle: failing,
+		Recall:   b.Address.IsValid() && !b.doubts(addressLasts) && !failing,
+		TLSFirst: b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor,
+	}
+}
+
+// learn takes in a handshake.
+func (b *Broker) learn(now time.Time, o Outcome) {
+	switch {
+	case o.Kind == reach.QUIC:
+		b.SkipQUIC, b.SkipQUICUntil = 0, time.Time{}
+	case o.FellBack:
+		b.SkipQUIC = skipQUICTimes
+		if b.Path.Slowest > 0 && b.SkipQUICUntil.IsZero() {
+			b.SkipQUIC = 1 // QUIC worked last time, so this may have been a run of losses
+		}
+		b.SkipQUICUntil = now.Add(skipQUICFor).Truncate(time.Second)
+	case b.SkipQUIC > 0:
+		b.SkipQUIC--
+	}
+	if o.Address.IsValid() {
+		b.Address = o.Address
+	}
+	if b.Path.Timeouts = 0; !o.Fallback { // a TCP handshake is too small to time QUIC's by
+		(*Path)(&b.Path).learn(o.Answer)
+	}
+}
