@@ -6,6 +6,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 )
 
 // A request is one call of Append.
@@ -101,7 +102,7 @@ func (s *Store) newRequest(msgs []Message) (*request, error) {
 		if len(body) > frames.MaxBody {
 			return nil, fmt.Errorf("a message of %d bytes is too large for the outbox: keep its payload within 16 MiB", len(body))
 		}
-		r.records[i] = encoded{body, hashTopic(p.Topic), msgs[i].Urgent}
+		r.records[i] = encoded{body, topics.Hash(p.Topic), msgs[i].Urgent}
 		r.size += int64(frames.HeaderSize + len(body))
 	}
 	return r, nil

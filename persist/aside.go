@@ -8,6 +8,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 )
 
 const (
@@ -53,7 +54,7 @@ func (h *shelf) index(id ID) int {
 
 // count adds a file to the tally, or with sign -1 takes it out.
 func (t *tally) count(name string, size, sign int64) {
-	t.Names ^= hashTopic(name)
+	t.Names ^= topics.Hash(name)
 	t.Bytes += sign * max(size, statefile.Block)
 }
 
@@ -61,7 +62,7 @@ func (h *shelf) load(prefix string, names []string) {
 	var sum uint32
 	for _, name := range names {
 		if order, id, ok := parseName(name, prefix); ok {
-			h.files, sum = append(h.files, asideFile{order, ID(id)}), sum^hashTopic(name)
+			h.files, sum = append(h.files, asideFile{order, ID(id)}), sum^topics.Hash(name)
 		}
 	}
 	h.prefix, h.measured = prefix, sum == h.Names

@@ -6,6 +6,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 )
 
 // A batch lays out the records of one commit, leaving the queues alone until
@@ -13,7 +14,7 @@ import (
 type batch struct {
 	disk        disk
 	plans       [2]plan
-	topics      *topics
+	topics      *topics.Set
 	segmentSize int64
 	size        int64   // of its records
 	written     []chunk // in part or whole
@@ -57,7 +58,7 @@ func (s *Store) newBatch() batch {
 func (b *batch) add(r encoded) ID {
 	p := &b.plans[0]
 	// Marks at or past next are from failed writes, and need not bind an empty queue.
-	if r.urgent && (p.head == p.next || !b.topics.holds(r.topic, p.head)) {
+	if r.urgent && (p.head == p.next || !b.topics.Holds(r.topic, p.head)) {
 		p = &b.plans[1]
 	}
 	if len(p.chunks) == 0 {
@@ -77,7 +78,7 @@ func (b *batch) add(r encoded) ID {
 	c.records++
 	p.next++
 	if !p.queue.urgent {
-		b.topics.add(r.topic, seq, p.head)
+		b.topics.Add(r.topic, seq, p.head)
 	}
 	if c.end() > maxSegment {
 		b.roll(p) // Open reads the last segment, and it is never reclaimed: keep it small
@@ -90,7 +91,7 @@ func (b *batch) add(r encoded) ID {
 func (b *batch) roll(p *plan) *chunk {
 	c := chunk{segment: p.queue.newSegment(p.next, b.disk), create: true, first: true}
 	if !p.queue.urgent {
-		table := b.topics.pack(p.head, int(b.segmentSize/64)) // a small part of the segment
+		table := b.topics.Pack(p.head, int(b.segmentSize/64)) // a small part of the segment
 		c.data = frames.Append(nil, c.salt, frames.KindTopics, p.next, frames.Encode(table))
 	}
 	p.chunks = append(p.chunks, c)
@@ -117,12 +118,12 @@ func (b *batch) publish() {
 
 // A writer puts batches on the disk, and takes failed ones off again.
 type writer struct {
-	topics   topics
-	repaired bool    // Open wrote off records, and the journal must say so before others follow
-	reserved bool    // the journal has been given its room
-	shared   bool    // the last commit was for several callers
-	handle           // on the segment last written
-	failed   []chunk // written in part or whole, but reported as not kept
+	topics           topics.Set
+	repaired         bool    // Open wrote off records, and the journal must say so before others follow
+	reserved         bool    // the journal has been given its room
+	shared           bool    // the last commit was for several callers
+	statefile.Handle         // on the segment last written
+	failed           []chunk // written in part or whole, but reported as not kept
 }
 
 func (w *writer) write(d disk, b *batch) error {
@@ -147,11 +148,11 @@ func (w *writer) takeBack(d disk, written []chunk) {
 }
 
 func (w *writer) writeChunk(d disk, c chunk) error {
-	if err := w.open(d, c.name); err != nil {
+	if err := w.Open(d, c.name); err != nil {
 		return err
 	}
 	if c.records == 0 {
-		_, err := w.file.WriteAt(c.data, c.size)
+		_, err := w.File.WriteAt(c.data, c.size)
 		return err
 	}
 	// The name goes first, so that a later process which finds a record in a
@@ -161,7 +162,7 @@ func (w *writer) writeChunk(d disk, c chunk) error {
 			return err
 		}
 	}
-	return statefile.WriteSync(w.file, c.data, c.size)
+	return statefile.WriteSync(w.File, c.data, c.size)
 }
 
 // undo durably takes back a failed batch, last write first.
@@ -176,15 +177,15 @@ func (w *writer) undo(d disk) error {
 }
 
 func (w *writer) undoChunk(d disk, c chunk) error {
-	w.close()
+	w.Close()
 	if c.create {
 		if err := statefile.UnlessMissing(d.Remove(c.name)); err != nil {
 			return err
 		}
 		return d.Sync()
 	}
-	if err := w.open(d, c.name); err != nil {
+	if err := w.Open(d, c.name); err != nil {
 		return err
 	}
-	return errors.Join(w.file.Truncate(c.size), w.file.Sync())
+	return errors.Join(w.File.Truncate(c.size), w.File.Sync())
 }

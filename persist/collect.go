@@ -8,6 +8,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 )
 
 // A step of collection ends after this many files, or half a segment's worth.
@@ -88,7 +89,7 @@ func (s *Store) collect(p deposit) (int, error) {
 	r, salt := &request{}, uint32(p.tag)
 	for f, ok := frames.Find(data, 0, salt); ok && len(r.records) < int(p.count); f, ok = frames.Find(data, f.End, salt) {
 		if m := new(storedMessage); f.Seq < uint64(p.count) && frames.Decode(f.Body, m) {
-			r.records = append(r.records, encoded{f.Body, hashTopic(m.Topic), m.Flags&flagUrgent != 0})
+			r.records = append(r.records, encoded{f.Body, topics.Hash(m.Topic), m.Flags&flagUrgent != 0})
 		}
 	}
 

@@ -1,6 +1,10 @@
 package persist
 
-import "time"
+import (
+	"time"
+
+	"example.com/dormouse/persist/internal/journal"
+)
 
 // A folder's stamp is a digest of when its format file last changed, which no
 // program can copy. The journal notes it beside the session.
@@ -20,7 +24,7 @@ func stampOf(d disk) uint32 {
 // backdated reports whether the journal was put back with its old time, by a tool
 // like rsync that leaves the format file alone. FAT rounds one of the times to 2 s.
 func backdated(d disk) bool {
-	written, changed := d.Times(journalName)
+	written, changed := d.Times(journal.Name)
 	return changed.After(written) && (written.Nanosecond() != 0 || changed.Sub(written) > 2*time.Second)
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 // A deposit is a file of records that wait to join the outbox. Each ends with
@@ -135,7 +136,7 @@ func (s *Store) leave(r *request, earlier []deposit) error {
 	at, size := int64(p.size), int64(p.size)+r.size
 	p.size = uint32(size)
 	// Deposits that filled the disk could otherwise never be collected.
-	if err := statefile.Touch(d, depositFlag, size+size/8+2*journalStep); err != nil {
+	if err := statefile.Touch(d, depositFlag, size+size/8+2*journal.Step); err != nil {
 		return err
 	}
 	return statefile.Extend(d, from, p.name(), data, at)

@@ -9,6 +9,7 @@ import (
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 // fuzzFile replaces one file of the sample folder, and checks that the Store
@@ -64,7 +65,7 @@ func fuzzFile(f *testing.F, prefix string) {
 }
 
 func FuzzSegment(f *testing.F)  { fuzzFile(f, "normal-") }
-func FuzzJournal(f *testing.F)  { fuzzFile(f, journalName) }
+func FuzzJournal(f *testing.F)  { fuzzFile(f, journal.Name) }
 func FuzzRejected(f *testing.F) { fuzzFile(f, rejectedPrefix) }
 func FuzzTicket(f *testing.F)   { fuzzFile(f, ticketPrefix) }
 

@@ -1,21 +1,11 @@
 package persist
 
 import (
-	"bytes"
 	"cmp"
 	"slices"
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
-)
-
-const (
-	journalName = "journal"
-
-	// The journal is rewritten once it has grown by this much. Save puts that
-	// off for longer, since it costs syncs.
-	journalSlackSync = 64 << 10
-	journalSlackSave = 1 << 20
 )
 
 // changes is what the journal has yet to be told.
@@ -56,11 +46,6 @@ func (s *Store) saveOpen(durable bool) error {
 
 func (s *Store) save(durable bool) error {
 	j := &s.journal
-	slack := int64(journalSlackSave)
-	if durable {
-		slack = journalSlackSync
-	}
-
 	s.mu.Lock()
 	drained := s.drained()
 	if s.fleeting {
@@ -68,7 +53,7 @@ func (s *Store) save(durable bool) error {
 		s.reclaim(drained)
 		return nil
 	}
-	whole := j.rewrite || j.size > j.floor+slack
+	whole := j.WantsWhole(durable)
 	var e *entry
 	if s.pending.any || durable && len(drained) > 0 { // the journal lets go of a segment first
 		e = s.takeEntry(whole)
@@ -79,15 +64,11 @@ func (s *Store) save(durable bool) error {
 	if durable || whole { // these go by name, and the names may be another folder's by now
 		err = s.hold.Check()
 	}
-	switch {
-	case err != nil:
-	case e != nil && whole:
-		err = j.replace(s.disk, e)
-	case e != nil:
-		err = j.append(s.disk, e)
+	if err == nil && e != nil {
+		err = j.Write(s.disk, e.encode(), whole)
 	}
-	if err == nil && durable && (j.unsynced || j.inherited) {
-		err = j.sync(s.disk)
+	if err == nil && durable {
+		err = j.Sync(s.disk)
 	}
 	if statefile.NoSpace(err) {
 		err = s.saveInPlace(drained)
@@ -95,7 +76,7 @@ func (s *Store) save(durable bool) error {
 	if err != nil {
 		// After a failed sync the kernel may have dropped what it held, and a
 		// second one would succeed. Only a whole new state can be trusted.
-		j.rewrite = true
+		j.Rewrite = true
 		s.touch()
 		return err
 	}
@@ -139,7 +120,7 @@ func (s *Store) takeEntry(whole bool) *entry {
 		},
 	}
 	if whole || s.pending.session {
-		s.journal.base = s.journal.seq + 1
+		s.base = s.journal.Next()
 		e.Session, e.More.Session = new(s.session), s.session.hints(s.stamp)
 	}
 	if s.rejected.measured && len(s.rejected.files) > 0 {
@@ -150,14 +131,8 @@ func (s *Store) takeEntry(whole bool) *entry {
 		brokers = brokers[len(brokers)-s.pending.brokers:]
 	}
 	e.Brokers, e.More.Brokers = slices.Clone(brokers), convert(brokers, knownBroker.hints)
-	s.pending = changes{}
+	e.Base, s.pending = s.base, changes{}
 	return e
-}
-
-func (j *journal) frame(e *entry) []byte {
-	j.seq++
-	e.Base = j.base
-	return frames.Append(nil, 0, frames.KindEntry, j.seq, e.encode())
 }
 
 func (e *entry) encode() []byte {
@@ -183,42 +158,29 @@ func (e *entry) decode(body []byte) bool {
 // loadJournal replays the entries that are sound. It leaves out those whose
 // session is lost, so that the result is a state that once was.
 func (s *Store) loadJournal() error {
-	data, err := statefile.Salvage(s.disk, journalName)
-	if err != nil {
-		return err
-	}
 	j := &s.journal
 	var last, e entry // they take turns, since a wake replays hundreds of entries
-	var applied, at int
-	var highest uint64
-	for f, ok := frames.Find(data, 0, 0); ok; f, ok = frames.Find(data, at, 0) {
-		j.rewrite = j.rewrite || f.Start != at
-		at, highest = f.End, max(highest, f.Seq)
-		if f.Kind != frames.KindEntry || f.Seq <= j.seq || !e.decode(f.Body) {
-			j.rewrite = true
-			continue
+	err := j.Replay(s.disk, func(body []byte) bool {
+		if !e.decode(body) {
+			return false
 		}
-		if e.Session == nil && e.Base != j.base {
+		if e.Session == nil && e.Base != s.base {
 			// An identifier wrongly thought received would lose a message.
 			last.Received = slices.DeleteFunc(last.Received, func(id uint16) bool { return !slices.Contains(e.Received, id) })
-			j.rewrite = true
-			continue
+			return false
 		}
 		if e.Session != nil {
 			hints := cmp.Or(e.More.Session, new(moreSession))
-			s.session, s.stamp, j.base = e.Session.with(hints), hints.Stamp, e.Base
+			s.session, s.stamp, s.base = e.Session.with(hints), hints.Stamp, e.Base
 		}
 		for i, b := range e.Brokers {
 			s.remember(b.with(e.More.Brokers[i]))
 		}
-		j.inherited = j.inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
-		last, e, j.seq, j.size = e, last, f.Seq, int64(at)
-		if applied++; applied <= 2 {
-			j.floor = int64(at)
-		}
-	}
-	j.seq = highest // what was left out must never pass for newer than what is to come
-	j.rewrite = j.rewrite || bytes.Count(data[at:], []byte{0}) != len(data)-at || applied < 2
+		// A killed process may not have synced its QoS 2 exchanges.
+		j.Inherited = j.Inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
+		last, e = e, last
+		return true
+	})
 
 	s.session.Received, s.session.Digests, s.session.Attempts = last.Received, last.More.Digests, last.More.Attempts
 	s.session, s.lost, s.samples = s.session.clone(), last.Lost, last.More.Samples
@@ -231,7 +193,7 @@ func (s *Store) loadJournal() error {
 			q.abandoned = append(q.abandoned, seq)
 		}
 	}
-	return nil
+	return err
 }
 
 func (q *queue) pack() progress {

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -20,7 +21,7 @@ func TestAHugeDeclaredLengthIsDamage(t *testing.T) {
 				msgp.Marshaler
 				msgp.Unmarshaler
 			}{
-				&storedMessage{Expiry: &lifetime{}}, &storedTopics{}, &storedAside{}, &storedTicket{},
+				&storedMessage{Expiry: &lifetime{}}, &topics.Table{}, &storedAside{}, &storedTicket{},
 			} {
 				sound := frames.Encode(v)
 				for at := range sound { // so that it stands in for every field

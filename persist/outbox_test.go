@@ -15,6 +15,7 @@ import (
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/topics"
 )
 
 func TestSeventyThousandKeepTheirOrderAcrossARestart(t *testing.T) {
@@ -177,7 +178,7 @@ func TestExpiredMessagesMakeRoom(t *testing.T) {
 }
 
 func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
-	for _, topicCount := range []int{10, 3 * maxTopics} {
+	for _, topicCount := range []int{10, 3 * topics.Max} {
 		s := openDisk(t, statefile.Memory(), Options{MaxBytes: 128 << 10})
 		urgent := func(topic string) bool { return add(t, s, Message{Topic: topic, Urgent: true}).Urgent() }
 		for n := range topicCount {
@@ -185,7 +186,7 @@ func TestUrgentMessageNeverOvertakesItsTopic(t *testing.T) {
 		}
 		add(t, s, readings(0, 400)...) // the topics are now in earlier segments
 		s = openDisk(t, s.disk, s.options)
-		equal(t, "on a new topic", urgent("alarm"), topicCount < maxTopics)
+		equal(t, "on a new topic", urgent("alarm"), topicCount < topics.Max)
 		for n := range topicCount {
 			equal(t, "on a queued topic", urgent(strconv.Itoa(n)), false)
 		}

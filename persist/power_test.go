@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 // A ledger is what a Store has promised so far. Messages go by their payloads.
@@ -80,7 +81,7 @@ func live(t *testing.T, d disk, l *ledger) {
 			}
 		}
 		s.SetSession(SessionState{ClientID: strconv.Itoa(round), Received: []uint16{uint16(round)}})
-		s.journal.rewrite = s.journal.rewrite || round%3 == 0
+		s.journal.Rewrite = s.journal.Rewrite || round%3 == 0
 		if s.Sync() == nil {
 			l.round = round
 			for i, r := range queued {
@@ -291,16 +292,16 @@ func TestDamagedJournalAtWorstRepeatsMessages(t *testing.T) {
 		s.Done(r.ID)
 		check(t, s.Sync())
 	}
-	for at := range d.Bytes(journalName) {
+	for at := range d.Bytes(journal.Name) {
 		damaged := d.AfterKill()
-		damaged.Bytes(journalName)[at] ^= 1
+		damaged.Bytes(journal.Name)[at] ^= 1
 		s := openDisk(t, damaged, Options{})
 		equal(t, "client", s.Session().ClientID, "node")
 		if got := messages(t, s); len(got) != 3 {
 			equal(t, "queued", got, readings(4, 8))
 		}
 	}
-	check(t, d.Remove(journalName))
+	check(t, d.Remove(journal.Name))
 	equal(t, "with no journal", messages(t, openDisk(t, d, Options{})), readings(0, 8))
 }
 
@@ -310,14 +311,14 @@ func TestEntriesThatFollowALostSessionAreLeftOut(t *testing.T) {
 	id := add(t, s, reading(0))
 	s.SetSession(SessionState{ClientID: "old", Received: []uint16{1, 2}})
 	check(t, s.Sync())
-	lost := len(d.Bytes(journalName))
+	lost := len(d.Bytes(journal.Name))
 	s.SetSession(SessionState{ClientID: "new"})
 	s.Done(id)
 	check(t, s.Save())
 	s.SetSession(SessionState{ClientID: "new", Received: []uint16{2, 3}})
 	check(t, s.Save())
 
-	d.Bytes(journalName)[lost] = 0
+	d.Bytes(journal.Name)[lost] = 0
 	s = openDisk(t, d, Options{})
 	equal(t, "session", s.Session(), SessionState{ClientID: "old", Received: []uint16{2}})
 	equal(t, "queued", messages(t, s), readings(0, 1))

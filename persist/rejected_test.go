@@ -8,6 +8,7 @@ import (
 
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 func reject(t *testing.T, s *Store, size int) (ID, error) {
@@ -39,7 +40,7 @@ func TestRejectFailsRatherThanEvict(t *testing.T) {
 		status := s.Summary()
 		equal(t, "queued, set aside, dropped", []int{int(status.Queued), status.Rejected, int(status.Dropped)}, []int{1, kept, 0})
 
-		check(t, d.Remove(journalName)) // and with it the note of their size
+		check(t, d.Remove(journal.Name)) // and with it the note of their size
 		s = openDisk(t, d, s.options)
 		r, _, _ := s.Next(false, id-2)
 		equal(t, "full, once measured", errors.Is(s.Reject(r, ""), ErrFull), true)

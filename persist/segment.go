@@ -11,6 +11,7 @@ import (
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
 	"example.com/dormouse/persist/internal/spans"
+	"example.com/dormouse/persist/internal/topics"
 	"github.com/tinylib/msgp/msgp"
 )
 
@@ -54,28 +55,6 @@ func parseName(name, prefix string) (a, b uint64, ok bool) {
 	a, errA := strconv.ParseUint(left, 16, 62)
 	b, errB := strconv.ParseUint(right, 16, 63)
 	return a, b, errA == nil && errB == nil && a > 0
-}
-
-// A handle keeps a file open from its first write on.
-type handle struct {
-	name string
-	file statefile.File
-}
-
-func (h *handle) open(d disk, name string) (err error) {
-	if h.file == nil || h.name != name {
-		h.close()
-		h.name = name
-		h.file, err = d.Open(name)
-	}
-	return err
-}
-
-func (h *handle) close() {
-	if h.file != nil {
-		h.file.Close()
-		h.file = nil
-	}
 }
 
 // loadQueue finds q's segments, once the journal has given its progress.
@@ -134,15 +113,15 @@ func (s *Store) loadTail(q *queue) error {
 		head   = q.needed(0)
 		synced = max(q.next, tail.first) // all records before this one were
 		next   = tail.first
-		known  = topics{any: tail.first - 1}
+		known  = (&topics.Table{Any: tail.first - 1}).Unpack(head)
 		holes  []spans.Span
 		at     int
 	)
 	for f, ok := frames.Find(data, 0, tail.salt); ok; f, ok = frames.Find(data, at, tail.salt) {
 		at = f.End
 		if f.Kind == frames.KindTopics {
-			if p := new(storedTopics); frames.Decode(f.Body, p) {
-				known = p.unpack(head)
+			if p := new(topics.Table); frames.Decode(f.Body, p) {
+				known = p.Unpack(head)
 			}
 		}
 		if !f.IsMessage() || f.Seq < next {
@@ -155,7 +134,7 @@ func (s *Store) loadTail(q *queue) error {
 			synced = max(synced, f.Seq)
 		}
 		if f.Seq >= head && !q.urgent {
-			known.add(hashTopic(topicOf(f.Body)), f.Seq, head)
+			known.Add(topics.Hash(topicOf(f.Body)), f.Seq, head)
 		}
 		next = f.Seq + 1
 	}

@@ -1,6 +1,9 @@
 package persist
 
-import "example.com/dormouse/internal/statefile"
+import (
+	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/journal"
+)
 
 // saveInPlace saves durably on a full disk. If the journal has no room reserved,
 // it gives up what the folder can best do without, until there is enough.
@@ -19,7 +22,7 @@ func (s *Store) saveInPlace(drained []segment) (err error) {
 		free()
 		var e *entry
 		s.locked(func() { e = s.takeEntry(true) })
-		if err = s.journal.overwrite(s.disk, e); !statefile.NoSpace(err) {
+		if err = s.journal.Overwrite(s.disk, e.encode()); !statefile.NoSpace(err) {
 			break
 		}
 	}
@@ -33,11 +36,9 @@ func (s *Store) reserveJournal() error {
 	}
 	s.journalMu.Lock()
 	defer s.journalMu.Unlock()
-	if err := s.journal.reserve(s.disk, 0); err != nil && s.journal.size == 0 { // one that exists can start again in place
-		return err
-	}
-	s.writer.reserved = true
-	return nil
+	err := s.journal.Reserve(s.disk)
+	s.writer.reserved = err == nil
+	return err
 }
 
 // makeRoom frees some of a full disk for a write of size bytes, and reports whether
@@ -64,7 +65,7 @@ func (s *Store) makeRoom(size int64, dropped *int64) bool {
 // futile reports whether to stop dropping messages for a write of size bytes: all
 // that are left would not do, or something else takes the room that is freed.
 func futile(d disk, size, left, dropped int64) bool {
-	return size-left-statefile.Block > d.Free() || dropped > size+2*journalStep
+	return size-left-statefile.Block > d.Free() || dropped > size+2*journal.Step
 }
 
 // trimIfShort trims when the disk has no room for another segment in each queue.
@@ -99,7 +100,7 @@ func (s *Store) trim(keep int64) bool {
 	if s.save(true) != nil {
 		return false
 	}
-	s.writer.close() // an open file keeps its blocks
+	s.writer.Close() // an open file keeps its blocks
 	for _, q := range spent {
 		seg := q.newSegment(q.next, s.disk)
 		if statefile.Touch(s.disk, seg.name, 0) != nil {

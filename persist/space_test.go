@@ -11,6 +11,7 @@ import (
 
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 // fillOutbox appends QoS 2 readings until the disk is full, and returns how many.
@@ -87,21 +88,21 @@ func TestDrainedLastSegmentMakesRoomForAMessage(t *testing.T) {
 }
 
 func TestFullDiskDrainsWithNothingReserved(t *testing.T) {
-	for _, journal := range []int{0, 5, 40, 60, 61, 62, 63, 64, 65, 66, 67, 68, 69, 70} { // entries, to end all over a block
+	for _, entries := range []int{0, 5, 40, 60, 61, 62, 63, 64, 65, 66, 67, 68, 69, 70} { // entries, to end all over a block
 		d := fakedisk.New(1)
 		ctx := statefile.WithDisk(t.Context(), d)
 		s, err := Open(ctx, "", Options{})
 		check(t, err)
 		d.SetCapacity(100 << 10)
 		total := fillOutbox(t, s)
-		for n := range journal {
+		for n := range entries {
 			s.SetSession(SessionState{Received: []uint16{uint16(n)}})
 			check(t, s.Sync())
 		}
 		check(t, s.Close())
-		data, _ := d.Read(journalName)
-		if d.Put(journalName, data); journal == 0 {
-			check(t, d.Remove(journalName))
+		data, _ := d.Read(journal.Name)
+		if d.Put(journal.Name, data); entries == 0 {
+			check(t, d.Remove(journal.Name))
 		}
 		d.SetCapacity(d.Used())
 		s, err = Open(ctx, "", Options{})

@@ -28,6 +28,7 @@ import (
 	"sync/atomic"
 
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 var (
@@ -104,8 +105,9 @@ type Store struct {
 
 	leading chan struct{} // full while an Append commits for all who wait
 	closed  atomic.Bool
-	writer  writer  // under commitMu
-	journal journal // under journalMu
+	writer  writer      // under commitMu
+	journal journal.Log // under journalMu
+	base    uint64      // under journalMu: the number of the entry that brought the session
 
 	// Under mu.
 	queues              [2]queue // normal, urgent
@@ -203,7 +205,7 @@ func open(d disk, o Options) (*Store, error) {
 		}
 	}
 	for _, name := range names {
-		if name == journalName+tempSuffix || name == ticketTemp || name == asideTemp {
+		if name == journal.Temp || name == ticketTemp || name == asideTemp {
 			_ = d.Remove(name) // it is overwritten if it stays
 		}
 	}
@@ -235,7 +237,7 @@ func load(d disk, o Options) (*Store, []string, error) {
 		return nil, nil, s.explain(err)
 	}
 	if f, ok := d.(*statefile.Folder); ok {
-		f.Young = s.journal.rewrite
+		f.Young = s.journal.Rewrite
 	}
 	s.unhandled.load(unhandledPrefix, names)
 	s.rejected.load(rejectedPrefix, names)
@@ -274,7 +276,7 @@ func (s *Store) Close() error {
 	}
 
 	s.mu.Lock()
-	appended, durable := s.pending.appended, s.pending.any || s.journal.unsynced
+	appended, durable := s.pending.appended, s.pending.any || s.journal.Unsynced
 	s.pending.any = s.pending.any || appended
 	s.mu.Unlock()
 	err := s.writer.undo(s.disk)
@@ -287,8 +289,8 @@ func (s *Store) Close() error {
 		// worth neither a sync nor an error.
 		_ = s.save(false)
 	}
-	s.writer.close()
-	s.journal.close()
+	s.writer.Close()
+	s.journal.Close()
 	s.hold.Close()
 	return s.explain(err)
 }

@@ -7,7 +7,7 @@ import "time"
 
 //go:generate go tool msgp -unexported -io=false -tests=false
 
-//msgp:tuple storedMessage storedProperty lifetime instant storedTopics topicMark storedAside storedTicket
+//msgp:tuple storedMessage storedProperty lifetime instant storedAside storedTicket
 //msgp:replace Property with:storedProperty
 
 type storedMessage struct {
@@ -34,16 +34,6 @@ type instant struct {
 	Boot   uint64
 	Uptime time.Duration
 	Wall   time.Time
-}
-
-type storedTopics struct {
-	Any   uint64
-	Marks []topicMark
-}
-
-type topicMark struct {
-	Hash uint32
-	Seq  uint64
 }
 
 type storedAside struct {

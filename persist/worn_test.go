@@ -9,6 +9,7 @@ import (
 
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/statefile"
+	"example.com/dormouse/persist/internal/journal"
 )
 
 // A wornDisk cannot read one page of one file, or with page -1 even open it.
@@ -70,7 +71,7 @@ func TestUnreadablePartCostsOnlyItsRecords(t *testing.T) {
 }
 
 func TestUnreadableJournalLosesNoMessage(t *testing.T) {
-	s := openDisk(t, wornDisk{backlogDisk(t), journalName, 0}, Options{})
+	s := openDisk(t, wornDisk{backlogDisk(t), journal.Name, 0}, Options{})
 	equal(t, "messages", messages(t, s), readings(0, wornBacklog))
 }
 

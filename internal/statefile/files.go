@@ -103,3 +103,27 @@ func Empty(d Disk, name string) {
 		f.Close()
 	}
 }
+
+// A Handle keeps a file open from its first write on.
+type Handle struct {
+	File File
+	name string
+}
+
+// Open makes File the one with that name.
+func (h *Handle) Open(d Disk, name string) (err error) {
+	if h.File == nil || h.name != name {
+		h.Close()
+		h.name = name
+		h.File, err = d.Open(name)
+	}
+	return err
+}
+
+// Close closes the file, if one is open.
+func (h *Handle) Close() {
+	if h.File != nil {
+		h.File.Close()
+		h.File = nil
+	}
+}
