@@ -186,7 +186,6 @@ func TestEachKindOfFaultIsNoticed(t *testing.T) {
 		{protocol, "func f() { go f() }", "goroutine"},
 		{protocol, "var c chan int", "channel"},
 		{protocol, "func f() { <-ctx.Done() }", "channel"},
-		{transport, ours("persist"), "imports"},
 		{transport, ours("session/internal/protocol"), "imports"},
 		{transport, "var q = p.QoS", "names QoS"},
 		{datagram, `import "net"`, "imports net"},
