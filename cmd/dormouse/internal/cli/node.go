@@ -81,6 +81,7 @@ func (n *nodeFlags) run(ctx context.Context, std Streams) error {
 		return slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: level}))
 	}
 	cfg.Client.Logger = logger(slog.LevelWarn)
+	run := node.Prepare(cfg, logger(slog.LevelInfo))
 	flags := clientFlags{report: n.report}
 	wait := lockWait
 	if n.once {
@@ -90,13 +91,11 @@ func (n *nodeFlags) run(ctx context.Context, std Streams) error {
 	switch {
 	case n.once && errors.Is(err, sdk.ErrLocked):
 		defer flags.reportGuest(cfg.Client, std)
-		return nodeOutcome(node.Store(ctx, cfg, logger(slog.LevelInfo)))
+		return nodeOutcome(run(ctx, nil))
 	case err != nil:
 		return err
 	}
-	return flags.useOpen(c, cfg.Client, std, func(c *sdk.Client) error {
-		return nodeOutcome(node.Run(ctx, cfg, c, logger(slog.LevelInfo)))
-	})
+	return flags.useOpen(c, cfg.Client, std, func(c *sdk.Client) error { return nodeOutcome(run(ctx, c)) })
 }
 
 func nodeOutcome(err error) error {

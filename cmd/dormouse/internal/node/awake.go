@@ -47,18 +47,15 @@ func (n *node) stayConnected(ctx context.Context, stale bool) {
 // connect returns once the broker has accepted the node, or false if ctx ends first.
 func (n *node) connect(ctx context.Context) bool {
 	for ctx.Err() == nil {
+		before := n.heard.link.Load()
 		err := n.client.Wake(ctx)
 		if n.note("broker", err); err == nil || errors.Is(err, sdk.ErrRejected) { // of one subscription
 			return ctx.Err() == nil
 		}
-		for again := time.After(time.Minute); again != nil && n.client.Status().State != sdk.Awake; {
-			select {
-			case <-n.Changed: // the client tries by itself too
-			case <-again:
-				again = nil
-			case <-ctx.Done():
-				return false
-			}
+		select {
+		case <-before.over: // the client tries by itself too
+		case <-time.After(time.Minute):
+		case <-ctx.Done():
 		}
 	}
 	return false
@@ -66,18 +63,16 @@ func (n *node) connect(ctx context.Context) bool {
 
 // stay says that the node is there, and returns when its connection has ended.
 func (n *node) stay(ctx context.Context) {
-	began := n.client.Status()
+	link, began := n.heard.link.Load(), n.client.Status()
 	c := began.Connection
 	n.checkVersion(c)
 	n.storeOnline(ctx)
-	n.diagnose(ctx, began.Queued, c.Accepted.Sub(c.Started), c.Bytes)
-	hourly := time.NewTicker(diagnoseEvery)
-	defer hourly.Stop()
-	for now := began; now.State == sdk.Awake && now.Connections == began.Connections; now = n.client.Status() {
+	for backlog := began.Queued; link.up; backlog = n.queued() {
+		n.diagnose(ctx, backlog, c.Accepted.Sub(c.Started), c.Bytes)
 		select {
-		case <-n.Changed:
-		case <-hourly.C:
-			n.diagnose(ctx, n.queued(), c.Accepted.Sub(c.Started), c.Bytes)
+		case <-time.After(diagnoseEvery):
+		case <-link.over:
+			return
 		case <-ctx.Done():
 			return
 		}

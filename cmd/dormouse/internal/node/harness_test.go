@@ -67,13 +67,14 @@ func (r *rig) run(ctx context.Context, file string, once bool) error {
 		return err
 	}
 	r.adjust(cfg)
+	m := machine{moment: r.moment, waitUntil: r.waitUntil, pins: r.pins, open: r.open}
+	m.board.Sys, m.board.RTC, m.board.Sync, m.board.PowerOff = filepath.Join(r.dir, "sys"), "rtc0", func() {}, r.halt
+	n := newNode(cfg, slog.New(slog.NewTextHandler(r, nil)), m)
 	c, err := sdk.Open(ctx, cfg.Client)
 	if err != nil {
 		return err
 	}
-	m := machine{moment: r.moment, waitUntil: r.waitUntil, pins: r.pins, open: r.open}
-	m.board.Sys, m.board.RTC, m.board.Sync, m.board.PowerOff = filepath.Join(r.dir, "sys"), "rtc0", func() {}, r.halt
-	return errors.Join(run(ctx, cfg, c, slog.New(slog.NewTextHandler(r, nil)), m), c.Close())
+	return errors.Join(n.run(ctx, c), c.Close())
 }
 
 func (r *rig) once(file string) error { return r.run(testbed.Context(r.t), file, true) }

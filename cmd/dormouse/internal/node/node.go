@@ -35,6 +35,7 @@ type node struct {
 	machine
 	client     *sdk.Client        // nil while another process holds the folder
 	wakes      *schedule.Schedule // likewise
+	heard      news
 	log        *slog.Logger
 	sources    []*source
 	reads      chan result // has room for one of each source
@@ -59,34 +60,35 @@ type machine struct {
 	board     power.Board
 }
 
-// Run runs a node until ctx ends or the board halts, or for one sample if
-// cfg.Once is set. The client must be open on cfg's state folder, which it
-// locks for both. An error that is sdk.ErrPending means only that readings are
-// still stored.
-func Run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger) error {
-	return run(ctx, cfg, c, log, machine{moment: thisMoment, waitUntil: clock.WaitUntil, open: chips.Chip.Open, board: power.This(cfg.RTC)})
+// Prepare returns what runs a node until ctx ends or the board halts, or for one sample if
+// cfg.Once is set. An error that is sdk.ErrPending means only that readings are still stored.
+//
+// Its client must be opened afterwards, from cfg.Client, so that the node hears its reports.
+// For one sample it may be nil, while another process holds the state folder.
+func Prepare(cfg *config.Node, log *slog.Logger) func(context.Context, *sdk.Client) error {
+	return newNode(cfg, log, machine{moment: thisMoment, waitUntil: clock.WaitUntil, open: chips.Chip.Open, board: power.This(cfg.RTC)}).run
 }
 
-// Store is Run for one sample, while another process holds the state folder. It
-// leaves the readings there for that process, or a later one, to send.
-func Store(ctx context.Context, cfg *config.Node, log *slog.Logger) error {
-	return Run(ctx, cfg, nil, log)
+func newNode(cfg *config.Node, log *slog.Logger, m machine) *node {
+	n := &node{Node: cfg, machine: m, log: log, faults: map[string]string{}}
+	n.heard.link.Store(&link{over: make(chan struct{})})
+	cfg.Client.OnReport = n.heard.hear
+	return n
 }
 
-func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger, m machine) (err error) {
-	n := &node{Node: cfg, machine: m, client: c, log: log, faults: map[string]string{}}
-	if cfg.Doubts != nil {
-		log.Warn("the file may be wrong", "err", cfg.Doubts)
+func (n *node) run(ctx context.Context, c *sdk.Client) error {
+	if n.client = c; n.Doubts != nil {
+		n.log.Warn("the file may be wrong", "err", n.Doubts)
 	}
-	release, err := lockMemory(ctx, cfg.Client.StateDir)
+	release, err := lockMemory(ctx, n.Client.StateDir)
 	if err != nil {
 		return err
 	}
 	defer release()
-	if n.memory, err = recall(filepath.Join(cfg.Client.StateDir, "node.json"), log); err != nil {
+	if n.memory, err = recall(filepath.Join(n.Client.StateDir, "node.json"), n.log); err != nil {
 		return err
 	}
-	if n.sequence, err = sensors.OpenSequence(filepath.Join(cfg.Client.StateDir, "sequence")); err != nil {
+	if n.sequence, err = sensors.OpenSequence(filepath.Join(n.Client.StateDir, "sequence")); err != nil {
 		return err
 	}
 	defer n.sequence.Close()
@@ -121,7 +123,7 @@ func run(ctx context.Context, cfg *config.Node, c *sdk.Client, log *slog.Logger,
 		n.storeStates(ctx, n.outputs...)
 	}
 
-	log.Info("node started", "name", n.Name, "power", n.Power)
+	n.log.Info("node started", "name", n.Name, "power", n.Power)
 	if n.Power == config.Suspend || n.Power == config.Halt {
 		// The board stops between samples, so sending cannot overlap them.
 		n.keepSampling(ctx, func() { _ = n.trySend(ctx) }) // it is logged
@@ -165,7 +167,6 @@ func (n *node) deposit(ctx context.Context) error {
 // once takes one sample, and sends if that completes a batch. It releases the
 // memory first, so that the next run can sample while this one waits.
 func (n *node) once(ctx context.Context, release func()) error {
-	before := n.client.Status()
 	place := n.wakes.Count()
 	due, failed := n.sample(ctx, place == n.SendEvery)
 	release()
@@ -175,15 +176,14 @@ func (n *node) once(ctx context.Context, release func()) error {
 	} else if n.queued() > 0 {
 		err = unsent{fmt.Errorf("stored sample %d of a batch of %d", place, n.SendEvery)}
 	}
-	now := n.client.Status()
-	if now.Rejected > before.Rejected {
+	if n.heard.rejected.Load() {
 		failed = errors.Join(failed, errors.New("the broker rejected a message: see dormouse rejected"))
 	}
-	if now.Damaged > before.Damaged {
+	if n.heard.damaged.Load() {
 		failed = errors.Join(failed, errors.New("stored readings were damaged, and are lost: check the card or disk"))
 	}
-	if now.Dropped > before.Dropped {
-		n.log.Warn("the outbox is full: dropped its oldest readings", "count", now.Dropped-before.Dropped)
+	if count := n.heard.dropped.Load(); count > 0 {
+		n.log.Warn("the outbox is full: dropped its oldest readings", "count", count)
 	}
 	if failed != nil && err != nil {
 		return errors.Join(failed, errors.New(err.Error())) // no longer merely pending

@@ -3,6 +3,8 @@ package node
 import (
 	"context"
 	"errors"
+	"io/fs"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -12,6 +14,7 @@ import (
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/cmd/dormouse/internal/node/config"
 	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sensors"
 )
@@ -136,6 +139,72 @@ func TestOnceFailsForABrokenSensorButSendsTheRest(t *testing.T) {
 	r.expect("air", 20)
 	if err := r.once("send_every = 5\n" + soil + air); err == nil || errors.Is(err, sdk.ErrPending) {
 		t.Fatalf("got %v, which a timer would take for success", err)
+	}
+}
+
+func TestOnceTellsOfReadingsThatWereDropped(t *testing.T) {
+	r := newRig(t)
+	for range 50 {
+		if err := r.once("send_every = 100\noutbox_size = '1KiB'\ndrop_oldest = true\n" + air); !errors.Is(err, sdk.ErrPending) {
+			t.Fatal(err)
+		}
+	}
+	if !strings.Contains(r.log.String(), "dropped its oldest") {
+		t.Errorf("it logged %q", &r.log)
+	}
+}
+
+func TestOnceFailsForAReadingThatWasDamaged(t *testing.T) {
+	r := newRig(t)
+	const file = "send_every = 3\n" + air
+	for range 2 {
+		if err := r.once(file); !errors.Is(err, sdk.ErrPending) {
+			t.Fatal(err)
+		}
+	}
+	paths, _ := fs.Glob(os.DirFS(r.dir), "state/*")
+	for _, path := range paths {
+		if text := readFile(t, r.dir, path); strings.Contains(text, "dormouse/n/air") {
+			r.write(path, strings.Replace(text, "dormouse/n/air", "dormouse/n/aix", 1))
+		}
+	}
+	if err := r.once(file); err == nil || !strings.Contains(err.Error(), "damaged") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestOnceFailsForAReadingThatTheBrokerRejects(t *testing.T) {
+	r, peer := newRig(t), testbed.NewPeer(t, testbed.PeerConfig{})
+	r.adjust = func(c *config.Node) {
+		c.Client.Brokers, c.Client.CAFile = []string{"quic://" + peer.Addr()}, peer.PKI.CAFile
+	}
+	done := make(chan error, 1)
+	go func() { done <- r.once(air) }()
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	s.Send(&packet.Ack{Kind: packet.TypePuback, ID: testbed.Expect[*packet.Publish](s).ID, Reason: packet.TopicInvalid})
+	testbed.Expect[*packet.Disconnect](s)
+	s.Close()
+	if err := testbed.Receive(t, done, "the run to end"); err == nil || errors.Is(err, sdk.ErrPending) || !strings.Contains(err.Error(), "dormouse rejected") {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestAnAwakeNodeIsOnlineAgainWithEachConnection(t *testing.T) {
+	r := newRig(t)
+	in := r.inbox()
+	r.adjust = func(c *config.Node) { c.Client.ClientID = "n" }
+	r.start(awake + "[home_assistant]\n" + air)
+	contains(t, in.next("dormouse/n/availability"), "online")
+
+	rival, err := sdk.Open(t.Context(), sdk.Config{Brokers: []string{r.gateway.URL()}, CAFile: r.gateway.CAFile(), ClientID: "n", MemoryOnly: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := errors.Join(rival.Wake(testbed.Context(t)), rival.Close()); err != nil {
+		t.Fatal(err)
+	}
+	for in.next("dormouse/n/availability") != "online" { // its will may come first
+		continue
 	}
 }
 

@@ -26,13 +26,6 @@ func (l *loader) broker(t *table) {
 	c.Brokers = t.strings("url", `text such as "quic://gateway", or a list of such`)
 	l.Timeout = t.duration("timeout", schedule.Patience, 100*time.Millisecond, time.Hour)
 	l.Patient = !t.has("timeout")
-	changed := make(chan struct{}, 1)
-	l.Changed, c.OnEvent = changed, func(sdk.Event) {
-		select {
-		case changed <- struct{}{}:
-		default:
-		}
-	}
 	l.route(t)
 	l.trust(t)
 	l.login(t)

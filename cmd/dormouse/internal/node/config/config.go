@@ -45,8 +45,6 @@ type Node struct {
 	NetworkWait time.Duration
 	// Period is the time between runs of a node that runs once, where the file does not say.
 	Period time.Duration
-	// Changed is signalled by each of the client's events.
-	Changed <-chan struct{}
 	// Doubts are likely mistakes that the node can run with, or nil.
 	Doubts error
 

@@ -225,7 +225,6 @@ func FuzzAnyTextIsLoadedOrRefused(f *testing.F) {
 func plain(n *Node) *Node {
 	c := &n.Client
 	c.Password, c.Credentials, c.Proxy, c.WebSocket = connection.Password(*c), nil, nil, nil
-	n.Changed, c.OnEvent = nil, nil
 	return n
 }
 
