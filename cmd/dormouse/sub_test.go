@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/lab/testbed"
+	"example.com/dormouse/internal/packet"
 )
 
 func TestDefaultClientsRunSideBySide(t *testing.T) {
@@ -74,5 +75,24 @@ func TestABurstOfSignalsCountsAsOne(t *testing.T) {
 	}
 	if code := p.Wait(); code != 0 {
 		t.Errorf("exit code %d, so it did not disconnect cleanly", code)
+	}
+}
+
+// Under the same id the broker ends the old connection first, so its will cannot follow the new birth.
+func TestSubWithABirthKeepsItsIDAcrossAKill(t *testing.T) {
+	d, peer := withPeer(t)
+	start := func() (*testbed.Process, string) {
+		p := d.start("sub -t in --will-topic status --will-payload offline --will-retain --birth online")
+		_, c := peer.Accept().Greet(packet.Connack{})
+		return p, c.ClientID
+	}
+	killed, id := start()
+	killed.Kill()
+	if _, again := start(); again != id {
+		t.Errorf("it came back as %q, not %q", again, id)
+	}
+	twin, other := start()
+	if twin.Await("give -i"); other == id {
+		t.Error("a second at the same time took the first's id")
 	}
 }

@@ -1,7 +1,9 @@
 package main
 
 import (
+	"fmt"
 	"net"
+	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -45,7 +47,57 @@ func TestChangedIDIsTold(t *testing.T) {
 	t.Parallel()
 	d, _, _ := withGateway(t)
 	d.run("pub --state s -i a -q 1 -t t/a -n").expect(0)
-	d.run("pub --state s -i b -q 1 -t t/a -n").expect(0, "client id has changed", "old=a")
+	d.run("pub --state s -i b -q 1 -t t/a -n").expect(0, "client id has changed", `from "a"`)
+}
+
+func TestExpiryUnder311DrawsOneWarning(t *testing.T) {
+	t.Parallel()
+	d, _, _ := withGateway(t)
+	if r := d.pipe("1\n2\n", "pub -V 311 -q 1 -t t/a -l --expiry 1h").expect(0); strings.Count(r.stderr, "cannot carry an expiry") != 1 {
+		t.Errorf("it said %q", r.stderr)
+	}
+}
+
+func TestOnlyARunsOwnRejectionFailsIt(t *testing.T) {
+	t.Parallel()
+	d, peer := withPeer(t)
+	d.run("pub -q 1 -t a -m earlier --timeout 0").expect(75)
+	p := d.start("pub -q 1 -t a -m own")
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	for _, reason := range []packet.Reason{packet.PayloadFormatInvalid, 0} {
+		s.Send(&packet.Ack{Kind: packet.TypePuback, ID: testbed.Expect[*packet.Publish](s).ID, Reason: reason})
+	}
+	ends(t, p, 0, "of the backlog, 1 message rejected by the broker and set aside")
+}
+
+func TestPubFailsOnceItsFolderIsDeleted(t *testing.T) {
+	t.Parallel()
+	d, _, o := withGateway(t)
+	cmd := d.command("pub --state s -q 1 -t t/a -l")
+	in, err := cmd.StdinPipe()
+	noError(t, err)
+	p := testbed.Start(t, cmd)
+	fmt.Fprintln(in, "1")
+	o.Expect("t/a", "1")
+	noError(t, os.Rename(filepath.Join(d.home, "s"), filepath.Join(d.home, "gone"))) // at once, since the client may be writing
+	noError(t, os.RemoveAll(filepath.Join(d.home, "gone")))
+	fmt.Fprintln(in, "2")
+	noError(t, in.Close())
+	ends(t, p, 1, "line 2 and those after it were not published")
+}
+
+func TestSubPrintsWhateverTheBrokerDelivers(t *testing.T) {
+	t.Parallel()
+	for _, filter := range []string{"$exclusive/t", "$q/t"} {
+		d, peer := withPeer(t)
+		p := d.start("sub -v -q 1 -t " + filter)
+		s, _ := peer.Accept().Greet(packet.Connack{})
+		s.Grant(testbed.Expect[*packet.Subscribe](s))
+		for i, topic := range []string{"t", "like/no/filter"} {
+			s.Send(&packet.Publish{Topic: topic, Payload: []byte("x"), QoS: 1, ID: uint16(i + 1)})
+			p.Await(topic + " x")
+		}
+	}
 }
 
 func TestExpiredLineFailsTheRunDespiteABacklog(t *testing.T) {

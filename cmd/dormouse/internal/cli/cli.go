@@ -47,14 +47,19 @@ func (s Streams) warnf(format string, args ...any) {
 	}
 }
 
+// warn is warnf for an error, if there is one.
+func (s Streams) warn(err error) {
+	if err != nil {
+		s.warnf("%v", err)
+	}
+}
+
 // worse returns failure if there is one, with a warning of lesser, and otherwise lesser.
 func (s Streams) worse(failure, lesser error) error {
 	if failure == nil {
 		return lesser
 	}
-	if lesser != nil {
-		s.warnf("%v", lesser)
-	}
+	s.warn(lesser)
 	return failure
 }
 

@@ -88,8 +88,6 @@ func (c *clientFlags) config(std Streams) (sdk.Config, error) {
 	cfg.KeepAlive = cmp.Or(time.Duration(c.keepAlive)*time.Second, -1)
 	if c.debug {
 		cfg.Logger = slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: slog.LevelDebug}))
-	} else {
-		cfg.Logger = slog.New(notices{std})
 	}
 	for _, set := range []func(*sdk.Config) error{c.setPlace, c.setProtocol, c.setSession, c.setWill, c.network.set, c.setPassword} {
 		if err := set(&cfg); err != nil {
@@ -207,16 +205,18 @@ func (c *clientFlags) use(ctx context.Context, cfg sdk.Config, std Streams, work
 
 // useOpen is use for a client that is open already.
 func (c *clientFlags) useOpen(client *sdk.Client, cfg sdk.Config, std Streams, work func(*sdk.Client) error) error {
-	err := work(client)
+	return errors.Join(work(client), c.close(client, cfg, std))
+}
+
+// close gives any advice that the last failure calls for, closes the client and writes the report.
+func (c *clientFlags) close(client *sdk.Client, cfg sdk.Config, std Streams) error {
 	if errors.Is(client.Status().Err, sdk.ErrDenied) {
 		warnOfPadding(cfg, std)
 	}
-	if err := connection.SkippedCA(cfg.CAFile, client.Status().Err); err != nil {
-		std.warnf("%v", err)
-	}
-	closeErr := client.Close()
+	std.warn(connection.SkippedCA(cfg.CAFile, client.Status().Err))
+	err := client.Close()
 	if c.report {
 		writeReport(std.Err, client.Status())
 	}
-	return errors.Join(err, closeErr)
+	return err
 }

@@ -2,12 +2,9 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/spf13/pflag"
-
-	"example.com/dormouse/sdk"
 )
 
 // Flush is dormouse flush.
@@ -45,26 +42,6 @@ func flush(ctx context.Context, flags *clientFlags, timeout *timeout, std Stream
 	if _, err := flags.existingDir(); err != nil {
 		return err
 	}
-	ctx, cancel := timeout.hard(ctx)
-	defer cancel()
-	own := stake{backlog: true}
-	c, err := openWithin(ctx, cfg, lookEvery)
-	if errors.Is(err, sdk.ErrLocked) {
-		var g *guest
-		if g, err = newGuest(cfg, own, timeout, std, err); err != nil {
-			return err
-		}
-		own = g.stake
-		if c, err = g.await(ctx); c == nil {
-			flags.reportGuest(cfg, std)
-		}
-	}
-	if c == nil {
-		return err
-	}
-	return flags.useOpen(c, cfg, std, func(c *sdk.Client) error {
-		d := newDelivery(c, cfg, own, timeout, std)
-		defer d.watch(!flags.debug && !std.quiet)()
-		return d.drain(ctx)
-	})
+	d := &delivery{witness: newWitness(std), flags: flags, cfg: cfg, timeout: timeout, in: new(input)}
+	return d.run(ctx)
 }

@@ -3,35 +3,17 @@ package cli
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
+	"example.com/dormouse/session/fate"
 )
 
-// lookEvery is how often a guest looks at the folder.
+// A run is a guest while another process holds its state folder. It stores its messages
+// there, and sees the holder deliver them or else takes the folder over. With no
+// client to report to it, it looks at the folder this often.
 const lookEvery = 250 * time.Millisecond
-
-// A guest is a run whose state folder another process holds. It stores its
-// messages there, and sees the holder deliver them or else takes the folder over.
-type guest struct {
-	stake
-	cfg     sdk.Config
-	timeout *timeout
-	std     Streams
-	held    error // names the holder
-}
-
-func newGuest(cfg sdk.Config, own stake, timeout *timeout, std Streams, held error) (*guest, error) {
-	s, err := persist.Inspect(cfg.StateDir)
-	own.began, own.before, own.shared = time.Now(), counts(s), true
-	return &guest{own, cfg, timeout, std, held}, err
-}
-
-func counts(s persist.Summary) sdk.Status {
-	return sdk.Status{Queued: s.Queued, Rejected: s.Rejected, Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged}
-}
 
 // openWithin opens a client, or fails with sdk.ErrLocked after a short wait.
 func openWithin(ctx context.Context, cfg sdk.Config, wait time.Duration) (*sdk.Client, error) {
@@ -40,80 +22,69 @@ func openWithin(ctx context.Context, cfg sdk.Config, wait time.Duration) (*sdk.C
 	return sdk.Open(ctx, cfg)
 }
 
-// takeOver returns a client if the holder has left, and otherwise nil.
-func (g *guest) takeOver(ctx context.Context, wait time.Duration) (*sdk.Client, error) {
-	c, err := openWithin(ctx, g.cfg, wait)
-	if errors.Is(err, sdk.ErrLocked) {
-		g.held, err = err, nil
-	}
-	return c, err
-}
-
-func (g *guest) publish(_ context.Context, msgs ...sdk.Message) error {
-	return sdk.Store(g.cfg, msgs...)
-}
-
-func (g *guest) queued() int64 {
-	s, _ := persist.Inspect(g.cfg.StateDir) // storing reports a folder that cannot be read
-	return s.Queued
-}
-
-// makeRoom waits for the holder to deliver something.
-func (g *guest) makeRoom(ctx context.Context, full error) error {
-	ctx, cancel := context.WithTimeout(ctx, g.timeout.Duration)
-	defer cancel()
-	for before := g.queued(); pause(ctx, lookEvery); {
-		if g.queued() < before {
-			return nil
+// open gives the run a client, unless another process holds the folder throughout wait.
+func (d *delivery) open(ctx context.Context, wait time.Duration) error {
+	c, err := openWithin(ctx, d.cfg, wait)
+	switch wasGuest := d.held != nil; {
+	case err == nil:
+		if d.begin(ctx, c); wasGuest {
+			d.look()
+			d.hearLosses()
 		}
+	case errors.Is(err, sdk.ErrLocked) && wasGuest:
+		d.held, err = err, nil
+	case errors.Is(err, sdk.ErrLocked):
+		d.held, d.shared = err, time.Now()
+		d.look()
+		d.before, err = d.seen, d.unseen
 	}
-	return fmt.Errorf("%w; and the process that holds the folder does not drain it", full)
+	return err
 }
 
-// await waits for the outbox to empty, and gives the run's outcome. If the
-// holder leaves first, it returns a client with which to go on.
-func (g *guest) await(ctx context.Context) (*sdk.Client, error) {
-	var last persist.Summary
-	headway := time.Now()
-	for looked := false; ; looked = true {
+// await waits, for as long as the run is a guest, until under n messages are left.
+func (d *delivery) await(ctx context.Context, n int64) error {
+	for headway := time.Now(); d.client == nil; {
+		last := d.seen.Queued
 		// The holder changes files while they are read, so one look proves nothing.
-		now, err := persist.Inspect(g.cfg.StateDir)
-		if err == nil && now.Queued == 0 {
-			now, err = persist.Inspect(g.cfg.StateDir)
-		}
-		if err == nil && looked && now.Queued < last.Queued && !g.timeout.given() {
+		if first := d.look(); first < n && d.look() < n && d.unseen == nil {
+			return nil
+		} else if d.seen.Queued < last && !d.timeout.given() {
 			headway = time.Now()
 		}
-		if ctx.Err() != nil || time.Since(headway) >= g.timeout.Duration || err == nil && now.Queued == 0 {
-			if err != nil {
-				return nil, exitError{fmt.Errorf("cannot tell what has been delivered: %w", err), exitStored}
-			}
-			return nil, g.outcome(now)
+		if ctx.Err() != nil || time.Since(headway) >= d.timeout.Duration {
+			return d.held
 		}
-		last = now
-		if c, err := g.takeOver(ctx, lookEvery); c != nil || err != nil {
-			return c, err
+		if err := d.open(ctx, lookEvery); err != nil {
+			return err
 		}
 	}
+	return nil
 }
 
-func (g *guest) outcome(s persist.Summary) error {
-	var left error
-	if s.Queued > 0 {
-		why := g.held.Error()
-		if s.Stall != "" {
-			why += "\nthe holder is stuck: " + s.Stall
+// look brings d.seen up to date if it can, and returns the backlog, whoever stored it.
+func (d *delivery) look() int64 {
+	s, err := persist.Inspect(d.cfg.StateDir)
+	if d.unseen = err; err == nil {
+		d.seen = s
+	}
+	return d.seen.Queued
+}
+
+// hearLosses makes the reports that only the holder got, from what the folder shows.
+func (d *delivery) hearLosses() {
+	now, then := d.seen, d.before
+	for kind, n := range map[fate.Kind]uint64{fate.Dropped: now.Dropped - then.Dropped, fate.Expired: now.Expired - then.Expired, fate.Damaged: now.Damaged - then.Damaged} {
+		if int(n) > 0 {
+			d.hear(fate.Report{Kind: kind, Count: int(n)})
 		}
-		left = exitError{fmt.Errorf("%s stored in %s, to go with the process that holds it or a later run: %s", count(s.Queued, "message"), g.cfg.StateDir, why), exitStored}
 	}
-	rejected, err := persist.InspectRejected(g.cfg.StateDir)
-	lost := lostBetween(g.before, counts(s))
-	if g.owns(lost, true) {
-		err = errors.Join(err, lost.err())
-	} else if lost.total() > 0 {
-		g.std.warnf("%v", lost.err())
+	var rejected []persist.Rejected
+	rejected, d.unread = persist.InspectRejected(d.cfg.StateDir)
+	for _, r := range rejected {
+		if !r.Time.Before(d.shared) {
+			d.hear(fate.Report{Kind: fate.Rejected, Err: errors.New(r.Reason), Count: 1, ID: r.ID, Topic: r.Topic})
+		}
 	}
-	return g.std.worse(errors.Join(err, g.rejections(rejected, g.std)), left)
 }
 
 // pause reports whether d passed before ctx ended.

@@ -7,8 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"sync"
+	"iter"
+	"slices"
 	"time"
 
 	"example.com/dormouse/internal/packet"
@@ -20,37 +20,6 @@ const (
 	readSize = 256 << 10
 	maxBatch = 4096
 )
-
-type line struct {
-	number  int64
-	text    []byte
-	tooLong bool // the text was thrown away
-}
-
-// sendLines publishes the rest of the input, and delivers it.
-func (d *delivery) sendLines(ctx context.Context, in *input) error {
-	ctx, stop := context.WithCancel(ctx)
-	var waking sync.WaitGroup
-	defer waking.Wait()
-	defer stop()
-	if d.timeout.Duration > 0 { // the handshake runs while the input is awaited
-		waking.Go(func() { _ = d.client.Wake(ctx) }) // Flush reports any failure
-	}
-
-	in.std = d.std
-	inputErr := in.storeIn(ctx, d, nil)
-
-	wait, cancel := d.timeout.limit(ctx, d.client)
-	defer cancel()
-	if errors.Is(inputErr, sdk.ErrFull) {
-		cancel() // makeRoom has waited already
-	}
-	cause := wait.Err()
-	if cause == nil {
-		cause = d.client.Flush(wait)
-	}
-	return d.std.worse(inputErr, d.finish(wait, cause))
-}
 
 // payloadLimit returns the longest payload with which m fits in a packet.
 func payloadLimit(m sdk.Message, maxPacket int) int {
@@ -67,162 +36,157 @@ func payloadLimit(m sdk.Message, maxPacket int) int {
 	return maxPacket - p.Size(packet.V5) - lengthGrowth
 }
 
-// An outbox takes messages: it is a delivery, or a guest.
-type outbox interface {
-	publish(context.Context, ...sdk.Message) error
-	queued() int64
-	makeRoom(ctx context.Context, full error) error
-}
-
-// An input makes a message of each line of standard input. A line that cannot
-// be one is named and skipped, and fails the run at the end.
+// An input is what a run publishes: one message, or one for each line of a stream. A
+// line that is over the limit is named and skipped, and fails the run at the end.
 type input struct {
-	std     Streams
 	message sdk.Message
-	batches chan []line
-	readErr error // set before batches is closed
+	batches chan [][]byte // nil for one message
+	readErr error         // set before batches is closed
+	limit   int
 
-	ended         bool
-	last, skipped int64
+	done, skipped int64 // lines
 	scratch       []sdk.Message
 }
 
-func readInput(ctx context.Context, m sdk.Message, maxPacket int, std Streams) *input {
-	s := &input{std: std, message: m, batches: make(chan []line)}
-	go func() { // a read cannot be interrupted, so it is left behind if ctx ends
+func (s *input) streams() bool { return s.batches != nil }
+
+// stream makes the input of lines. A read cannot be interrupted, so it is left behind if ctx ends.
+func (s *input) stream(ctx context.Context, lines iter.Seq[[][]byte]) {
+	s.batches = make(chan [][]byte)
+	go func() {
 		defer close(s.batches)
-		s.readErr = readLines(std.In, payloadLimit(m, maxPacket), func(batch []line) bool {
+		for batch := range lines {
 			select {
 			case s.batches <- batch:
-				return true
 			case <-ctx.Done():
-				return false
+				return
 			}
-		})
+		}
 	}()
-	return s
 }
 
-// storeIn publishes the input until it ends, or ctx does, or it is time for a break.
-func (s *input) storeIn(ctx context.Context, box outbox, until <-chan time.Time) error {
-	for {
+// storeIn publishes a stream until it ends, or ctx does.
+func (s *input) storeIn(ctx context.Context, d *delivery) (err error) {
+	for tick, open := time.Tick(lookEvery), true; open && err == nil && ctx.Err() == nil; {
+		if d.client != nil {
+			tick = nil
+		}
+		var batch [][]byte
 		select {
-		case batch, ok := <-s.batches:
-			if !ok && ctx.Err() == nil {
-				return s.end(s.readErr)
-			} else if ok {
-				if err := s.store(ctx, box, batch); err != nil {
-					return s.end(err)
-				}
-				s.last = batch[len(batch)-1].number
-				continue
+		case batch, open = <-s.batches:
+			if open {
+				err = s.store(ctx, d, batch)
+			} else {
+				err = s.readErr
 			}
-		case <-until:
-			return nil
+		case <-tick: // the input may never end, and must not wait for a holder that has left
+			err = d.open(ctx, time.Millisecond)
 		case <-ctx.Done():
 		}
-		// A signal is how a stream ends, but a file had more to send.
-		if f, ok := s.std.In.(*os.File); ok {
-			if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
-				return s.end(stoppedAt(line{number: s.last + 1}, errors.New("interrupted")))
-			}
-		}
-		s.std.warnf("interrupted after %s of input", count(s.last, "line"))
-		return s.end(nil)
 	}
-}
-
-func (s *input) end(err error) error {
-	if s.ended = true; s.skipped > 0 {
-		return errors.Join(err, fmt.Errorf("%s skipped", count(s.skipped, "line")))
+	if err == nil && ctx.Err() != nil {
+		if isRegular(d.std.In) { // a signal is how a stream ends, but a file had more to send
+			err = errors.New("interrupted")
+		} else {
+			d.std.warnf("interrupted after %s of input", count(s.done, "line"))
+		}
+	}
+	if err != nil {
+		err = fmt.Errorf("line %d and those after it were not published: %w", s.done+1, err)
+	}
+	if s.skipped > 0 {
+		err = errors.Join(err, fmt.Errorf("%s skipped", count(s.skipped, "line")))
 	}
 	return err
 }
 
-// store publishes lines. An outbox takes all or none, so a batch that it refuses
-// is halved until the line at fault stands alone.
-func (s *input) store(ctx context.Context, box outbox, lines []line) error {
-	err := s.publish(ctx, box, lines)
-	for errors.Is(err, sdk.ErrFull) && box.queued() > 0 && (len(lines) == 1 || s.message.QoS == 0) {
-		if err = box.makeRoom(ctx, err); err != nil {
-			return stoppedAt(lines[0], err)
-		}
-		err = s.publish(ctx, box, lines)
-	}
-	switch {
-	case err == nil:
-		return nil
-	case len(lines) > 1:
-		half := len(lines) / 2
-		if err := s.store(ctx, box, lines[:half]); err != nil {
-			return err
-		}
-		return s.store(ctx, box, lines[half:])
-	case errors.Is(err, errTooLong):
-		s.skipped++
-		s.std.warnf("line %d: %v", lines[0].number, err)
-		return nil
-	}
-	return stoppedAt(lines[0], err)
-}
-
 var errTooLong = errors.New("too long for one message: split it, or raise --max-packet")
 
-func stoppedAt(l line, err error) error {
-	return fmt.Errorf("line %d and those after it were not published: %w", l.number, err)
+// store publishes lines. An outbox takes all or none, so a batch that it refuses
+// is halved until the line at fault stands alone.
+func (s *input) store(ctx context.Context, d *delivery, lines [][]byte) error {
+	err := s.publish(ctx, d, lines)
+	for errors.Is(err, sdk.ErrFull) && d.queued() > 0 && (len(lines) == 1 || s.message.QoS == 0) {
+		if err = d.makeRoom(ctx, err); err != nil {
+			return err
+		}
+		err = s.publish(ctx, d, lines)
+	}
+	switch half := len(lines) / 2; {
+	case err == nil:
+	case half > 0:
+		if err := s.store(ctx, d, lines[:half]); err != nil {
+			return err
+		}
+		return s.store(ctx, d, lines[half:])
+	case errors.Is(err, errTooLong):
+		s.skipped++
+		d.std.warnf("line %d: %v", s.done+1, err)
+	default:
+		return err
+	}
+	s.done += int64(len(lines))
+	return nil
 }
 
-func (s *input) publish(ctx context.Context, box outbox, lines []line) error {
+func (s *input) publish(ctx context.Context, d *delivery, lines [][]byte) error {
 	s.scratch = s.scratch[:0]
-	for _, l := range lines {
-		if l.tooLong {
+	m := s.message
+	for _, m.Payload = range lines {
+		if s.streams() && len(m.Payload) > s.limit {
 			return errTooLong
 		}
-		s.message.Payload = l.text
-		s.scratch = append(s.scratch, s.message)
+		s.scratch = append(s.scratch, m)
 	}
-	if s.message.QoS > 0 { // only QoS 0 waits for the network
+	if d.client == nil {
+		return sdk.Store(d.cfg, s.scratch...)
+	} else if m.QoS > 0 || !s.streams() { // only a stream of QoS 0 waits for the network
 		ctx = context.WithoutCancel(ctx)
 	}
-	return box.publish(ctx, s.scratch...)
+	return d.client.Publish(ctx, s.scratch...)
 }
 
-// readLines gives yield the lines of in, without their newlines, until it
-// returns false. It never holds a complete line back while it waits for input.
-func readLines(in io.Reader, limit int, yield func([]line) bool) error {
-	r := bufio.NewReaderSize(in, readSize)
-	var batch []line
-	for number := int64(1); ; number++ {
-		l, err := readLine(r, limit)
-		l.number = number
-		if err == nil || errors.Is(err, io.EOF) && (len(l.text) > 0 || l.tooLong) {
-			batch = append(batch, l)
+// repeat yields the message's payload count times, with a delay between them.
+func (s *input) repeat(ctx context.Context, count int64, delay time.Duration) iter.Seq[[][]byte] {
+	most := int64(1)
+	if delay == 0 {
+		most = int64(min(readSize/(len(s.message.Payload)+1)+1, maxBatch))
+	}
+	return func(yield func([][]byte) bool) {
+		for yield(slices.Repeat([][]byte{s.message.Payload}, int(min(most, count)))) && count > most && pause(ctx, delay) {
+			count -= most
 		}
-		ready, _ := r.Peek(r.Buffered())
-		if len(batch) == maxBatch || len(batch) > 0 && bytes.IndexByte(ready, '\n') < 0 {
-			if !yield(batch) {
-				return nil
+	}
+}
+
+// read yields the lines of in, without their newlines, and cut short just past the
+// limit. It never holds a complete line back while it waits for input.
+func (s *input) read(in io.Reader) iter.Seq[[][]byte] {
+	return func(yield func([][]byte) bool) {
+		r := bufio.NewReaderSize(in, readSize)
+		var batch [][]byte
+		var line []byte
+		for {
+			part, err := r.ReadSlice('\n')
+			part = bytes.TrimSuffix(part, []byte("\n"))
+			line = append(line, part[:min(len(part), max(s.limit+1, 1)-len(line))]...)
+			if errors.Is(err, bufio.ErrBufferFull) {
+				continue
+			} else if err == nil || errors.Is(err, io.EOF) && len(line) > 0 {
+				batch, line = append(batch, line), nil
 			}
-			batch = make([]line, 0, len(batch))
-		}
-		if errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return stoppedAt(l, err)
-		}
-	}
-}
-
-func readLine(r *bufio.Reader, limit int) (l line, err error) {
-	for err = bufio.ErrBufferFull; errors.Is(err, bufio.ErrBufferFull); {
-		var part []byte
-		part, err = r.ReadSlice('\n')
-		part = bytes.TrimSuffix(part, []byte("\n"))
-		if l.tooLong = l.tooLong || len(l.text)+len(part) > limit; l.tooLong {
-			l.text = nil
-		} else {
-			l.text = append(l.text, part...)
+			if ready, _ := r.Peek(r.Buffered()); len(batch) == maxBatch || len(batch) > 0 && bytes.IndexByte(ready, '\n') < 0 {
+				if !yield(batch) {
+					return
+				}
+				batch = make([][]byte, 0, len(batch))
+			}
+			if err != nil {
+				if !errors.Is(err, io.EOF) {
+					s.readErr = err
+				}
+				return
+			}
 		}
 	}
-	return l, err
 }

@@ -84,9 +84,9 @@ func (p *printer) print(ctx context.Context, m sdk.Message) error {
 }
 
 func (p *printer) end(cause error) error {
-	p.ended = cause
+	p.ended = fmt.Errorf("%w: %w", cause, context.Canceled) // which is no failure, so the message stays with the broker
 	p.stop(cause)
-	return cause
+	return p.ended
 }
 
 // format lays a message out as Mosquitto's own client does.
@@ -126,9 +126,7 @@ func (p *printer) layOut(m format.Message) []byte {
 		}
 		return s
 	})
-	if err != nil {
-		p.std.warnf("%v", err)
-	}
+	p.std.warn(err)
 	if !p.noNewline {
 		p.buf = append(p.buf, '\n')
 	}

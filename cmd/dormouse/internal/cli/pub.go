@@ -86,38 +86,20 @@ func (p *pubFlags) run(ctx context.Context, std Streams) error {
 	if m.Payload, err = p.payload(ctx, std.In); err != nil {
 		return err
 	}
-	var in *input
+	in := &input{message: m, limit: payloadLimit(m, cfg.MaxPacketSize)}
 	reading, stop := context.WithCancel(ctx)
 	defer stop()
 	if p.lines {
-		in = readInput(reading, m, cfg.MaxPacketSize, std)
-	} else if p.repeat > 1 && len(m.Payload) <= payloadLimit(m, cfg.MaxPacketSize) { // or else it is refused, once
-		in = repeatInput(reading, m, p.repeat, time.Duration(p.repeatDelay*float64(time.Second)), std)
+		in.stream(reading, in.read(std.In))
+	} else if p.repeat > 1 && len(m.Payload) <= in.limit { // or else it is refused, once
+		in.stream(reading, in.repeat(reading, p.repeat, time.Duration(p.repeatDelay*float64(time.Second))))
 	}
-	if in != nil {
-		cfg.OnEvent = tellRefusals(std)
+	d := &delivery{witness: newWitness(std), flags: p.client, cfg: cfg, timeout: p.timeout, in: in}
+	err = d.run(ctx)
+	if name := p.mqtt5Flag(); name != "" && d.client != nil && d.client.Status().Connection.Version == sdk.MQTT311 {
+		std.warnf("the broker speaks MQTT 3.1.1, which cannot carry --%s", name)
 	}
-	own := stake{topic: m.Topic, expiry: m.Expiry}
-	send := p.work(cfg, own, std, func(d *delivery) error {
-		if in != nil {
-			return d.sendLines(ctx, in)
-		}
-		return d.send(ctx, m)
-	})
-	if m.QoS == 0 { // it cannot be stored, so it waits for the folder
-		return p.client.use(ctx, cfg, std, send)
-	}
-	c, err := openWithin(ctx, cfg, lookEvery)
-	if err == nil {
-		return p.client.useOpen(c, cfg, std, send)
-	} else if !errors.Is(err, sdk.ErrLocked) {
-		return err
-	}
-	g, err := newGuest(cfg, own, p.timeout, std, err)
-	if err != nil {
-		return err
-	}
-	return p.runAsGuest(ctx, g, m, in)
+	return err
 }
 
 // hasSubscriptions reports whether the broker keeps messages for this folder, which
@@ -128,57 +110,6 @@ func hasSubscriptions(cfg sdk.Config) bool {
 	}
 	saved, _ := persist.Inspect(cfg.StateDir)
 	return len(saved.Subscriptions) > 0
-}
-
-// work wraps what a run does with its client.
-func (p *pubFlags) work(cfg sdk.Config, own stake, std Streams, do func(*delivery) error) func(*sdk.Client) error {
-	return func(c *sdk.Client) error {
-		d := newDelivery(c, cfg, own, p.timeout, std)
-		d.volatile = p.message.QoS == 0
-		in, _ := std.In.(*os.File)
-		typed := p.lines && isTerminal(in) // progress would overwrite the typing
-		defer d.watch(!p.client.debug && !typed && !std.quiet)()
-		err := do(d)
-		if name := p.mqtt5Flag(); name != "" && c.Status().Connection.Version == sdk.MQTT311 {
-			d.std.warnf("the broker speaks MQTT 3.1.1, which cannot carry --%s", name)
-		}
-		return err
-	}
-}
-
-// runAsGuest publishes m, or the lines of in, through a folder that another process holds.
-func (p *pubFlags) runAsGuest(ctx context.Context, g *guest, m sdk.Message, in *input) error {
-	var inputErr error
-	for in != nil && !in.ended {
-		if inputErr = in.storeIn(ctx, g, time.After(lookEvery)); in.ended {
-			break
-		}
-		// The input may never end, and must not wait for a holder that has left.
-		c, err := g.takeOver(ctx, time.Millisecond)
-		if err != nil {
-			return stoppedAt(line{number: in.last + 1}, err)
-		} else if c != nil {
-			return p.client.useOpen(c, g.cfg, g.std, p.work(g.cfg, g.stake, g.std, func(d *delivery) error { return d.sendLines(ctx, in) }))
-		}
-	}
-	ctx, cancel := p.timeout.hard(ctx)
-	defer cancel()
-	if in == nil {
-		err := g.publish(ctx, m)
-		for errors.Is(err, sdk.ErrFull) && g.makeRoom(ctx, err) == nil {
-			err = g.publish(ctx, m)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	c, err := g.await(ctx)
-	if c == nil {
-		p.client.reportGuest(g.cfg, g.std)
-	} else {
-		err = p.client.useOpen(c, g.cfg, g.std, p.work(g.cfg, g.stake, g.std, func(d *delivery) error { return d.drain(ctx) }))
-	}
-	return g.std.worse(inputErr, err)
 }
 
 func (p *pubFlags) checkSource() error {

@@ -4,9 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
+	"path/filepath"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -107,8 +106,8 @@ func (s *subFlags) run(ctx context.Context, std Streams) error {
 		return usagef("%w", err)
 	}
 	// With nothing to name it, each subscriber is a client of its own.
-	anonymous := s.client.id == "" && s.client.state == ""
-	s.client.cfg.MemoryOnly = s.client.cfg.MemoryOnly || anonymous
+	anonymous, stateless := s.client.id == "" && s.client.state == "", s.client.cfg.MemoryOnly
+	s.client.cfg.MemoryOnly = stateless || anonymous
 	cfg, err := s.client.config(std)
 	if err != nil {
 		return err
@@ -116,61 +115,47 @@ func (s *subFlags) run(ctx context.Context, std Streams) error {
 	if anonymous && !cfg.CleanSession {
 		return usagef("a kept session needs a name: give -i or --state")
 	}
-	return s.client.use(ctx, cfg, std, func(c *sdk.Client) error {
-		misses := missTeller{std: std}
-		leaving := func() { misses.finish(c.Status().Missed) }
-		stall := stallTeller{std: std}
-		stop := poll(c, time.Second, func(now sdk.Status) {
-			misses.tell(now.Missed)
-			stall.tell(now.Stall)
-		})
-		err := s.receive(ctx, c, cfg, std, leaving)
-		leaving()
-		if s.removeRetained {
-			err = std.worse(err, s.finishRemoving(ctx, c))
+	w := newWitness(std)
+	cfg.OnReport, cfg.Handlers.Unmatched = w.hear, s.printer.print
+	work := func(c *sdk.Client) error {
+		err := s.receive(ctx, c, cfg, std, w.leave)
+		w.leave()
+		if unremoved := errors.Join(s.finishRemoving(ctx, c), w.verdict()); unremoved != nil && s.removeRetained {
+			return std.worse(err, fmt.Errorf("retained messages were not removed: check that this user may publish there: %w", unremoved))
 		}
-		stop()
 		return err
-	})
-}
-
-// A missTeller warns of lost messages until the command decides to leave. The SDK
-// also counts those that the printer declines from then on, which nobody wanted.
-type missTeller struct {
-	std  Streams
-	mu   sync.Mutex
-	told uint64
-}
-
-func (t *missTeller) tell(missed uint64) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if missed > t.told {
-		t.std.warnf("%s missed: over --max-packet, malformed, or QoS 0 while the output was blocked", count(int64(missed-t.told), "message"))
-		t.told = missed
 	}
+	if anonymous && cfg.Birth != nil {
+		if !stateless {
+			if c, err := s.openForBirth(ctx, cfg); err == nil {
+				return s.client.useOpen(c, cfg, std, work)
+			}
+		}
+		std.warnf("no state folder keeps this client's id, so after a restart its old will may follow the new --birth: give -i")
+	}
+	return s.client.use(ctx, cfg, std, work)
 }
 
-// finish tells for the last time.
-func (t *missTeller) finish(missed uint64) {
-	t.tell(missed)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.told = math.MaxUint64
+// openForBirth keeps the client id in a folder named after the will's topic. After a
+// restart, the broker then ends the old connection, with its will, before the new birth.
+func (s *subFlags) openForBirth(ctx context.Context, cfg sdk.Config) (*sdk.Client, error) {
+	home, err := stateHome()
+	if err != nil {
+		return nil, err
+	}
+	cfg.MemoryOnly, cfg.StateDir = false, filepath.Join(home, "will-"+folderName(cfg.Brokers[0], cfg.Will.Topic))
+	cfg.ClientID = s.client.clientID(cfg.StateDir)
+	return openWithin(ctx, cfg, lookEvery)
 }
 
 // finishRemoving waits for the broker to have cleared what was printed, even after a signal.
 func (s *subFlags) finishRemoving(ctx context.Context, c *sdk.Client) error {
+	if !s.removeRetained || c.Status().Queued == 0 {
+		return nil
+	}
 	ctx, cancel := s.timeout.limit(context.WithoutCancel(ctx), c)
 	defer cancel()
-	var err error
-	if c.Status().Queued > 0 {
-		err = c.Flush(ctx)
-	}
-	if now := c.Status(); now.Queued+int64(now.Rejected) > 0 {
-		return errors.Join(fmt.Errorf("%s not removed: check that this user may publish there", count(now.Queued+int64(now.Rejected), "retained message")), err)
-	}
-	return nil
+	return c.Flush(ctx)
 }
 
 var (

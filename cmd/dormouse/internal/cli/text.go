@@ -27,12 +27,15 @@ func printable(s, keep string) string {
 }
 
 func isTerminal(w io.Writer) bool {
-	f, ok := w.(*os.File)
-	if !ok {
-		return false
-	}
-	info, err := f.Stat()
+	f, _ := w.(*os.File)
+	info, err := f.Stat() // which fails for nil
 	return err == nil && info.Mode()&os.ModeCharDevice != 0
+}
+
+func isRegular(r io.Reader) bool {
+	f, _ := r.(*os.File)
+	info, err := f.Stat()
+	return err == nil && info.Mode().IsRegular()
 }
 
 // count returns "1 message" or "2 messages".
