@@ -161,11 +161,8 @@ func (s *Store) publish(b *batch, appended bool) {
 // durable note of the numbers that Open wrote off, the reclaiming of space, and
 // room for the journal.
 func (s *Store) prepare() error {
-	if s.closed.Load() {
-		return errClosed
-	}
-	if err := s.hold.Check(); err != nil {
-		return s.explain(err)
+	if err := s.writable(); err != nil {
+		return err
 	}
 	if err := s.writer.undo(s.disk); err != nil {
 		return s.explain(err)

@@ -36,6 +36,9 @@ type Rejected struct {
 // changes under both filesMu and mu.
 type shelf struct {
 	prefix   string
+	maxBytes int64
+	maxFiles int
+	evicts   bool        // the oldest make room, where otherwise the newest is refused
 	files    []asideFile // oldest first
 	tally                // the journal notes that of the rejected, so that nothing need look at each file
 	measured bool        // tally.Bytes is right
@@ -58,14 +61,14 @@ func (t *tally) count(name string, size, sign int64) {
 	t.Bytes += sign * max(size, statefile.Block)
 }
 
-func (h *shelf) load(prefix string, names []string) {
+func (h *shelf) load(names []string) {
 	var sum uint32
 	for _, name := range names {
-		if order, id, ok := parseName(name, prefix); ok {
+		if order, id, ok := parseName(name, h.prefix); ok {
 			h.files, sum = append(h.files, asideFile{order, ID(id)}), sum^topics.Hash(name)
 		}
 	}
-	h.prefix, h.measured = prefix, sum == h.Names
+	h.measured = sum == h.Names
 	sortBy(h.files, func(a asideFile) uint64 { return a.order })
 }
 
@@ -94,23 +97,14 @@ func (s *Store) Reject(r Record, reason string) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
 	h := &s.rejected
-	if s.closed.Load() {
-		return errClosed
-	}
 	if h.index(r.ID) >= 0 {
-		return nil
+		return s.writable()
 	}
-	s.measure(h)
-	data, limit := s.asideFrame(r, reason), max(minAsideLimit, s.options.MaxBytes)
-	if !s.options.DropOldest && h.Bytes+max(int64(len(data)), statefile.Block) > limit {
-		return s.explain(fmt.Errorf("%w: %d messages are set aside, and there is no room for more; retry or discard them", ErrFull, len(h.files)))
+	err := s.shelve(h, r, reason)
+	if err == nil {
+		s.Done(r.ID)
 	}
-	if err := s.shelve(h, r.ID, data); err != nil {
-		return err
-	}
-	s.Done(r.ID)
-	s.evict(h, func() bool { return h.Bytes > limit })
-	return nil
+	return err
 }
 
 // SetAside durably keeps a received message that could not be handled, under an
@@ -119,58 +113,50 @@ func (s *Store) Reject(r Record, reason string) error {
 func (s *Store) SetAside(m Message, reason string) (ID, error) {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
-	if s.closed.Load() {
-		return 0, errClosed
-	}
 	h := &s.unhandled
-	s.measure(h)
 	id := firstUnhandledID + ID(uint32(s.disk.Random())) // unlike a count, it does not start again once all are discarded
 	for h.index(id) >= 0 {
 		id++
 	}
-	if err := s.shelve(h, id, s.asideFrame(Record{ID: id, Message: m}, reason)); err != nil {
+	if err := s.shelve(h, Record{ID: id, Message: m}, reason); err != nil {
 		return 0, err
 	}
-	s.evict(h, func() bool { return h.Bytes > minAsideLimit || len(h.files) > maxUnhandled })
 	return id, nil
 }
 
-func (s *Store) asideFrame(r Record, reason string) []byte {
-	return frames.Append(nil, 0, frames.KindAside, r.ID.Seq(), frames.Encode(&storedAside{
+// shelve durably adds a file, within the shelf's limits.
+func (s *Store) shelve(h *shelf, r Record, reason string) error {
+	if err := s.writable(); err != nil {
+		return err
+	}
+	s.measure(h)
+	data := frames.Append(nil, 0, frames.KindAside, r.ID.Seq(), frames.Encode(&storedAside{
 		Message: packMessage(&r.Message, s.now),
 		Reason:  strings.ToValidUTF8(reason[:min(len(reason), maxReason)], ""),
 		Time:    s.now().Wall,
 	}))
-}
-
-// shelve durably adds a file.
-func (s *Store) shelve(h *shelf, id ID, data []byte) error {
-	a := asideFile{order: 1, id: id}
+	if !h.evicts && h.Bytes+max(int64(len(data)), statefile.Block) > h.maxBytes {
+		return s.explain(fmt.Errorf("%w: %d messages are set aside, and there is no room for more; retry or discard them", ErrFull, len(h.files)))
+	}
+	a := asideFile{order: 1, id: r.ID}
 	if n := len(h.files); n > 0 {
 		a.order = h.files[n-1].order + 1
-	}
-	if err := s.hold.Check(); err != nil {
-		return s.explain(err)
 	}
 	if err := statefile.Extend(s.disk, asideTemp, h.name(a), data, 0); err != nil {
 		return s.explain(err)
 	}
-	defer s.lock().Unlock()
-	h.files, s.pending.any = append(h.files, a), true
-	h.count(h.name(a), int64(len(data)), 1)
-	return nil
-}
-
-// evict deletes the oldest files while there are too many, but never the newest.
-// What cannot be removed is left for the next call.
-func (s *Store) evict(h *shelf, tooMany func() bool) {
-	for tooMany() && len(h.files) > 1 {
-		id := h.files[0].id
+	s.locked(func() {
+		h.files, s.pending.any = append(h.files, a), true
+		h.count(h.name(a), int64(len(data)), 1)
+	})
+	for len(h.files) > 1 && (h.Bytes > h.maxBytes || len(h.files) > h.maxFiles) {
+		oldest := h.files[0].id
 		if s.unshelve(h, 0) != nil {
-			return
+			break // it is left for the next call
 		}
-		s.locked(func() { s.lose(id, LostForRoom) })
+		s.locked(func() { s.lose(oldest, LostForRoom) })
 	}
+	return nil
 }
 
 func (s *Store) unshelve(h *shelf, i int) error {

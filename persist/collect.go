@@ -30,7 +30,7 @@ func (s *Store) Deposited() bool {
 func (s *Store) Collect() (n int, err error) {
 	for more := true; more; {
 		var moved int
-		moved, more, err = s.collectStep()
+		moved, more, err = s.CollectSome()
 		n += moved
 	}
 	return n, err
@@ -38,12 +38,7 @@ func (s *Store) Collect() (n int, err error) {
 
 // CollectSome is one step of [Store.Collect], and reports whether another is due.
 // It moves about 256 KiB or one larger deposit, and waits up to 2 s for a depositor.
-func (s *Store) CollectSome() (more bool, err error) {
-	_, more, err = s.collectStep()
-	return more, err
-}
-
-func (s *Store) collectStep() (n int, more bool, err error) {
+func (s *Store) CollectSome() (n int, more bool, err error) {
 	if s.closed.Load() {
 		return 0, false, errClosed
 	}

@@ -211,7 +211,7 @@ func TestDepositsStayApartForAnEarlierReleaseAndAreCollectedInSteps(t *testing.T
 	equal(t, "files", len(files(d, depositPrefix)), calls)
 	for step := 1; step <= 3; step++ {
 		equal(t, "deposited", s.Deposited(), true)
-		more, err := s.CollectSome()
+		_, more, err := s.CollectSome()
 		check(t, err)
 		equal(t, "more", more, step < 3)
 		equal(t, "messages", messages(t, s), readings(0, step*stepDeposits))

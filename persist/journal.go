@@ -2,6 +2,7 @@ package persist
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"example.com/dormouse/internal/statefile"
@@ -12,7 +13,7 @@ import (
 type changes struct {
 	any      bool // something calls for an entry
 	session  bool
-	brokers  int  // how many, counting from the most recent
+	brokers  []knownBroker
 	appended bool // the queues have grown, which can wait for an entry
 }
 
@@ -90,17 +91,15 @@ func (s *Store) drained() []segment { return append(s.queues[0].drained(), s.que
 
 // reclaim removes drained segments.
 func (s *Store) reclaim(gone []segment) {
-	s.mu.Lock()
 	for _, seg := range gone {
+		s.mu.Lock()
 		for i := range s.queues {
 			q := &s.queues[i]
 			if at := slices.Index(q.segments, seg); at >= 0 {
 				q.segments, q.size = slices.Delete(q.segments, at, at+1), q.size-seg.size
 			}
 		}
-	}
-	s.mu.Unlock()
-	for _, seg := range gone {
+		s.mu.Unlock()
 		_ = s.disk.Remove(seg.name) // the next process finds it drained, and tries again
 	}
 }
@@ -108,17 +107,9 @@ func (s *Store) reclaim(gone []segment) {
 // takeEntry turns the pending changes, or the whole state, into the next entry.
 // The caller holds journalMu and mu.
 func (s *Store) takeEntry(whole bool) *entry {
-	e := &entry{
-		Queues:   [2]progress{s.queues[0].pack(), s.queues[1].pack()},
-		Lost:     s.lost,
-		Received: s.session.Received,
-		More: more{
-			Digests:   s.session.Digests,
-			Attempts:  s.session.Attempts,
-			Samples:   s.samples,
-			Abandoned: s.ids(func(q *queue) []uint64 { return q.abandoned }),
-		},
-	}
+	e := s.session.passing()
+	e.Queues, e.Lost = [2]progress{s.queues[0].pack(), s.queues[1].pack()}, s.lost
+	e.More.Samples, e.More.Abandoned = s.samples, s.released(true)
 	if whole || s.pending.session {
 		s.base = s.journal.Next()
 		e.Session, e.More.Session = new(s.session), s.session.hints(s.stamp)
@@ -126,11 +117,10 @@ func (s *Store) takeEntry(whole bool) *entry {
 	if s.rejected.measured && len(s.rejected.files) > 0 {
 		e.More.Aside = new(s.rejected.tally)
 	}
-	brokers := s.brokers
-	if !whole {
-		brokers = brokers[len(brokers)-s.pending.brokers:]
+	if e.Brokers = s.pending.brokers; whole {
+		e.Brokers = slices.Clone(s.brokers)
 	}
-	e.Brokers, e.More.Brokers = slices.Clone(brokers), convert(brokers, knownBroker.hints)
+	e.More.Brokers = convert(e.Brokers, knownBroker.hints)
 	e.Base, s.pending = s.base, changes{}
 	return e
 }
@@ -174,7 +164,7 @@ func (s *Store) loadJournal() error {
 			s.session, s.stamp, s.base = e.Session.with(hints), hints.Stamp, e.Base
 		}
 		for i, b := range e.Brokers {
-			s.remember(b.with(e.More.Brokers[i]))
+			s.brokers = remember(s.brokers, b.with(e.More.Brokers[i]))
 		}
 		// A killed process may not have synced its QoS 2 exchanges.
 		j.Inherited = j.Inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
@@ -186,12 +176,7 @@ func (s *Store) loadJournal() error {
 	s.session, s.lost, s.samples = s.session.clone(), last.Lost, last.More.Samples
 	s.rejected.tally = *cmp.Or(last.More.Aside, new(tally))
 	for i, p := range last.Queues {
-		s.queues[i].unpack(p)
-	}
-	for _, id := range last.More.Abandoned {
-		if q, seq := &s.queues[id&1], id.Seq(); slices.Contains(q.released, seq) {
-			q.abandoned = append(q.abandoned, seq)
-		}
+		s.queues[i].unpack(p, last.More.Abandoned)
 	}
 	return err
 }
@@ -204,7 +189,7 @@ func (q *queue) pack() progress {
 		at = s.End
 	}
 	at = 0
-	for _, seq := range q.released {
+	for _, seq := range slices.Sorted(maps.Keys(q.released)) {
 		p.Released = append(p.Released, seq-at)
 		at = seq
 	}
@@ -212,7 +197,7 @@ func (q *queue) pack() progress {
 }
 
 // unpack keeps every number within the queue, whatever p says.
-func (q *queue) unpack(p progress) {
+func (q *queue) unpack(p progress, abandoned []ID) {
 	if p.Next == 0 || p.Next >= frames.MaxSeq {
 		return
 	}
@@ -229,7 +214,7 @@ func (q *queue) unpack(p progress) {
 	at = 0
 	for _, by := range p.Released {
 		if seq := advance(by); seq > 0 && seq < q.next {
-			q.release(seq)
+			_, q.released[seq] = slices.BinarySearch(abandoned, q.id(seq))
 		}
 	}
 }

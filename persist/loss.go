@@ -36,7 +36,7 @@ func (s *Store) lose(id ID, why Loss) {
 func (s *Store) drop(q *queue, seq uint64, qos2 bool, why Loss) {
 	q.done.Add(seq, seq+1)
 	if qos2 && seq <= q.sent {
-		q.abandon(seq)
+		q.release(seq, true)
 	} else if qos2 && seq <= q.given {
 		q.maybeSent = append(q.maybeSent, seq)
 	}

@@ -10,6 +10,7 @@ import (
 
 // A queue is one of the outbox's two runs of records.
 type queue struct {
+	prefix   string // of its files' names
 	urgent   bool
 	segments []segment // oldest first; the last outlives its records, to keep the numbering
 	size     int64     // of all segments
@@ -21,9 +22,11 @@ type queue struct {
 	given     uint64    // the newest that Next has returned
 	done      spans.Set // records never to be sent again; holds every number before the oldest
 	appended  spans.Set // records that this Store's Append issued
-	released  []uint64  // in order: those of done that await PUBCOMP
-	abandoned []uint64  // those of released that were dropped, and are never requeued
 	maybeSent []uint64  // QoS 2 records dropped between Next and MarkSent
+
+	// Those of done that await PUBCOMP. One that is true is abandoned: it was dropped,
+	// and only its packet identifier is left.
+	released map[uint64]bool
 }
 
 func (q *queue) id(seq uint64) ID { return ID(seq<<1) | ID(bitIf(q.urgent, 1)) }
@@ -151,7 +154,7 @@ func (q *queue) markSent(seq uint64) bool {
 	q.sent = seq
 	q.maybeSent = slices.DeleteFunc(q.maybeSent, func(dropped uint64) bool {
 		if dropped == seq {
-			q.abandon(seq)
+			q.release(seq, true)
 		}
 		return dropped <= seq
 	})
@@ -160,13 +163,16 @@ func (q *queue) markSent(seq uint64) bool {
 
 // Done frees a record that the broker has acknowledged with PUBACK or PUBCOMP.
 // IDs may come in any order, twice, or after their record was dropped.
-func (s *Store) Done(id ID) { s.update(id, (*queue).finish) }
+func (s *Store) Done(id ID) { s.Finish(id) }
 
-func (q *queue) finish(seq uint64) bool {
-	i, released := slices.BinarySearch(q.released, seq)
-	if released {
-		q.released = slices.Delete(q.released, i, i+1)
-		q.abandoned = slices.DeleteFunc(q.abandoned, func(n uint64) bool { return n == seq })
-	}
-	return q.done.Add(seq, seq+1) || released
+// Finish is [Store.Done], and reports whether the record was still kept, and so
+// has come to no other end.
+func (s *Store) Finish(id ID) (kept bool) {
+	s.update(id, func(q *queue, seq uint64) bool {
+		abandoned, released := q.released[seq]
+		delete(q.released, seq)
+		kept = q.done.Add(seq, seq+1) || released && !abandoned
+		return kept || released
+	})
+	return kept
 }

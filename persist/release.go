@@ -7,10 +7,7 @@ import "slices"
 // It stays on disk as long, for [Store.Requeue].
 func (s *Store) Release(id ID) {
 	s.update(id, func(q *queue, seq uint64) bool {
-		if q.done.Add(seq, seq+1) {
-			return q.release(seq)
-		}
-		return q.abandon(seq)
+		return q.release(seq, !q.done.Add(seq, seq+1)) // one that was done already has been dropped
 	})
 }
 
@@ -19,13 +16,17 @@ func (s *Store) Release(id ID) {
 // still hold their packet identifiers.
 func (s *Store) Released() []ID {
 	defer s.lock().Unlock()
-	return s.ids(func(q *queue) []uint64 { return q.released })
+	return s.released(false)
 }
 
-// ids returns, in order, the records that a list of each queue names.
-func (s *Store) ids(list func(*queue) []uint64) []ID {
-	normal, urgent := &s.queues[0], &s.queues[1]
-	ids := append(convert(list(normal), normal.id), convert(list(urgent), urgent.id)...)
+func (s *Store) released(onlyAbandoned bool) (ids []ID) {
+	for i := range s.queues {
+		for seq, abandoned := range s.queues[i].released {
+			if abandoned || !onlyAbandoned {
+				ids = append(ids, s.queues[i].id(seq))
+			}
+		}
+	}
 	slices.Sort(ids)
 	return ids
 }
@@ -39,51 +40,41 @@ func (s *Store) ids(list func(*queue) []uint64) []ID {
 // releases that mean nothing to it.
 func (s *Store) Requeue() (n int) {
 	defer s.lock().Unlock()
-	for i := range s.queues {
-		q := &s.queues[i]
-		for _, seq := range q.released {
-			s.pending.any = true
-			if slices.Contains(q.abandoned, seq) {
-				continue
-			}
-			if f, err := q.seek(s.disk, seq); err == nil && f.Seq != seq { // Next reports a failure to read
-				s.drop(q, seq, false, LostToDamage)
-				continue
-			}
-			q.done.Remove(seq)
-			q.sent = max(q.sent, seq)
-			n++
+	for _, id := range s.released(false) {
+		q, seq := &s.queues[id&1], id.Seq()
+		abandoned := q.released[seq]
+		delete(q.released, seq)
+		if s.pending.any = true; abandoned {
+			continue
 		}
-		q.released, q.abandoned = nil, nil
+		if f, err := q.seek(s.disk, seq); err == nil && f.Seq != seq { // Next reports a failure to read
+			s.drop(q, seq, false, LostToDamage)
+			continue
+		}
+		q.done.Remove(seq)
+		q.sent = max(q.sent, seq)
+		n++
 	}
 	return n
 }
 
-func (q *queue) release(seq uint64) bool {
-	i, found := slices.BinarySearch(q.released, seq)
-	if !found {
-		q.released = slices.Insert(q.released, i, seq)
+// release notes that a record owes a PUBREL, and reports whether that is news.
+func (q *queue) release(seq uint64, abandoned bool) bool {
+	_, known := q.released[seq]
+	if !known {
+		q.released[seq] = abandoned
 	}
-	return !found
-}
-
-// abandon releases a record of which only the packet identifier is left.
-func (q *queue) abandon(seq uint64) bool {
-	added := q.release(seq)
-	if added {
-		q.abandoned = append(q.abandoned, seq)
-	}
-	return added
+	return !known
 }
 
 // needed is the first record, from seq on, that Requeue could bring back. It is
 // the head at most.
 func (q *queue) needed(seq uint64) uint64 {
-	i, _ := slices.BinarySearch(q.released, seq)
-	for _, seq := range q.released[i:] {
-		if !slices.Contains(q.abandoned, seq) {
-			return min(seq, q.head())
+	first := q.head()
+	for n, abandoned := range q.released {
+		if n >= seq && !abandoned {
+			first = min(first, n)
 		}
 	}
-	return q.head()
+	return first
 }

@@ -30,16 +30,9 @@ type segment struct {
 	size  int64
 }
 
-func (q *queue) prefix() string {
-	if q.urgent {
-		return "urgent-"
-	}
-	return "normal-"
-}
-
 func (q *queue) newSegment(first uint64, d disk) segment {
 	salt := uint32(d.Random())
-	return segment{name: numberedName(q.prefix(), first, uint64(salt)), first: first, salt: salt}
+	return segment{name: numberedName(q.prefix, first, uint64(salt)), first: first, salt: salt}
 }
 
 func numberedName(prefix string, a, b uint64) string {
@@ -60,7 +53,7 @@ func parseName(name, prefix string) (a, b uint64, ok bool) {
 // loadQueue finds q's segments, once the journal has given its progress.
 func (s *Store) loadQueue(q *queue, names []string) error {
 	for _, name := range names {
-		first, salt, ok := parseName(name, q.prefix())
+		first, salt, ok := parseName(name, q.prefix)
 		if !ok {
 			continue
 		}

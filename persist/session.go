@@ -1,8 +1,8 @@
 package persist
 
 import (
+	"bytes"
 	"net/netip"
-	"reflect"
 	"slices"
 	"time"
 )
@@ -18,11 +18,21 @@ func (s *Store) Session() SessionState {
 // SetSession keeps a copy of the session, for the next Save to write if it differs.
 func (s *Store) SetSession(v SessionState) {
 	defer s.lock().Unlock()
-	old := s.session
-	s.session = v.clone() // never changed in place: an entry may share its slices
-	s.pending.any = s.pending.any || !reflect.DeepEqual(old, s.session)
-	old.Received, old.Digests, old.Attempts = s.session.Received, s.session.Digests, s.session.Attempts // in every entry
-	s.pending.session = s.pending.session || !reflect.DeepEqual(old, s.session)
+	v = v.clone() // never changed in place: an entry may share its slices
+	if !bytes.Equal(v.lasting(), s.session.lasting()) {
+		s.pending.any, s.pending.session = true, true
+	}
+	s.session, s.pending.any = v, s.pending.any || !bytes.Equal(v.passing().encode(), s.session.passing().encode())
+}
+
+// passing returns an entry with the part of the session that every entry holds.
+func (v SessionState) passing() *entry {
+	return &entry{Received: v.Received, More: more{Digests: v.Digests, Attempts: v.Attempts}}
+}
+
+// lasting encodes the rest, which is written only when it changes.
+func (v SessionState) lasting() []byte {
+	return (&entry{Session: &v, More: more{Session: v.hints(noStamp)}}).encode()
 }
 
 // clone gives equal sessions one form.
@@ -73,38 +83,31 @@ func (s *Store) SetSamples(n int) {
 // Broker returns what is remembered of the broker at url, or the zero value.
 func (s *Store) Broker(url string) Broker {
 	defer s.lock().Unlock()
-	b, _ := s.broker(url)
-	return b
+	return s.broker(url)
 }
 
-// broker also returns its place in the list, or -1.
-func (s *Store) broker(url string) (Broker, int) {
-	for i, b := range s.brokers {
+func (s *Store) broker(url string) Broker {
+	for _, b := range s.brokers {
 		if b.URL == url {
-			return b.Broker, i
+			return b.Broker
 		}
 	}
-	return Broker{}, -1
+	return Broker{}
 }
 
 // SetBroker remembers b, for the next Save to write if it differs. The 16
 // brokers most recently changed are kept.
 func (s *Store) SetBroker(url string, b Broker) {
 	defer s.lock().Unlock()
-	old, i := s.broker(url)
-	if old.canonical() == b.canonical() {
-		return
+	if known := (knownBroker{url, b}); s.broker(url).canonical() != b.canonical() {
+		s.brokers, s.pending.brokers, s.pending.any = remember(s.brokers, known), remember(s.pending.brokers, known), true
 	}
-	if i < len(s.brokers)-s.pending.brokers { // not among the unwritten
-		s.pending.brokers = min(s.pending.brokers+1, maxBrokers)
-	}
-	s.pending.any = true
-	s.remember(knownBroker{url, b})
 }
 
-func (s *Store) remember(b knownBroker) {
-	s.brokers = append(slices.DeleteFunc(s.brokers, func(old knownBroker) bool { return old.URL == b.URL }), b)
-	s.brokers = s.brokers[max(0, len(s.brokers)-maxBrokers):]
+// remember puts b last in a list.
+func remember(list []knownBroker, b knownBroker) []knownBroker {
+	list = append(slices.DeleteFunc(list, func(old knownBroker) bool { return old.URL == b.URL }), b)
+	return list[max(0, len(list)-maxBrokers):]
 }
 
 func (b Broker) canonical() Broker {

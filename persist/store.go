@@ -20,6 +20,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"slices"
 	"strconv"
@@ -225,7 +226,10 @@ func load(d disk, o Options) (*Store, []string, error) {
 		i.Boot, i.Uptime, i.Wall = d.Now()
 		return i
 	}}
-	s.queues[1].urgent = true
+	s.queues[0] = queue{prefix: "normal-", released: map[uint64]bool{}}
+	s.queues[1] = queue{prefix: "urgent-", released: map[uint64]bool{}, urgent: true}
+	s.rejected = shelf{prefix: rejectedPrefix, maxBytes: max(minAsideLimit, o.MaxBytes), maxFiles: math.MaxInt, evicts: o.DropOldest}
+	s.unhandled = shelf{prefix: unhandledPrefix, maxBytes: minAsideLimit, maxFiles: maxUnhandled, evicts: true}
 	names, err := list(d)
 	if err == nil {
 		err = s.loadJournal()
@@ -239,13 +243,11 @@ func load(d disk, o Options) (*Store, []string, error) {
 	if f, ok := d.(*statefile.Folder); ok {
 		f.Young = s.journal.Rewrite
 	}
-	s.unhandled.load(unhandledPrefix, names)
-	s.rejected.load(rejectedPrefix, names)
+	s.unhandled.load(names)
+	s.rejected.load(names)
 	for _, a := range s.rejected.files {
 		// The file is the record that it left the queue; the journal may lag.
-		if q := &s.queues[a.id&1]; a.id.Seq() < q.next {
-			q.finish(a.id.Seq())
-		}
+		s.Done(a.id)
 	}
 	return s, names, nil
 }
@@ -318,6 +320,14 @@ func (s *Store) bytes() int64 { return s.queues[0].bytes() + s.queues[1].bytes()
 func (s *Store) backlog() int64 {
 	defer s.lock().Unlock()
 	return s.bytes()
+}
+
+// writable fails once the Store is closed, or its lock no longer guards the folder.
+func (s *Store) writable() error {
+	if s.closed.Load() {
+		return errClosed
+	}
+	return s.explain(s.hold.Check())
 }
 
 func (s *Store) explain(err error) error { return explain(s.disk, err) }

@@ -3,108 +3,17 @@ package sdk_test
 import (
 	"context"
 	"errors"
-	"net"
 	"slices"
 	"strconv"
-	"sync"
-	"syscall"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"example.com/dormouse/internal/gateway"
-	"example.com/dormouse/internal/lab/modelbroker"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
 )
-
-// A bubble is a device's surroundings in fake time: a model broker, reached by net.Pipe.
-type bubble struct {
-	t     *testing.T
-	cfg   sdk.Config
-	began time.Time
-
-	mu       sync.Mutex
-	broker   modelbroker.Broker
-	cut      bool            // dialling fails
-	refusing bool            // the broker does not know the password
-	dials    []time.Duration // since began
-	got      []string        // the payloads that were published
-}
-
-func inBubble(t *testing.T, test func(*testing.T, *bubble)) {
-	t.Parallel()
-	synctest.Test(t, func(t *testing.T) {
-		b := &bubble{t: t, began: time.Now()}
-		b.cfg = sdk.Config{Brokers: []string{"mqtt://127.0.0.1"}, Dial: b.dial, ClientID: "shed", MemoryOnly: true}
-		b.broker.Access = func(*packet.Publish) modelbroker.Refusal { return modelbroker.Allowed }
-		b.broker.Forward = func(p *packet.Publish) { b.got = append(b.got, string(p.Payload)) }
-		b.broker.Breach = func(what string) { t.Error(what) }
-		test(t, b)
-	})
-}
-
-func (b *bubble) locked(do func()) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	do()
-}
-
-func (b *bubble) dial(context.Context, string, string) (net.Conn, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.dials = append(b.dials, time.Since(b.began)); b.cut {
-		return nil, syscall.ENETUNREACH
-	}
-	near, far := net.Pipe()
-	answers := make(chan packet.Packet, 4096)
-	conn := b.broker.Dial(func(_ int, p packet.Packet) { answers <- p })
-	go func() {
-		defer far.Close()
-		for p := <-answers; p != nil; p = <-answers {
-			_, _ = far.Write(p.Append(nil, packet.V5)) // the reader hears of the end
-		}
-	}()
-	go func(refusing bool) {
-		defer b.locked(conn.Close)
-		for r := packet.NewReader(far, 0, 0); ; {
-			p, err := r.Read()
-			if err != nil {
-				return
-			} else if refusing {
-				answers <- &packet.Connack{Reason: packet.BadCredentials}
-				return
-			}
-			b.locked(func() { conn.Receive(0, p) })
-		}
-	}(b.refusing)
-	return near, nil
-}
-
-func (b *bubble) open() device {
-	b.t.Helper()
-	d := open(b.t, b.cfg)
-	d.ctx = b.t.Context()
-	return d
-}
-
-// until lets everything happen that is due by d after the test began.
-func (b *bubble) until(d time.Duration) {
-	time.Sleep(d - time.Since(b.began))
-	synctest.Wait()
-}
-
-// expectCount fails unless the broker has been sent 1 to n, in order.
-func (b *bubble) expectCount(n int) {
-	b.t.Helper()
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	equal(b.t, "messages", len(b.got), n)
-	for i, payload := range b.got {
-		equal(b.t, "payload", payload, strconv.Itoa(i+1))
-	}
-}
 
 // startDuty runs a duty until the result is called, which must be what ends it.
 func (d device) startDuty(duty sdk.Duty) (stop func()) {
@@ -146,7 +55,7 @@ func TestAWeekOfDutyPassesInFakeTime(t *testing.T) {
 			b.until(time.Duration(n+1) * day)
 			b.locked(func() { b.cut = n == 2 })
 			if n < 6 {
-				b.locked(func() { b.broker.Send("shed", packet.Publish{Topic: "cmd", Payload: []byte(strconv.Itoa(n)), QoS: 1}) })
+				b.send(packet.Publish{Topic: "cmd", Payload: []byte(strconv.Itoa(n)), QoS: 1})
 			}
 		}
 		stop()

@@ -117,6 +117,10 @@ func (d device) startDeliver(m sdk.Message) (wait func() error) {
 	return d.start(func(ctx context.Context) error { return d.Deliver(ctx, m) })
 }
 
+func (d device) startSleep() (wait func() error) {
+	return d.start(func(ctx context.Context) error { _, err := d.Sleep(ctx); return err })
+}
+
 // greet wakes the device, and has the peer accept it with answer.
 func (d device) greet(peer *testbed.Peer, answer packet.Properties) (*testbed.Stream, *packet.Connect) {
 	d.t.Helper()
@@ -124,6 +128,17 @@ func (d device) greet(peer *testbed.Peer, answer packet.Properties) (*testbed.St
 	s, connect := peer.Accept().Greet(packet.Connack{Properties: answer})
 	must(d.t, woken())
 	return s, connect
+}
+
+// greetSubscriber is greet for a device with one subscription, which the peer grants.
+func (d device) greetSubscriber(peer *testbed.Peer) *testbed.Stream {
+	d.t.Helper()
+	woken := d.start(d.Wake)
+	s, _ := peer.Accept().Greet(packet.Connack{})
+	s.Grant(testbed.Expect[*packet.Subscribe](s))
+	testbed.Expect[*packet.Pingreq](s)
+	must(d.t, woken())
+	return s
 }
 
 // disconnect closes the device, with the peer playing its side of the DISCONNECT on s.
@@ -216,7 +231,7 @@ func failsFor(t *testing.T, err, target error, reason packet.Reason) {
 func (d device) meet(peer *testbed.Peer) {
 	d.t.Helper()
 	s, _ := d.greet(peer, packet.Properties{})
-	slept := d.start(func(ctx context.Context) error { _, err := d.Sleep(ctx); return err })
+	slept := d.startSleep()
 	testbed.Expect[*packet.Disconnect](s)
 	s.Close()
 	must(d.t, slept())

@@ -115,3 +115,32 @@ func TestARefusedRenewalGivesItsReason(t *testing.T) {
 		t.Errorf("got %v, want the broker's reason", e)
 	}
 }
+
+// A tallied authenticator counts its starts.
+type tallied struct {
+	shouter
+	starts atomic.Int32
+}
+
+func (a *tallied) Start(ctx context.Context) (string, []byte, error) {
+	a.starts.Add(1)
+	return a.shouter.Start(ctx)
+}
+
+func TestASecondRenewalLeavesTheFirstToFinish(t *testing.T) {
+	t.Parallel()
+	broker, cfg := scripted(t, testbed.PeerConfig{})
+	var a tallied
+	cfg.Authenticator = &a
+	d := open(t, cfg)
+	s, _ := d.greet(broker, shout("welcome"))
+	renewed := d.start(d.Reauthenticate)
+	testbed.Expect[*packet.Auth](s)
+	challenge(t, s)
+	equal(t, "the second is refused", d.Reauthenticate(d.ctx) != nil, true)
+	challenge(t, s)
+	s.Send(&packet.Auth{Properties: shout("welcome")})
+	must(t, renewed())
+	equal(t, "starts", a.starts.Load(), 2)
+	d.disconnect(s)
+}

@@ -148,18 +148,20 @@ func leaveUnreleased(t *testing.T, addr string, seq, n uint64) {
 
 func TestARestoredFolderLosesNothingToPacketIDsThatTheBrokerHolds(t *testing.T) {
 	t.Parallel()
+	const mosquittosWindow = 20
 	for _, c := range []struct {
 		qos         uint8
 		ahead, held uint64
 		messages    int
-	}{{2, 0, 5, 7}, {1, 0, 5, 7}, {2, 30, 5, 40}, {2, 5000, 20, 7}, {1, 3000, 20, 7}} {
+	}{{2, 0, 5, 7}, {1, 0, 5, 7}, {2, 30, 5, 40}, {2, 5000, mosquittosWindow, 7}, {1, 3000, mosquittosWindow, 7}} {
 		t.Run(fmt.Sprintf("QoS %d, %d held from %d ahead", c.qos, c.held, c.ahead), func(t *testing.T) {
 			everywhere(t, func(t *testing.T, s site) {
-				if c.held == 20 && s.version == sdk.MQTT311 {
-					t.Skip("this fills Mosquitto's window, which only MQTT 5 reports, and the client leaves only one id held under 3.1.1")
+				held := c.held
+				if s.version == sdk.MQTT311 {
+					held = min(held, mosquittosWindow-1) // 3.1.1 cannot say that it is full, so the guarantee needs room
 				}
 				cfg, next := restored(t, s.config(t))
-				leaveUnreleased(t, s.plain, next+c.ahead, c.held)
+				leaveUnreleased(t, s.plain, next+c.ahead, held)
 				observer, d := testbed.Observe(t, s.plain, "n"), open(t, cfg)
 				for i := range c.messages {
 					d.publish(message("n", strconv.Itoa(i), c.qos))

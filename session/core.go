@@ -139,8 +139,9 @@ func (c *core) commit(a protocol.Actions) (err error) {
 		c.store.Release(id)
 	}
 	for _, id := range a.Done {
-		c.store.Done(id)
-		c.life.Tell(fate.Report{Kind: fate.Delivered, Count: 1, ID: id})
+		if c.store.Finish(id) {
+			c.life.Tell(fate.Report{Kind: fate.Delivered, Count: 1, ID: id})
+		}
 	}
 	for _, r := range a.Rejected {
 		c.setAside(r)

@@ -146,7 +146,7 @@ func (l *loop) receive(b transport.Batch) {
 
 func (l *loop) collect() {
 	l.collector.Go(func() {
-		more, err := l.store.CollectSome()
+		_, more, err := l.store.CollectSome()
 		l.deposits <- func() { l.collected(more, err) }
 	})
 }

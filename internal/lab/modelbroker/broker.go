@@ -5,6 +5,7 @@ package modelbroker
 
 import (
 	"slices"
+	"strings"
 
 	"example.com/dormouse/internal/packet"
 )
@@ -24,6 +25,7 @@ type Quirks struct {
 	ForwardsAtPubrel bool // and not at PUBLISH
 	LacksQoS2        bool // it answers QoS 2 with PUBACK, as RabbitMQ does
 	HangsUpEarly     bool // on any packet that precedes its CONNACK
+	Paced            bool // it hands out one message at each Tick, as AWS IoT does ten times a second
 }
 
 // MQTT5 is what a broker does with a CONNECT of that version.
@@ -83,7 +85,7 @@ func (b *Broker) Send(client string, p packet.Publish) bool {
 	if s == nil {
 		return false
 	}
-	i := slices.IndexFunc(s.filters, func(f packet.Filter) bool { return packet.Match(f.Filter, p.Topic) })
+	i := slices.IndexFunc(s.filters, func(f packet.Filter) bool { return packet.Match(strings.TrimPrefix(f.Filter, "$exclusive/"), p.Topic) })
 	if i < 0 {
 		return false
 	}
@@ -93,6 +95,27 @@ func (b *Broker) Send(client string, p packet.Publish) bool {
 		c.deliver()
 	}
 	return true
+}
+
+// Queued counts the messages that a client has yet to acknowledge.
+func (b *Broker) Queued(client string) int {
+	if s := b.sessions[client]; s != nil {
+		return len(s.queue)
+	}
+	return 0
+}
+
+// Tick lets a paced broker hand out a message, and reports whether it did.
+func (b *Broker) Tick() bool {
+	c := b.conn
+	if !b.Paced || c == nil {
+		return false
+	}
+	before := c.sent
+	c.mayHandOut = true
+	c.deliver()
+	c.mayHandOut = false
+	return c.sent > before
 }
 
 // HangUp closes the connection, if there is one.

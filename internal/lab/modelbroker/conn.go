@@ -26,6 +26,7 @@ type Conn struct {
 	window     int
 	limit      uint32
 	sent       uint64
+	mayHandOut bool
 }
 
 // Dial opens a connection. The broker calls write with each packet, and with nil
@@ -210,6 +211,9 @@ func (c *Conn) deliver() {
 		if d.on == c {
 			continue
 		}
+		if c.b.Paced && !c.mayHandOut {
+			return
+		}
 		if d.on = c; d.released {
 			c.write(0, &packet.Ack{Kind: packet.TypePubrel, ID: d.ID})
 			continue
@@ -220,7 +224,7 @@ func (c *Conn) deliver() {
 		}
 		fits := c.limit == 0 || d.Size(c.Version) <= int(c.limit)
 		if fits {
-			c.sent++
+			c.sent, c.mayHandOut = c.sent+1, false
 			c.write(0, &d.Publish)
 		}
 		if !fits || d.QoS == 0 {

@@ -71,7 +71,7 @@ func (m *Machine) Dialed(o route.Outcome) {
 // a ticket that is worth staying for until a time.
 func (m *Machine) Expect(packet bool, ticketBy time.Time) {
 	m.Protocol.Receiving(packet)
-	m.link.ticketBy, m.receiving = ticketBy, packet
+	m.link.ticketBy = ticketBy
 }
 
 // Advise takes what the transport has seen of the network.

@@ -9,8 +9,8 @@ import (
 // Messages that arrive are headway while the client is behind with them. But they may
 // never stop, so they count only for so long after a wake.
 const (
-	fullLinkCounts = 10 * time.Minute // if they leave the link no pause
-	backlogCounts  = time.Minute      // if the client is waiting for them to end
+	fullLinkCounts = 10 * time.Minute // if they fill the link, and the broker would keep them anyway
+	backlogCounts  = time.Minute      // otherwise
 )
 
 // headway is when the client last got anywhere: a first connection, a message
@@ -19,8 +19,7 @@ type headway struct {
 	last, woken time.Time
 	allowance   time.Duration // the least wait that suits the link
 
-	receiving, wasReceiving bool   // part of a packet, now and at the last look
-	received                uint64 // messages, at the last look
+	received, kept uint64 // messages at the last look, and those of QoS 1 or 2
 }
 
 // Observe takes how a secured connection is doing. The owner looks before each deadline.
@@ -29,12 +28,12 @@ func (m *Machine) Observe(p route.Progress) {
 	s, awake := m.Protocol.Status(), m.now.Sub(m.woken)
 	arrived := s.Received != m.received
 	crossing := p.Bulk && !arrived
-	full := p.Bulk && m.receiving && m.wasReceiving && awake < fullLinkCounts
+	full := p.Bulk && s.Kept != m.kept && awake < fullLinkCounts
 	backlog := arrived && (s.Behind || m.stop != nil) && awake < backlogCounts
 	if crossing || full || backlog {
 		m.headway.last = m.now
 	}
-	m.allowance, m.received, m.wasReceiving = 2*p.Allowance, s.Received, m.receiving
+	m.allowance, m.received, m.kept = 2*p.Allowance, s.Received, s.Kept
 }
 
 // patienceEnds returns when c will have gone its patience without headway. The link's

@@ -134,7 +134,7 @@ func (m *Machine) Status() Status {
 		s.Held, s.Unanswered = c.held, len(c.unacked)
 		s.Version, s.Streams, s.Accepted, s.Acknowledged = c.version, len(c.streams), c.accepted, c.lastAck
 		s.Ready, s.Reading, s.Renew = c.ready(), c.end == nil && m.reading(), c.renew
-		s.Received, s.Behind = c.received, len(c.requests)+len(c.pings) > 0
+		s.Received, s.Kept, s.Behind = c.received, uint64(c.collected), len(c.requests)+len(c.pings) > 0
 		s.End, s.Cause, s.LeaveBy = c.end, c.cause, c.leaveBy
 	}
 	return s

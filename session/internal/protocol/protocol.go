@@ -75,7 +75,7 @@ type Status struct {
 	Version                packet.Version
 	Streams                int
 	Accepted, Acknowledged time.Time // CONNACK, and the last acknowledgement of a message
-	Received               uint64    // messages
+	Received, Kept         uint64    // messages, and those of QoS 1 or 2
 	Ready                  bool      // it is accepted, and every change of subscription is answered
 	Reading                bool      // there is room for more packets
 	Behind                 bool      // an answer is awaited, which may be queued behind messages

@@ -62,9 +62,10 @@ type Conn struct {
 	writers []*writer
 	batches chan Batch
 	written chan struct{}
-	moved   atomic.Bool  // part of a packet was read, or a long write advanced
-	whole   atomic.Bool  // a whole packet was
-	partial atomic.Int32 // streams on which part of one has been read
+	moved   atomic.Bool   // part of a packet was read, or a long write advanced
+	whole   atomic.Bool   // a whole packet was
+	passed  atomic.Uint64 // bytes read, and those of long writes
+	partial atomic.Int32  // streams on which part of one has been read
 
 	version  packet.Version // 0 until Listen
 	screen   Screen
@@ -274,6 +275,7 @@ func (w *watched) Read(p []byte) (int, error) {
 	n, err := w.Reader.Read(p)
 	if n > 0 {
 		w.conn.moved.Store(true)
+		w.conn.passed.Add(uint64(n))
 		w.setPartial(true)
 	}
 	return n, err

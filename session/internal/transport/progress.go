@@ -46,6 +46,9 @@ func (c *Conn) Progress(now time.Time) route.Progress {
 	if now.Sub(w.putOff) < busyLasts {
 		p.Allowance += busyLasts
 	}
+	if t.packets == 0 { // the program's own connection, or a tunnel
+		t.bulk = c.passed.Load()
+	}
 	if t.bulk-w.last.bulk >= large {
 		p.Moved, p.Bulk, w.last.bulk = true, true, t.bulk
 	}

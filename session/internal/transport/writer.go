@@ -85,6 +85,7 @@ func (w *writer) drain() error {
 			}
 			if len(p) == piece {
 				w.conn.moved.Store(true)
+				w.conn.passed.Add(piece)
 			}
 			w.backlog.Add(-int64(len(p)))
 			Signal(w.conn.written)
