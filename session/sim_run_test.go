@@ -162,7 +162,7 @@ func (s *sim) nextEvent(next time.Time) time.Time {
 // recover ends the faults in stages, and requires the client to catch up with each.
 func (s *sim) recover() {
 	s.tracef("== the faults stop")
-	s.fuse, s.broker.Starting, s.rules.ofAll = 0, 0, modelbroker.Allowed
+	s.fuse, s.broker.Starting, s.rules.ofAll, s.rules.ofNext = 0, 0, modelbroker.Allowed, modelbroker.Allowed
 	s.HandlerTakes = min(s.HandlerTakes, 2*time.Second)
 	clear(s.handlerFailures[:])
 	clear(s.outageEnds[:])

@@ -27,10 +27,8 @@ func (m *Machine) Observe(p route.Progress) {
 	m.Protocol.Observe(p.Moved, p.Unheard, p.Allowance)
 	s, awake := m.Protocol.Status(), m.now.Sub(m.woken)
 	arrived := s.Received != m.received
-	crossing := p.Bulk && !arrived
-	full := p.Bulk && s.Kept != m.kept && awake < fullLinkCounts
-	backlog := arrived && (s.Behind || m.stop != nil) && awake < backlogCounts
-	if crossing || full || backlog {
+	counts := awake < backlogCounts || awake < fullLinkCounts && p.Bulk && s.Kept != m.kept
+	if p.Bulk && !arrived || arrived && counts && (s.Behind || m.stop != nil) {
 		m.headway.last = m.now
 	}
 	m.allowance, m.received, m.kept = 2*p.Allowance, s.Received, s.Kept

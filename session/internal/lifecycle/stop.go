@@ -99,7 +99,9 @@ func (m *Machine) advanceStop() {
 		return
 	case s.closing():
 		m.fail(failure.ErrClosed, forBroker) // in every round, since the handler may yet call and wait
-		if !m.awaitsHandler() {
+		if m.awaitsHandler() {
+			m.fail(failure.ErrClosed, sleeping) // whose deadline may be sooner
+		} else {
 			m.stopWork(failure.ErrClosed)
 		}
 	case !s.over:

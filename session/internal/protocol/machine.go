@@ -92,10 +92,10 @@ func (m *Machine) toSave() *persist.SessionState {
 	return &s
 }
 
-// Amend sets the owner's part of the session, and returns all of it if that has changed it.
+// Amend sets the owner's part of the session, and returns all of it if it has changed since Actions.
 func (m *Machine) Amend(lastBroker string, timeFloor time.Time, stall string) *persist.SessionState {
 	s := &m.saved
-	if s.LastBroker == lastBroker && s.TimeFloor.Equal(timeFloor) && s.Stall == stall {
+	if !m.changed && s.LastBroker == lastBroker && s.TimeFloor.Equal(timeFloor) && s.Stall == stall {
 		return nil
 	}
 	s.LastBroker, s.TimeFloor, s.Stall = lastBroker, timeFloor, stall

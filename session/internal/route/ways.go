@@ -128,6 +128,8 @@ func (b *Broker) Linger(n int, gateway bool) time.Duration {
 		return LongLook
 	case pace == 0 && !gateway: // a wake through the gateway is too short to bear that each time
 		return shortLook
+	case n > 0: // a pace that was misjudged would show no later message to correct it
+		pace = max(pace, shortLook/3)
 	}
 	return min(3*pace, LongLook).Truncate(time.Millisecond)
 }
