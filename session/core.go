@@ -111,22 +111,27 @@ func (c *core) round(d driver) lifecycle.Actions {
 // feed gives the protocol all the records that its connection will take.
 func (c *core) feed() {
 	m := c.life.Protocol
-	if m.Connected() {
+	if c.relay(); m.Connected() {
 		for r, ok := m.Feed(); ok; {
 			r, ok = m.Supply(c.store.Step(r.Urgent, r.After))
 		}
 	}
+	if c.relay(); c.hasDropped && m.Connected() {
+		m.Resume(c.store.Released())
+	}
+}
+
+// relay passes on what was posted.
+func (c *core) relay() {
 	c.mu.Lock()
 	posted := c.posted
 	c.posted = nil
 	c.mu.Unlock()
 	for _, r := range posted {
 		if c.life.Tell(r); errors.Is(r.Err, ErrDropped) {
+			c.life.Protocol.Forget(r.ID)
 			c.hasDropped, c.syncDrops = true, true
 		}
-	}
-	if c.hasDropped && m.Connected() {
-		m.Resume(c.store.Released())
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/inbox"
 	"example.com/dormouse/session/internal/route"
@@ -286,6 +287,7 @@ func (s *sim) onReport(r fate.Report) {
 		s.connected = !s.connected
 	default:
 		s.tracef("%s: %v", r.Kind, r.Err)
+		s.anyRefused = s.anyRefused || failure.HasReason(r.Err, packet.PacketTooLarge)
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 )
 
 // simMaxAlone is how many good messages a broker that refuses everything may cost.
+// A power cut can undo the count.
 const simMaxAlone = 3
 
 // A simLedger is what became of every message that the client published, as seen
@@ -84,9 +85,9 @@ func (s *sim) publishOne(like simMessage) (m *simMessage, id persist.ID) {
 	}
 	s.life.Protocol.KeepBehindQoS0(msgs)
 	id, err := s.store.Append(msgs...)
-	if m.accepted = err == nil && s.remains == nil; m.accepted {
-		s.byID[id] = m
-	} else if err != nil && !errors.Is(err, persist.ErrFull) {
+	if m.accepted = err == nil && s.remains == nil; err == nil {
+		s.byID[id] = m // it may have reached the disk, though the process died
+	} else if !errors.Is(err, persist.ErrFull) {
 		s.failf("store", "%v was refused: %v", m, err)
 	}
 	return m, id
@@ -181,6 +182,8 @@ func (s *sim) onSettled(id persist.ID, err error) {
 	switch {
 	case m == nil || s.remains != nil:
 	case err == nil:
+		// A message that was tried past a refused one may be in the broker's only place.
+		m.mayBeLost = m.mayBeLost || s.anyRefused && s.Quirks.Window == 1 && s.version == packet.V311
 		if m.forwarded == 0 && !m.mayBeLost && !m.vanished {
 			s.failf("accounting", "%v was reported delivered, and was not", m)
 		}
@@ -192,7 +195,7 @@ func (s *sim) onSettled(id persist.ID, err error) {
 		if tooLarge || m.refused && s.badTopics[m.topic] {
 			return
 		}
-		if s.goodAside++; s.goodAside > simMaxAlone+s.takenAside || !s.rules.refusedAll && !m.refused {
+		if s.goodAside++; s.goodAside > simMaxAlone*(1+s.deaths)+s.takenAside || !s.rules.refusedAll && !m.refused {
 			s.failf("set aside", "%v is good, and is number %d to be set aside: %v", m, s.goodAside, err)
 		}
 	}
@@ -204,7 +207,7 @@ func (s *sim) onDropped(id persist.ID) {
 		s.tracef("%v is dropped", m)
 		m.removed = true
 		// A store that cannot tell how long the power was off still never expires one early.
-		if !s.DropOldest && m.forwarded == 0 && (m.expiry == 0 || s.now.Sub(m.born) < m.expiry-time.Second) {
+		if m.accepted && !s.DropOldest && m.forwarded == 0 && (m.expiry == 0 || s.now.Sub(m.born) < m.expiry-time.Second) {
 			s.failf("accounting", "%v was dropped for no reason that the user chose", m)
 		}
 	}
@@ -247,6 +250,10 @@ func (s *sim) onStarted() {
 		s.endSession()
 	}
 	s.lastID = s.id
+	aside, _ := s.store.Rejected() // the last process may have died before it said so
+	for _, r := range aside {
+		s.messages[simNumber(r.Payload)].setAside = true
+	}
 }
 
 // queued returns the messages in the outbox that do not yet owe a PUBREL. Looking

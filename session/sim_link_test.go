@@ -87,7 +87,7 @@ func (l *simLink) carry(lane *simLane, stream int, data []byte) {
 			}
 		case *packet.Connack:
 			if !v.Reason.Failed() {
-				l.lastAccepted = l.number
+				l.lastAccepted, l.version = l.number, l.far.Version
 			}
 		}
 		l.put(lane, stream, p)

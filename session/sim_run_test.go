@@ -43,6 +43,8 @@ type sim struct {
 	outageEnds                     [2]time.Time // of each broker's address
 	tickAt                         time.Time    // when a paced broker next hands out a message
 
+	version packet.Version // of the last connection that the broker accepted
+
 	rounds, deaths, requests        int
 	dials, newestLink, lastAccepted int
 	trace                           io.Writer

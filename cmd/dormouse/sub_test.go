@@ -96,3 +96,15 @@ func TestSubWithABirthKeepsItsIDAcrossAKill(t *testing.T) {
 		t.Error("a second at the same time took the first's id")
 	}
 }
+
+func TestSubPrintsWhatABrokerDeliversUnderAnotherTopic(t *testing.T) {
+	for _, filter := range []string{"$exclusive/t", "$q/t", "rewritten"} {
+		d, peer := withPeer(t)
+		p := d.start("sub -v -q 1 -t " + filter)
+		s, _ := peer.Accept().Greet(packet.Connack{})
+		s.Grant(testbed.Expect[*packet.Subscribe](s))
+		s.Send(&packet.Publish{Topic: "t", Payload: []byte("on"), QoS: 1, ID: 1})
+		p.Await("t on")
+		p.Kill()
+	}
+}

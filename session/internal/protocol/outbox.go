@@ -86,6 +86,14 @@ func (m *Machine) Supply(r persist.Record, found, more bool, err error) (Read, b
 	return m.feed()
 }
 
+// Forget takes a record that the outbox has given up, and that may have been read. It
+// must follow neither its PUBREL, nor an urgent message that took it to be gone.
+func (m *Machine) Forget(id persist.ID) {
+	if c := m.conn; c != nil && id != 0 && c.queueOf(id).head.ID == id {
+		c.queueOf(id).cursor = cursor{after: id}
+	}
+}
+
 func (m *Machine) load(c *cursor, r persist.Record) {
 	r.Sent = r.Sent && !m.unseen[r.ID]
 	c.head, c.read = r, m.now
