@@ -149,14 +149,19 @@ func (s *Store) shelve(h *shelf, r Record, reason string) error {
 		h.files, s.pending.any = append(h.files, a), true
 		h.count(h.name(a), int64(len(data)), 1)
 	})
+	s.evict(h)
+	return nil
+}
+
+// evict deletes the oldest files while a shelf is past its limits, but never the newest.
+func (s *Store) evict(h *shelf) {
 	for len(h.files) > 1 && (h.Bytes > h.maxBytes || len(h.files) > h.maxFiles) {
 		oldest := h.files[0].id
 		if s.unshelve(h, 0) != nil {
-			break // it is left for the next call
+			return // it is left for the next call
 		}
 		s.locked(func() { s.lose(oldest, LostForRoom) })
 	}
-	return nil
 }
 
 func (s *Store) unshelve(h *shelf, i int) error {

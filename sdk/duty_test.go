@@ -165,10 +165,10 @@ func TestADutyOfEventsAloneTriesAgainAfterAnOutage(t *testing.T) {
 		d := b.open()
 		defer d.startDuty(sdk.Duty{Events: events, Timeout: timeout, OnError: func(error) error { failures <- time.Now(); return nil }})()
 		last := <-failures
-		for _, minutes := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+		for _, minutes := range []int{1, 2, 4, 8, 16, 32, 60, 60} {
 			equal(t, "state", d.Status().State, sdk.Asleep)
 			next := <-failures
-			if got, want := next.Sub(last), minutes*time.Minute; got > want+timeout || got < want*9/10 {
+			if got, want := next.Sub(last), time.Duration(minutes)*time.Minute; got > want+timeout || got < want*9/10 {
 				t.Fatalf("tries again after %v, want about %v", got, want)
 			}
 			last = next

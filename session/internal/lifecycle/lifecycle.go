@@ -121,7 +121,7 @@ func (m *Machine) Status() Status {
 func (m *Machine) wake() {
 	m.awake, m.failure, m.look, m.collected = true, nil, true, false
 	m.nextCheck, m.nextSync = m.now.Add(m.Interval), m.now.Add(syncEvery)
-	m.headway.woken, m.allowance = m.now, m.Router.Path().Patience()
+	m.woken, m.allowance = m.now, m.Router.Path().Patience()
 	m.Router.Reset()
 	m.Protocol.TryAgain()
 	m.Protocol.Inbox.Rest(false)

@@ -17,7 +17,8 @@ const (
 	// finds a fast one sooner: see the transport's giveWay.
 	cautiousResend = 3 * time.Second
 	minFallback    = time.Second
-	MinDial        = 10 * time.Second
+	// MinDial is the least time for which a dial may hear nothing.
+	MinDial = 10 * time.Second
 	// maxAnswer bounds what is remembered.
 	maxAnswer = 30 * time.Second
 	// maxDoublings bounds how far failures stretch a wait.
