@@ -34,7 +34,7 @@ var simMutations = []struct{ fault, file, old, new string }{
 	},
 	{
 		"a reused packet id is taken for a repeat", "internal/protocol/inbound.go",
-		"case p.QoS == 2 && repeat && m.wasHandled(a):", "case p.QoS == 2 && slices.Contains(m.saved.Received, a.id):",
+		"case p.QoS == 2 && repeat && m.wasHandled(a):", "case p.QoS == 2 && slices.Contains(m.saved.Received, a.PacketID):",
 	},
 	{
 		"PUBACK for QoS 2 jams the outbox", "internal/protocol/outbound.go",
