@@ -150,6 +150,7 @@ func (s *Store) publish(b *batch, appended bool) {
 		}
 	}
 	b.publish()
+	s.pressing = max(s.pressing, b.pressing)
 	s.mu.Unlock()
 	if s.options.DropOldest {
 		s.dropOldest(before, s.options.MaxBytes)

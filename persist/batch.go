@@ -16,7 +16,8 @@ type batch struct {
 	plans       [2]plan
 	topics      *topics.Set
 	segmentSize int64
-	size        int64   // of its records
+	size        int64 // of its records
+	pressing    ID
 	written     []chunk // in part or whole
 }
 
@@ -78,7 +79,9 @@ func (b *batch) add(r encoded) ID {
 	c.records++
 	p.next++
 	if !p.queue.urgent {
-		b.topics.Add(r.topic, seq, p.head)
+		if b.topics.Add(r.topic, seq, p.head); r.urgent {
+			b.pressing = p.queue.id(seq)
+		}
 	}
 	if c.end() > maxSegment {
 		b.roll(p) // Open reads the last segment, and it is never reclaimed: keep it small

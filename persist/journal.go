@@ -15,6 +15,7 @@ type changes struct {
 	session  bool
 	brokers  []knownBroker
 	appended bool // the queues have grown, which can wait for an entry
+	meter    bool
 }
 
 // touch calls for an entry, whether or not anything has changed.
@@ -56,7 +57,11 @@ func (s *Store) save(durable bool) error {
 	}
 	whole := j.WantsWhole(durable)
 	var e *entry
-	if s.pending.any || durable && len(drained) > 0 { // the journal lets go of a segment first
+	if s.pending.any || durable && (len(drained) > 0 || s.pending.meter && j.Unsynced) { // the journal lets go of a segment first
+		e = s.takeEntry(whole)
+	} else if durable && s.meterDue() && !j.Inherited {
+		defer func() { j.Unsynced = false }() // the kernel writes it in its own time
+		durable, whole = false, j.WantsWhole(false)
 		e = s.takeEntry(whole)
 	}
 	s.mu.Unlock()
@@ -114,6 +119,12 @@ func (s *Store) takeEntry(whole bool) *entry {
 		s.base = s.journal.Next()
 		e.Session, e.More.Session = new(s.session), s.session.hints(s.stamp)
 	}
+	if s.meter.Month+s.meter.LastMonth+s.meter.Budget != 0 && (whole || s.pending.meter) {
+		e.More.Meter, s.savedMeter = new(s.meter), s.meter
+	}
+	if s.pressing.Seq() >= s.queues[0].head() {
+		e.More.Pressing = s.pressing
+	}
 	if s.rejected.measured && len(s.rejected.files) > 0 {
 		e.More.Aside = new(s.rejected.tally)
 	}
@@ -166,6 +177,9 @@ func (s *Store) loadJournal() error {
 		for i, b := range e.Brokers {
 			s.brokers = remember(s.brokers, b.with(e.More.Brokers[i]))
 		}
+		if e.More.Meter != nil {
+			s.meter = *e.More.Meter
+		}
 		// A killed process may not have synced its QoS 2 exchanges.
 		j.Inherited = j.Inherited || len(e.Received)+len(e.Queues[0].Released)+len(e.Queues[1].Released) > 0
 		last, e = e, last
@@ -174,6 +188,7 @@ func (s *Store) loadJournal() error {
 
 	s.session.Received, s.session.Digests, s.session.Attempts = last.Received, last.More.Digests, last.More.Attempts
 	s.session, s.lost, s.samples = s.session.clone(), last.Lost, last.More.Samples
+	s.savedMeter, s.pressing = s.meter, last.More.Pressing
 	s.rejected.tally = *cmp.Or(last.More.Aside, new(tally))
 	for i, p := range last.Queues {
 		s.queues[i].unpack(p, last.More.Abandoned)

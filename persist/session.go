@@ -115,10 +115,12 @@ func (b Broker) canonical() Broker {
 	return b
 }
 
-func (b knownBroker) hints() moreBroker { return moreBroker{b.Path, b.Wary, b.FirstHeld, b.NextHeld} }
+func (b knownBroker) hints() moreBroker {
+	return moreBroker{b.Path, b.Wary, b.FirstHeld, b.NextHeld, b.Packs}
+}
 
 func (b knownBroker) with(m moreBroker) knownBroker {
-	b.Path, b.Wary, b.FirstHeld, b.NextHeld = m.Path, m.Wary, m.FirstHeld, m.NextHeld
+	b.Path, b.Wary, b.FirstHeld, b.NextHeld, b.Packs = m.Path, m.Wary, m.FirstHeld, m.NextHeld, m.Packs
 	return knownBroker{b.URL, b.canonical()}
 }
 

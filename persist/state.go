@@ -14,7 +14,7 @@ import (
 //go:generate gofmt -w -r "UnmarshalMsg -> unmarshalMsg" state_gen.go
 //go:generate gofmt -w -r "Msgsize -> msgsize" state_gen.go
 
-//msgp:tuple entry progress tally SessionState Subscription Attempt Sweep Digest knownBroker Path Limits
+//msgp:tuple entry progress tally SessionState Subscription Attempt Sweep Digest knownBroker Path Limits Meter
 //msgp:ignore Broker
 //msgp:shim ID as:uint64 using:uint64/ID
 //msgp:shim netip.AddrPort as:[]byte using:packAddress/unpackAddress
@@ -95,6 +95,8 @@ type Broker struct {
 	Wary uint8 `msg:"-"`
 	// How long it takes to hand out the first message that it held, and each next one.
 	FirstHeld, NextHeld time.Duration `msg:"-"`
+	// Packs says that it is a gateway that takes compressed messages.
+	Packs bool `msg:"-"`
 }
 
 // Path is what connections to a broker have shown of the network between.
@@ -105,6 +107,22 @@ type Path struct {
 
 	// The shortest silence after which a NAT forgot a connection; 0 if none has.
 	UDPForgotten, TCPForgotten time.Duration
+}
+
+// A Meter counts a device's IP bytes, by a calendar of its own.
+type Meter struct {
+	Today, Month, LastMonth int64
+	Budget                  int64
+	FirstDay                uint8 // of a billing month
+
+	Now, Since  time.Time // by that calendar; when this month's count began
+	Contact     time.Time // when the device last had its chance to be reached
+	Set, Synced bool      // Now came from a plausible clock; in this boot, from a time service
+
+	// The board's clocks at Now.
+	Boot   uint64
+	Uptime time.Duration
+	Wall   time.Time
 }
 
 // Limits are those that a broker last announced.
@@ -151,6 +169,8 @@ type more struct {
 	Aside     *tally       `msg:"a,omitempty"`
 	Attempts  []Attempt    `msg:"t,omitempty"`
 	Samples   int          `msg:"n,omitempty"`
+	Meter     *Meter       `msg:"m,omitempty"` // if it has changed
+	Pressing  ID           `msg:"u,omitempty"`
 }
 
 type moreSession struct {
@@ -166,6 +186,7 @@ type moreBroker struct {
 	Wary      uint8         `msg:"w,omitempty"`
 	FirstHeld time.Duration `msg:"f,omitempty"`
 	NextHeld  time.Duration `msg:"n,omitempty"`
+	Packs     bool          `msg:"z,omitempty"`
 }
 
 // A tally sums up the files of the messages set aside.

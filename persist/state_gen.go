@@ -231,6 +231,114 @@ func (z *Limits) msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Meter) marshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.msgsize())
+	// array header, size 13
+	o = append(o, 0x9d)
+	o = msgp.AppendInt64(o, z.Today)
+	o = msgp.AppendInt64(o, z.Month)
+	o = msgp.AppendInt64(o, z.LastMonth)
+	o = msgp.AppendInt64(o, z.Budget)
+	o = msgp.AppendUint8(o, z.FirstDay)
+	o = msgp.AppendTime(o, z.Now)
+	o = msgp.AppendTime(o, z.Since)
+	o = msgp.AppendTime(o, z.Contact)
+	o = msgp.AppendBool(o, z.Set)
+	o = msgp.AppendBool(o, z.Synced)
+	o = msgp.AppendUint64(o, z.Boot)
+	o = msgp.AppendDuration(o, z.Uptime)
+	o = msgp.AppendTime(o, z.Wall)
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Meter) unmarshalMsg(bts []byte) (o []byte, err error) {
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadArrayHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	if zb0001 != 13 {
+		err = msgp.ArrayError{Wanted: 13, Got: zb0001}
+		return
+	}
+	z.Today, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Today")
+		return
+	}
+	z.Month, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Month")
+		return
+	}
+	z.LastMonth, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "LastMonth")
+		return
+	}
+	z.Budget, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Budget")
+		return
+	}
+	z.FirstDay, bts, err = msgp.ReadUint8Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "FirstDay")
+		return
+	}
+	z.Now, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Now")
+		return
+	}
+	z.Since, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Since")
+		return
+	}
+	z.Contact, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Contact")
+		return
+	}
+	z.Set, bts, err = msgp.ReadBoolBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Set")
+		return
+	}
+	z.Synced, bts, err = msgp.ReadBoolBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Synced")
+		return
+	}
+	z.Boot, bts, err = msgp.ReadUint64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Boot")
+		return
+	}
+	z.Uptime, bts, err = msgp.ReadDurationBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Uptime")
+		return
+	}
+	z.Wall, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Wall")
+		return
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Meter) msgsize() (s int) {
+	s = 1 + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Uint8Size + msgp.TimeSize + msgp.TimeSize + msgp.TimeSize + msgp.BoolSize + msgp.BoolSize + msgp.Uint64Size + msgp.DurationSize + msgp.TimeSize
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z *Path) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
 	// array header, size 6
@@ -877,8 +985,8 @@ func (z *knownBroker) msgsize() (s int) {
 func (z *more) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(7)
-	var zb0001Mask uint8 /* 7 bits */
+	zb0001Len := uint32(9)
+	var zb0001Mask uint16 /* 9 bits */
 	_ = zb0001Mask
 	if z.Brokers == nil {
 		zb0001Len--
@@ -907,6 +1015,14 @@ func (z *more) marshalMsg(b []byte) (o []byte, err error) {
 	if z.Samples == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x40
+	}
+	if z.Meter == nil {
+		zb0001Len--
+		zb0001Mask |= 0x80
+	}
+	if z.Pressing == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x100
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -985,6 +1101,24 @@ func (z *more) marshalMsg(b []byte) (o []byte, err error) {
 			// string "n"
 			o = append(o, 0xa1, 0x6e)
 			o = msgp.AppendInt(o, z.Samples)
+		}
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
+			// string "m"
+			o = append(o, 0xa1, 0x6d)
+			if z.Meter == nil {
+				o = msgp.AppendNil(o)
+			} else {
+				o, err = z.Meter.marshalMsg(o)
+				if err != nil {
+					err = msgp.WrapError(err, "Meter")
+					return
+				}
+			}
+		}
+		if (zb0001Mask & 0x100) == 0 { // if not omitted
+			// string "u"
+			o = append(o, 0xa1, 0x75)
+			o = msgp.AppendUint64(o, uint64(z.Pressing))
 		}
 	}
 	return
@@ -1158,6 +1292,33 @@ func (z *more) unmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "Samples")
 				return
 			}
+		case "m":
+			if msgp.IsNil(bts) {
+				bts, err = msgp.ReadNilBytes(bts)
+				if err != nil {
+					return
+				}
+				z.Meter = nil
+			} else {
+				if z.Meter == nil {
+					z.Meter = new(Meter)
+				}
+				bts, err = z.Meter.unmarshalMsg(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Meter")
+					return
+				}
+			}
+		case "u":
+			{
+				var zb0009 uint64
+				zb0009, bts, err = msgp.ReadUint64Bytes(bts)
+				if err != nil {
+					err = msgp.WrapError(err, "Pressing")
+					return
+				}
+				z.Pressing = ID(zb0009)
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1192,7 +1353,13 @@ func (z *more) msgsize() (s int) {
 	for za0004 := range z.Attempts {
 		s += z.Attempts[za0004].msgsize()
 	}
-	s += 2 + msgp.IntSize
+	s += 2 + msgp.IntSize + 2
+	if z.Meter == nil {
+		s += msgp.NilSize
+	} else {
+		s += z.Meter.msgsize()
+	}
+	s += 2 + msgp.Uint64Size
 	return
 }
 
@@ -1200,8 +1367,8 @@ func (z *more) msgsize() (s int) {
 func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(4)
-	var zb0001Mask uint8 /* 4 bits */
+	zb0001Len := uint32(5)
+	var zb0001Mask uint8 /* 5 bits */
 	_ = zb0001Mask
 	if z.Wary == 0 {
 		zb0001Len--
@@ -1214,6 +1381,10 @@ func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 	if z.NextHeld == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x8
+	}
+	if z.Packs == false {
+		zb0001Len--
+		zb0001Mask |= 0x10
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1241,6 +1412,11 @@ func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 			// string "n"
 			o = append(o, 0xa1, 0x6e)
 			o = msgp.AppendDuration(o, z.NextHeld)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "z"
+			o = append(o, 0xa1, 0x7a)
+			o = msgp.AppendBool(o, z.Packs)
 		}
 	}
 	return
@@ -1288,6 +1464,12 @@ func (z *moreBroker) unmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "NextHeld")
 				return
 			}
+		case "z":
+			z.Packs, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Packs")
+				return
+			}
 		default:
 			bts, err = msgp.Skip(bts)
 			if err != nil {
@@ -1302,7 +1484,7 @@ func (z *moreBroker) unmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *moreBroker) msgsize() (s int) {
-	s = 1 + 2 + z.Path.msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + msgp.DurationSize
+	s = 1 + 2 + z.Path.msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.BoolSize
 	return
 }
 

@@ -85,6 +85,8 @@ type Summary struct {
 
 	Stall string // why the client was last unable to go on; empty if it is not
 
+	Meter Meter
+
 	Subscriptions []Subscription
 	Tickets       []TicketInfo // from Inspect only
 }
@@ -117,6 +119,8 @@ type Store struct {
 	session             SessionState
 	brokers             []knownBroker // least recently set first
 	samples             int
+	meter, savedMeter   Meter
+	pressing            ID
 	rejected, unhandled shelf
 	stamp               uint32 // see stampOf
 	copied              bool
@@ -278,7 +282,7 @@ func (s *Store) Close() error {
 	}
 
 	s.mu.Lock()
-	appended, durable := s.pending.appended, s.pending.any || s.journal.Unsynced
+	appended, durable := s.pending.appended || s.pending.meter, s.pending.any || s.journal.Unsynced
 	s.pending.any = s.pending.any || appended
 	s.mu.Unlock()
 	err := s.writer.undo(s.disk)
@@ -287,8 +291,8 @@ func (s *Store) Close() error {
 			s.trimIfShort()
 		}
 	} else if appended {
-		// Where the queues end tells later damage from a torn write. That is
-		// worth neither a sync nor an error.
+		// Where the queues end tells later damage from a torn write. Like the meter,
+		// that is worth neither a sync nor an error.
 		_ = s.save(false)
 	}
 	s.writer.Close()
@@ -310,6 +314,7 @@ func (s *Store) Summary() Summary {
 		Expired:       s.lost[LostToExpiry],
 		Damaged:       s.lost[LostToDamage],
 		Stall:         s.session.Stall,
+		Meter:         s.meter,
 		Subscriptions: slices.Clone(s.session.Subscriptions),
 	}
 }

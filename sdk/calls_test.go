@@ -164,3 +164,12 @@ func TestAnExpiryThat311CannotCarryIsReported(t *testing.T) {
 		equal(t, "count", d.Status().Unexpiring, uint64(want))
 	}
 }
+
+func TestCloseCountsTheQoS0ThatWasNeverSent(t *testing.T) {
+	inBubble(t, func(t *testing.T, b *bubble) {
+		d := b.open()
+		d.publish(message("n", "1", 0))
+		d.close()
+		equal(t, "unconfirmed", d.Status().Unconfirmed, 1)
+	})
+}

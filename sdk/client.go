@@ -60,7 +60,8 @@ func (c *Client) Publish(ctx context.Context, msgs ...Message) error {
 }
 
 // Deliver publishes a message, wakes the client, and waits for the broker's
-// acknowledgement, or at QoS 0 for a connection to carry it.
+// acknowledgement, or at QoS 0 for a connection to carry it. During a Sleep, it wakes
+// the client again only if that connection leaves the message undelivered. So does Flush.
 func (c *Client) Deliver(ctx context.Context, m Message) error { return c.session.Deliver(ctx, m) }
 
 // Flush wakes the client and waits until everything published before it is

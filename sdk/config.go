@@ -53,6 +53,9 @@ type Config struct {
 	// them, instead of refusing new ones with ErrFull.
 	DropOldest bool
 
+	// Budget limits the bytes of a month. It also makes the default KeepAlive half an hour.
+	Budget Budget
+
 	// ClientID names the session at the broker. By default one is made up and
 	// kept in the state folder.
 	ClientID string
@@ -114,6 +117,9 @@ type Config struct {
 	// properties. The default is 4 MiB and the most is 16 MiB.
 	MaxPacketSize int
 
+	// NoCompression sends and receives messages as they are, even with a gateway. The size of a
+	// compressed batch can give away a secret in it to someone who chooses other parts of it.
+	NoCompression bool
 	// Streams is how many QUIC streams to use, the control stream included, up
 	// to 16. The default is 9 with the gateway and 1 with other servers.
 	Streams int
@@ -181,7 +187,7 @@ func (c Config) Check() error {
 func (c *Config) resolve() (session.Config, error) {
 	s := session.Config{
 		Brokers: c.Brokers, ClientID: c.ClientID, Username: c.Username, Password: c.Password, Will: c.Will,
-		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger,
+		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger, NoCompression: c.NoCompression, Budget: c.Budget,
 		WebSocket: c.WebSocket, Proxy: c.Proxy, Bind: c.Bind, Dial: c.Dial, ListenUDP: c.ListenUDP,
 		Credentials: c.Credentials, Authenticator: c.Authenticator, Pins: slices.Clone(c.Pins),
 		Birth: c.Birth, Properties: c.Properties, MaxInFlight: c.MaxInFlight, OnEvent: c.OnEvent, OnReport: c.OnReport,
@@ -192,6 +198,9 @@ func (c *Config) resolve() (session.Config, error) {
 		AckTimeout:    cmp.Or(c.AckTimeout, 10*time.Second),
 		Logger:        cmp.Or(c.Logger, slog.New(slog.DiscardHandler)),
 		TLS:           cmp.Or(c.TLS.Clone(), new(tls.Config)),
+	}
+	if c.KeepAlive == 0 && c.Budget.Bytes > 0 {
+		s.KeepAlive = 30 * time.Minute
 	}
 	switch c.EarlyData {
 	case "", EarlyAuto:

@@ -44,7 +44,7 @@ type Duty struct {
 	// time, and stops the duty by returning an error. By default failures are
 	// logged, and only those that time cannot fix stop it: ErrDenied,
 	// ErrRejected, and ErrRefused for any cause but a full outbox or disk.
-	// A stall does not.
+	// A stall does not. A wake that the budget puts off is no failure.
 	OnError func(error) error
 
 	_ struct{} // fields may be added, so literals must name them
@@ -162,7 +162,9 @@ func (d *duty) send(ctx context.Context) (again bool) {
 	if lasting(woken) {
 		slept = nil // it says less
 	}
-	d.report(ctx, cmp.Or(slept, woken))
+	if err := cmp.Or(slept, woken); !errors.Is(err, ErrBudget) { // that is the budget at work
+		d.report(ctx, err)
+	}
 	return d.needsWake()
 }
 

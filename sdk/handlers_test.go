@@ -209,3 +209,23 @@ func TestADutyStaysAwakeWhileItReceivesAtTheLinksFullRate(t *testing.T) {
 		})
 	}
 }
+
+func TestFailuresAreRememberedWhateverOrderTheRepeatsComeIn(t *testing.T) {
+	atQoS1And2(t, func(t *testing.T, b *bubble, qos uint8) {
+		b.cfg.StateDir, b.cfg.MemoryOnly, b.cfg.Handlers.Attempts = t.TempDir(), false, 3
+		var good diary
+		for run := range 8 {
+			d := b.open()
+			must(t, d.Subscribe(d.ctx, sdk.Subscription{Filter: "x/#", QoS: qos}, good.handler(failing(0))))
+			d.handle("x/+", qos, failing(100))
+			if d.wake(); run == 0 {
+				b.send(command("x/a", "1", qos))
+				b.send(command("x/a", "2", qos))
+			}
+			b.until(time.Duration(run+1) * 500 * time.Millisecond)
+			d.close()
+			b.locked(func() { b.broker.Reverse("shed") })
+		}
+		equal(t, "runs", good.String(), "1 2")
+	})
+}

@@ -57,6 +57,7 @@ var (
 	ErrDenied   = session.ErrDenied   // retrying will not help
 	ErrStalled  = session.ErrStalled  // the client is stuck: see Status.Stall
 	ErrAsleep   = session.ErrAsleep   // the client went to sleep first
+	ErrBudget   = session.ErrBudget   // the budget has put off a wake, or a message
 	ErrClosed   = session.ErrClosed   // the client is closed
 	ErrFull     = persist.ErrFull     // the outbox is at its limit
 	ErrLocked   = persist.ErrLocked   // another process holds the state folder
@@ -146,6 +147,7 @@ type ReasonError = session.ReasonError
 //	Unconfirmed uint64     // QoS 0 messages that may not have arrived
 //	Downgraded  uint64     // QoS 2 messages that the broker took at QoS 1
 //	Unexpiring  uint64     // messages sent under 3.1.1, and so without their expiry
+//	Usage       Usage      // bytes spent
 //
 //	Dropped, Expired, Damaged uint64 // messages that the outbox lost
 type Status = session.Status

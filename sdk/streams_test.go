@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/gateway"
+	"example.com/dormouse/internal/lab/readings"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/sdk"
@@ -18,7 +19,7 @@ func urgent(topic, payload string, qos uint8) sdk.Message {
 }
 
 func frame(qos uint8) sdk.Message {
-	return sdk.Message{Topic: "camera", Payload: bytes.Repeat([]byte("f"), 1<<20-100), QoS: qos}
+	return sdk.Message{Topic: "camera", Payload: readings.Random(0, 1<<20-100), QoS: qos}
 }
 
 func TestAStalledStreamHoldsUpNoOtherTopic(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/protocol/message"
 	"example.com/dormouse/session/internal/settings"
 )
@@ -52,10 +53,12 @@ type Config struct {
 	SessionExpiry time.Duration
 	MaxPacketSize int
 
-	EarlyData  EarlyData
-	Streams    int
-	AckTimeout time.Duration
-	Linger     time.Duration
+	EarlyData     EarlyData
+	Streams       int
+	AckTimeout    time.Duration
+	Linger        time.Duration
+	NoCompression bool
+	Budget        Budget
 
 	Logger *slog.Logger
 }
@@ -143,7 +146,7 @@ func (c *Config) Check() error {
 }
 
 func (c *Config) check(brokers []reach.Broker) error {
-	if err := cmp.Or(new(c.network()).Check(brokers), reach.CheckPins(c.Pins), checkCredentials(c.Username, c.Password), c.Properties.check()); err != nil {
+	if err := cmp.Or(new(c.network()).Check(brokers), reach.CheckPins(c.Pins), checkCredentials(c.Username, c.Password), c.Properties.check(), c.Budget.check()); err != nil {
 		return err
 	}
 	if err := packet.CheckString(c.ClientID); err != nil {
@@ -204,6 +207,10 @@ func (c *Config) settings() (*settings.Client, error) {
 		Version: packet.Version(c.Version), Will: cloneOf(c.Will), Birth: cloneOf(c.Birth), WillDelay: message.Seconds(c.Properties.WillDelay),
 		MaxInFlight: c.MaxInFlight, MaxPacketSize: c.MaxPacketSize, CleanSession: c.CleanSession, Attempts: c.Attempts, Unmatched: c.Unmatched,
 		KeepAlive: c.KeepAlive, SessionExpiry: c.SessionExpiry, AckTimeout: c.AckTimeout, Linger: c.Linger,
+		MaxIncoming: c.MaxPacketSize, NoCompression: c.NoCompression,
+	}
+	if p.Budget, p.BillingDay = c.Budget.Bytes, c.Budget.Day; p.Budget > 0 {
+		p.Window, p.MaxIncoming = uint64(budget.Window(p.Budget)), int(min(int64(p.MaxIncoming), budget.MaxIncoming(p.Budget)))
 	}
 	reach.Pin(p.TLS, c.Pins)
 	if c.Authenticator != nil {

@@ -6,11 +6,14 @@ import (
 	"math/rand/v2"
 	"sync"
 
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
+	"example.com/dormouse/session/internal/protocol/message"
 	"example.com/dormouse/session/internal/settings"
 )
 
@@ -35,12 +38,13 @@ type driver interface {
 	check()   // calls the lifecycle's Advise and Observe
 	collect() // has the store collect some deposits, off the loop, and then calls collected
 	write(protocol.Write)
+	meter() (budget.Clock, uint64) // the bytes that the process has spent
 }
 
 // start settles the client id, and brings the lifecycle to life. The store must tell c.lost.
 func (c *core) start(cfg *settings.Client, board string, chance *rand.Rand) (err error) {
 	cfg.ClientID, err = identify(c.store, cfg.ClientID, board, c.post)
-	c.life = lifecycle.New(cfg, c.store.Session(), c.store.Broker, chance)
+	c.life = lifecycle.New(cfg, c.store.Session(), c.store.Broker, c.store.Meter(), chance)
 	return err
 }
 
@@ -71,21 +75,28 @@ func (c *core) collected(more bool, err error) {
 
 // backlog is for a connection that starts. A failed read will fail again in feed, which reports it.
 func (c *core) backlog() protocol.Backlog {
+	c.hasDropped = false
+	return c.heads()
+}
+
+func (c *core) heads() protocol.Backlog {
 	urgent, _, moreUrgent, _ := c.store.Step(true, 0)
 	normal, _, more, _ := c.store.Step(false, 0)
-	c.hasDropped = false
 	return protocol.Backlog{Urgent: urgent, Normal: normal, Unread: more || moreUrgent, Released: c.store.Released(), SetAside: c.store.Summary().Rejected}
 }
 
 // round brings everything up to date with the last event, and returns what the owner has left to do.
 func (c *core) round(d driver) lifecycle.Actions {
+	metering := c.life.Metering()
 	if c.life.Check() {
 		d.check()
 	}
 	if c.life.Look(c.store.Deposited) {
 		d.collect()
 	}
-	c.life.Admit(c.store.Last())
+	if c.life.Admit(c.store.Last()); metering {
+		c.account(d)
+	}
 	for more := true; more; more = c.life.Admit(c.store.Last()) {
 		c.feed()
 	}
@@ -106,6 +117,32 @@ func (c *core) round(d driver) lifecycle.Actions {
 		r.Own = r.Own || r.ID != 0 && r.Kind != fate.Unhandled && c.store.Appended(r.ID)
 	}
 	return next
+}
+
+// account brings the meter up to date, and tells the budget what is waiting.
+func (c *core) account(d driver) {
+	var w budget.Waiting
+	pressing := c.store.Pressing()
+	if c.life.Account.Budget > 0 && c.life.Status().Awake {
+		b := c.heads()
+		w = budget.Waiting{Ordinary: sizeOf(&b.Normal), Urgent: sizeOf(&b.Urgent)}
+		if b.Normal.ID != 0 && b.Normal.ID <= pressing {
+			w.Urgent = max(w.Urgent, w.Ordinary)
+		} else if b.Unread || len(b.Released) > 0 {
+			w.Ordinary = max(w.Ordinary, 1)
+		}
+	}
+	clock, total := d.meter()
+	c.life.Meter(clock, total, w, pressing)
+	c.store.SetMeter(c.life.Account.Meter.Meter)
+}
+
+func sizeOf(r *persist.Record) int {
+	if r.ID == 0 {
+		return 0
+	}
+	p := message.ToPublish(&r.Message)
+	return p.Size(packet.V5)
 }
 
 // feed gives the protocol all the records that its connection will take.

@@ -22,6 +22,7 @@ var (
 	ErrStalled = failure.ErrStalled
 	ErrAsleep  = failure.ErrAsleep
 	ErrClosed  = failure.ErrClosed
+	ErrBudget  = failure.ErrBudget
 )
 
 // ReasonError is a failure that the broker gave a reason for. Find it with errors.As.

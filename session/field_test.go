@@ -18,6 +18,7 @@ import (
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/lab/testlink"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/transport"
 )
@@ -116,11 +117,13 @@ func (f *field) serve(c pipe) {
 func (f *field) open() *Session {
 	f.t.Helper()
 	boot := time.Now()
-	s, err := open(f.t.Context(), f.state, persist.Options{}, f.cfg, transport.System{
-		Listen: f.Listen, Dial: f.Dial,
-		Source: func(netip.AddrPort) netip.Addr { return netip.IPv6Loopback() },
-		Watch:  func(chan<- struct{}) (func(), error) { return func() {}, nil },
-		Uptime: func() time.Duration { return time.Since(boot) },
+	s, err := open(f.t.Context(), f.state, persist.Options{}, f.cfg, func(*reach.Network) transport.System {
+		return transport.System{
+			Listen: f.Listen, Dial: f.Dial,
+			Source: func(netip.AddrPort) netip.Addr { return netip.IPv6Loopback() },
+			Watch:  func(chan<- struct{}) (func(), error) { return func() {}, nil },
+			Uptime: func() time.Duration { return time.Since(boot) },
+		}
 	})
 	must(f.t, err)
 	return s

@@ -11,6 +11,7 @@ import (
 	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
@@ -94,6 +95,7 @@ func (l *loop) step() {
 		for i := range l.conn.Streams() {
 			l.life.Protocol.Buffered(i, l.conn.Buffered(i))
 		}
+		l.life.Protocol.Room(l.conn.Room())
 	}
 	if l.secured != nil {
 		l.life.Expect(l.conn.Receiving(), l.conn.TicketBy())
@@ -104,6 +106,7 @@ func (l *loop) step() {
 	}
 	if l.publish(a.Reports); a.HangUp != nil {
 		l.hangUp(a.HangUp, a.Clean)
+		l.account(l) // before Sleep returns, and syncs
 	}
 	if a.CancelDial {
 		l.connector.CancelDial()
@@ -131,6 +134,8 @@ func (l *loop) step() {
 }
 
 func (l *loop) write(w protocol.Write) { l.conn.Write(w.Stream, w.Data, w.Fin) }
+
+func (l *loop) meter() (budget.Clock, uint64) { return readClock(), l.spent.Total() }
 
 func (l *loop) receive(b transport.Batch) {
 	m := l.life.Protocol
@@ -172,7 +177,7 @@ func (l *loop) observe() {
 
 func (l *loop) onDialed(d transport.Dialed) {
 	if c := d.Conn; c != nil && c != l.conn {
-		peer := protocol.Peer{Gateway: c.Gateway, QUIC: c.Kind == transport.QUIC, Fallback: c.Fallback, Streams: c.Streams(), Login: c.Login}
+		peer := protocol.Peer{Gateway: c.Gateway, Notes: c.Notes, QUIC: c.Kind == transport.QUIC, Fallback: c.Fallback, Streams: c.Streams(), Login: c.Login}
 		if c.Gateway && clock.Synced() {
 			peer.Clock = time.Now()
 		}

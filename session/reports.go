@@ -84,7 +84,7 @@ func (l *loop) tell(r fate.Report) {
 		if r.Kind == fate.Disconnected {
 			e.Kind, e.Connection = Disconnected, l.view.read().Connection
 		}
-		if l.listener.tell(e); r.Err == nil || errors.Is(r.Err, failure.ErrRedial) {
+		if l.listener.tell(e); r.Err == nil || errors.Is(r.Err, failure.ErrRedial) || errors.Is(r.Err, ErrBudget) {
 			log.Debug("disconnected", "reason", r.Err)
 		} else {
 			log.Warn("connection failed", "err", r.Err)
@@ -93,6 +93,8 @@ func (l *loop) tell(r fate.Report) {
 		log.Error("subscription refused", "err", r.Err)
 	case fate.Stalled:
 		log.Error("the client is stuck", "err", r.Err)
+	case fate.Deferred:
+		log.Info("waiting for the budget", "reason", r.Err)
 	case fate.Recovered:
 		log.Info("the client is no longer stuck")
 	case fate.Rejected, fate.Postponed, fate.Unhandled, fate.Stale:

@@ -21,6 +21,7 @@ import (
 	"sync"
 	"time"
 
+	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
@@ -38,6 +39,7 @@ type Session struct {
 	login    login
 	listener *listener
 	view     view
+	spent    reach.Meter
 
 	calls  chan func()   // run by the loop
 	stored chan struct{} // the outbox has changed
@@ -50,16 +52,16 @@ type Session struct {
 // Open starts a session, asleep, over the state folder dir, or in memory if
 // dir is empty. The context bounds the wait for the folder's lock.
 func Open(ctx context.Context, dir string, outbox persist.Options, cfg Config) (*Session, error) {
-	return open(ctx, dir, outbox, cfg, transport.OS(new(cfg.network())))
+	return open(ctx, dir, outbox, cfg, transport.OS)
 }
 
-func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, system transport.System) (*Session, error) {
+func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, system func(*reach.Network) transport.System) (*Session, error) {
 	settings, err := cfg.settings()
 	if err != nil {
 		return nil, err
 	}
 	s := &Session{cfg: cfg, calls: make(chan func()), stored: make(chan struct{}, 1), done: make(chan struct{})}
-	s.login.cfg, outbox.Lost = &s.cfg, s.lost
+	s.login.cfg, outbox.Lost, settings.Network.Meter = &s.cfg, s.lost, &s.spent
 	if dir == "" {
 		s.store = persist.Memory(outbox)
 	} else if s.store, err = persist.Open(ctx, dir, outbox); err != nil {
@@ -75,7 +77,7 @@ func open(ctx context.Context, dir string, outbox persist.Options, cfg Config, s
 	s.cfg.ClientID, s.view.status.State, s.listener = settings.ClientID, Asleep, startListener(cfg.OnEvent)
 	s.loop = &loop{
 		Session: s, handler: startHandler(s.store), deposits: make(chan func(), 1), logged: make(map[fate.Kind]bool), timer: time.NewTimer(time.Hour),
-		connector: transport.NewConnector(transport.Config{Client: settings, Login: s.login.next, Logger: cfg.Logger, Tickets: s.store, System: system}),
+		connector: transport.NewConnector(transport.Config{Client: settings, Login: s.login.next, Logger: cfg.Logger, Tickets: s.store, System: system(&settings.Network)}),
 	}
 	go s.loop.run()
 	return s, nil
@@ -210,7 +212,7 @@ func (s *Session) Subscribe(ctx context.Context, sub persist.Subscription, h Han
 	}
 	return s.await(ctx, func(c *lifecycle.Call) {
 		answer, err := s.life.Protocol.Subscribe(sub, h)
-		s.life.Await(c, answer, err)
+		s.life.Change(c, answer, err)
 	})
 }
 
@@ -221,7 +223,7 @@ func (s *Session) Unsubscribe(ctx context.Context, filter string) error {
 	}
 	return s.await(ctx, func(c *lifecycle.Call) {
 		answer, err := s.life.Protocol.Unsubscribe(filter)
-		s.life.Await(c, answer, err)
+		s.life.Change(c, answer, err)
 	})
 }
 
@@ -275,7 +277,7 @@ func (s *Session) Done() <-chan struct{} { return s.done }
 func (s *Session) Status() Status {
 	st, stored := s.view.read(), s.store.Summary()
 	st.ClientID, st.Queued, st.Bytes, st.Rejected, st.Unhandled = s.cfg.ClientID, st.Queued+stored.Queued, stored.Bytes, stored.Rejected, stored.Unhandled
-	st.Dropped, st.Expired, st.Damaged = stored.Dropped, stored.Expired, stored.Damaged
+	st.Dropped, st.Expired, st.Damaged, st.Usage = stored.Dropped, stored.Expired, stored.Damaged, UsageOf(stored.Meter)
 	return st
 }
 

@@ -245,6 +245,6 @@ func (s *sim) change(name string, ask func() (protocol.Pending, error)) {
 		if err != nil {
 			s.failf("subscribe", "%v", err)
 		}
-		s.life.Await(c, answer, err)
+		s.life.Change(c, answer, err)
 	}, func(error) {})
 }

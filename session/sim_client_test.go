@@ -6,12 +6,14 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"example.com/dormouse/internal/clock"
 	"example.com/dormouse/internal/lab/fakedisk"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/inbox"
@@ -23,10 +25,11 @@ import (
 // Like the loop, it decides nothing.
 type simClient struct {
 	*core
-	id   string
-	link *simLink
-	dial *simDial
-	due  time.Time
+	id    string
+	link  *simLink
+	dial  *simDial
+	due   time.Time
+	spent uint64
 
 	job     *inbox.Job
 	jobEnds time.Time
@@ -61,7 +64,7 @@ func (s *sim) settings() *settings.Client {
 		s.failf("start", "%v", err)
 	}
 	return &settings.Client{
-		Brokers: brokers, ClientID: s.chosenID, Version: s.Version, CleanSession: s.CleanSession, MaxPacketSize: simMaxPacket,
+		Brokers: brokers, ClientID: s.chosenID, Version: s.Version, CleanSession: s.CleanSession, MaxPacketSize: simMaxPacket, MaxIncoming: simMaxPacket,
 		Attempts: s.Attempts, KeepAlive: time.Minute, SessionExpiry: 24 * time.Hour, AckTimeout: 10 * time.Second,
 	}
 }
@@ -195,6 +198,11 @@ func (s *sim) check() {
 	}
 }
 
+func (s *sim) meter() (budget.Clock, uint64) {
+	boot, uptime, wall := s.disk.Now()
+	return budget.Clock{Boot: boot, Uptime: uptime, Wall: wall, Plausible: clock.Plausible(wall)}, s.spent
+}
+
 func (s *sim) collect() { s.failf("store", "the client found deposits, and none was made") }
 
 func (s *sim) write(w protocol.Write) {
@@ -236,7 +244,7 @@ func (s *sim) advanceDial() {
 
 // open offers the lifecycle a connection, and reports whether it is taken.
 func (s *sim) open(d *simDial, early bool) bool {
-	peer := protocol.Peer{Gateway: s.Quirks.Gateway, QUIC: s.QUIC, Streams: s.Streams}
+	peer := protocol.Peer{Gateway: s.Quirks.Gateway, Notes: s.Quirks.Gateway, QUIC: s.QUIC, Streams: s.Streams}
 	if !s.life.Opened(d.routes[0].Broker, peer, s.backlog(), early, !early && d.early) {
 		return false
 	}

@@ -2,6 +2,8 @@ package session
 
 import (
 	"bytes"
+	"errors"
+	"io"
 	"slices"
 	"time"
 
@@ -72,7 +74,9 @@ func (l *simLink) fromBroker(stream int, p packet.Packet) {
 func (l *simLink) carry(lane *simLane, stream int, data []byte) {
 	for lane.bytes.Write(data); lane.bytes.Len()+lane.reader.Buffered() > 0; {
 		p, err := lane.reader.Read()
-		if err != nil {
+		if errors.Is(err, io.EOF) { // it was the rest of one that is too large
+			return
+		} else if err != nil {
 			l.failf("wire", "a packet cannot be read: %v", err)
 			return
 		}

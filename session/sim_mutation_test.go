@@ -58,7 +58,7 @@ var simMutations = []struct{ fault, file, old, new string }{
 	},
 	{
 		"a delivery during a Sleep is given up", "internal/lifecycle/calls.go",
-		"c.late = !c.FromHandler", "c.late = k == waking",
+		"c.late = !c.FromHandler", "c.late = k != delivering",
 	},
 	{
 		"Sleep ignores the caller's patience", "internal/lifecycle/stop.go",

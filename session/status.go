@@ -55,6 +55,8 @@ type Status struct {
 	// Unexpiring counts messages since Open that were sent without their expiry,
 	// which MQTT 3.1.1 cannot carry. The broker passes them on however late.
 	Unexpiring uint64
+
+	Usage Usage
 }
 
 // Connection reports what really happened on one connection.

@@ -21,6 +21,7 @@ import (
 	wire "example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/transport"
 )
@@ -192,7 +193,7 @@ func configFor(url string, pki *testbed.PKI) Config {
 
 func start(t *testing.T, cfg Config, system transport.System) *Session {
 	t.Helper()
-	s, err := open(t.Context(), "", persist.Options{}, cfg, system)
+	s, err := open(t.Context(), "", persist.Options{}, cfg, func(*reach.Network) transport.System { return system })
 	must(t, err)
 	t.Cleanup(func() { must(t, s.Close()) })
 	return s

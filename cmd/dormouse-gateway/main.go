@@ -164,6 +164,7 @@ func parse(f *flags, args []string, stderr io.Writer) (gateway.Config, error) {
 	f.Var((*cmdline.Size)(&cfg.MaxMemory), "max-memory", "stay within `SIZE` of memory: 256MiB serves 1,700 devices, and 1GiB 10,000 (default a quarter of the machine's, at least 256MiB)")
 	f.IntVar(&cfg.MaxConnections, "max-connections", gateway.DefaultMaxConnections, "serve at most `N` devices at once")
 	f.IntVar(&cfg.MaxHandshakes, "max-handshakes", gateway.DefaultMaxHandshakes, "allow `N` handshakes at once, for each of QUIC and TLS")
+	f.BoolVar(&cfg.NoCompression, "no-compression", false, "agree to no compression with devices, in either direction")
 	format := f.String("log-format", "text", "`FORMAT` of the log: text or json")
 	logAll := f.BoolP("debug", "d", false, "log every connection and failed handshake")
 

@@ -85,6 +85,7 @@ type Config struct {
 	MaxPacket      int           // bytes
 	MaxMemory      int64         // bytes, for the whole process
 	MaxConnections int
+	NoCompression  bool
 	MaxHandshakes  int // at once, for each of QUIC and TLS
 
 	Logger *slog.Logger     // silent by default

@@ -26,6 +26,7 @@ import (
 	"example.com/dormouse/internal/gateway/devices"
 	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/gateway/tickets"
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/statefile"
 )
 
@@ -141,6 +142,14 @@ func (g *Gateway) listen(ctx context.Context, listen netip.AddrPort, tlsConf *tl
 	g.relay.Dial = g.load.counting(g.broker.dial)
 	g.listenTCP(ctx, tcp, tlsConf)
 	return g.listenQUIC(ctx, newBatchConn(udp), tlsConf)
+}
+
+// protocols returns the plain ones, after the packed one if that is allowed.
+func (g *Gateway) protocols(plain ...string) []string {
+	if g.cfg.NoCompression {
+		return plain
+	}
+	return append([]string{packet.ALPNPacked}, plain...)
 }
 
 func (g *Gateway) openTickets() (err error) {

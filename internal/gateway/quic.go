@@ -84,7 +84,7 @@ func (g *Gateway) listenQUIC(ctx context.Context, udp PacketConn, base *tls.Conf
 	// connection gets its own.
 	perConnection := func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		conf, cs := base.Clone(), stateOf(hello.Context())
-		conf.NextProtos = []string{packet.ALPNGateway, packet.ALPN}
+		conf.NextProtos = g.protocols(packet.ALPNGateway, packet.ALPN)
 		conf.WrapSession, conf.UnwrapSession = cs.tickets.Seal, cs.tickets.Unseal
 		if g.gate != nil {
 			g.gate.Guard(&cs.caller, conf, hello)
@@ -140,8 +140,7 @@ func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
 		}
 	}
 	state := conn.ConnectionState()
-	device.dialect, device.resumed = state.TLS.NegotiatedProtocol == packet.ALPNGateway, state.TLS.DidResume
-	device.early = state.Used0RTT
+	device.alpn, device.resumed, device.early = state.TLS.NegotiatedProtocol, state.TLS.DidResume, state.Used0RTT
 	c := &connection{device: device, log: log, quic: conn}
 	if refusal := g.serve(ctx, c, &cs.caller, state.TLS); refusal != packet.Success {
 		_ = device.handshake(ctx) // a close code survives only a finished handshake
@@ -151,13 +150,15 @@ func (g *Gateway) serveQUIC(ctx context.Context, conn *quic.Conn) {
 
 // quicConn is a [relay.DeviceConn] over QUIC.
 type quicConn struct {
-	conn                    *quic.Conn
-	log                     *slog.Logger
-	stats                   *stats
-	dialect, resumed, early bool
+	conn           *quic.Conn
+	log            *slog.Logger
+	stats          *stats
+	alpn           string
+	resumed, early bool
 }
 
-func (c *quicConn) Dialect() bool         { return c.dialect }
+func (c *quicConn) Dialect() bool         { return c.alpn == packet.ALPNGateway || c.Packs() }
+func (c *quicConn) Packs() bool           { return c.alpn == packet.ALPNPacked }
 func (c *quicConn) Done() <-chan struct{} { return c.conn.Context().Done() }
 
 func (c *quicConn) Accept() (io.ReadWriteCloser, error) {

@@ -20,7 +20,7 @@ const acceptPause = 100 * time.Millisecond
 
 func (g *Gateway) listenTCP(ctx context.Context, listener *net.TCPListener, base *tls.Config) {
 	conf := base.Clone()
-	conf.NextProtos = []string{packet.ALPN}
+	conf.NextProtos = g.protocols(packet.ALPN)
 	conf.WrapSession, conf.UnwrapSession = g.tickets.Seal, g.tickets.Unseal
 	g.wg.Go(func() {
 		for {
@@ -85,7 +85,10 @@ type tcpConn struct {
 	accepted, readEnded, writeEnded atomic.Bool
 }
 
-func (c *tcpConn) Dialect() bool                 { return false }
+func (c *tcpConn) Dialect() bool { return false }
+func (c *tcpConn) Packs() bool {
+	return c.conn.ConnectionState().NegotiatedProtocol == packet.ALPNPacked
+}
 func (c *tcpConn) Open() (io.WriteCloser, error) { return nil, errors.ErrUnsupported }
 func (c *tcpConn) Done() <-chan struct{}         { return c.ctx.Done() }
 func (c *tcpConn) IsCleanClose(error) bool       { return false }

@@ -7,6 +7,8 @@ import "time"
 const (
 	ALPN        = "mqtt"
 	ALPNGateway = "dmq1"
+	// ALPNPacked adds the frames of package pack. Over TCP it brings those and notes, and none of the other rules.
+	ALPNPacked = "dmq2"
 )
 
 // DefaultPort is the UDP port of MQTT over QUIC, and the TCP port of its fallback.
@@ -37,6 +39,8 @@ const (
 	NoteExactly                       // how many QoS 2 messages a 3.1.1 broker is known to take at once
 	NoteMissed                        // a message for the client could not be passed on
 	NoteTime                          // the client's synchronised clock, in Unix seconds modulo TimeModulus
+	NoteLimit                         // the largest packet that a 3.1.1 client takes
+	// The last two of the 15 are package pack's.
 )
 
 // TimeModulus keeps a [NoteTime] to three bytes. It is 24 days, which no ticket lasts.

@@ -143,6 +143,7 @@ type Publish struct {
 	// Skipped marks a packet of which a [Reader] with SkipLarge or Lenient kept
 	// only the flags, the id and, if it is usable, the topic.
 	Skipped bool
+	Unread  int // bytes of a skipped one that are still to come
 }
 
 // Ack is PUBACK, PUBREC, PUBREL or PUBCOMP, as Kind says.

@@ -68,8 +68,8 @@ func (r *Reader) SetMeter(m Meter) { r.in.meter = m }
 // [io.ErrUnexpectedEOF] if it ends within one. Other errors of the stream are
 // returned as they are, and after a timeout Read carries on where it stopped.
 func (r *Reader) Read() (Packet, error) {
-	if r.skipping > 0 {
-		return r.skipRest()
+	if err := r.skipRest(); err != nil {
+		return nil, err
 	}
 	r.publish, r.ack = Publish{}, Ack{} // or they would pin a large buffer
 	r.in.shrink()
@@ -189,8 +189,8 @@ func (r *Reader) decode(h header) (Packet, error) {
 	return p, nil
 }
 
-// skip keeps the head of a PUBLISH, which is at most 64 KiB, and drops the rest
-// as it arrives.
+// skip keeps the head of a PUBLISH, which is at most 64 KiB, so that it can be answered
+// at once. The next Read drops the rest as it arrives.
 func (r *Reader) skip(h header) (Packet, error) {
 	head := min(h.size+2, h.total)
 	if err := r.in.need(head); err != nil {
@@ -211,18 +211,20 @@ func (r *Reader) skip(h header) (Packet, error) {
 		return nil, h.malformed(d.fault)
 	}
 	r.publish.Skipped = true
-	r.skipping = h.total
-	return r.skipRest()
+	n := min(h.total, len(r.in.unread()))
+	r.in.consume(n)
+	r.skipping, r.publish.Unread = h.total-n, h.total-n
+	return &r.publish, nil
 }
 
-func (r *Reader) skipRest() (Packet, error) {
+func (r *Reader) skipRest() error {
 	for r.skipping > 0 {
 		if err := r.in.need(1); err != nil {
-			return nil, unexpected(err)
+			return unexpected(err)
 		}
 		n := min(r.skipping, len(r.in.unread()))
 		r.in.consume(n)
 		r.skipping -= n
 	}
-	return &r.publish, nil
+	return nil
 }

@@ -111,7 +111,11 @@ func TestEndWithinAPacketIsUnexpected(t *testing.T) {
 		for n := 1; n < len(wire); n++ {
 			r := NewReader(bytes.NewReader(wire[:n]), V5, limit)
 			r.SkipLarge = true
-			if _, err := r.Read(); !errors.Is(err, io.ErrUnexpectedEOF) {
+			_, err := r.Read()
+			if err == nil && limit > 0 { // the head of a skipped packet comes first
+				_, err = r.Read()
+			}
+			if !errors.Is(err, io.ErrUnexpectedEOF) {
 				t.Errorf("limit %d, cut at %d: %v", limit, n, err)
 			}
 		}
@@ -148,7 +152,7 @@ func TestSkipLargeDropsOnlyPublishBodies(t *testing.T) {
 	wire = (&Suback{ID: 1, Reasons: make([]Reason, 100)}).Append(wire, V5)
 	r := NewReader(&trickle{Reader: bytes.NewReader(wire), step: 5000}, V5, 64)
 	r.SkipLarge = true
-	for _, want := range []Packet{&Publish{Topic: "big", QoS: 1, ID: 7, Retain: true, Skipped: true}, &Pingresp{}} {
+	for _, want := range []Packet{&Publish{Topic: "big", QoS: 1, ID: 7, Retain: true, Skipped: true, Unread: 1<<20 + 12 - idleSize}, &Pingresp{}} {
 		if got, err := readPatiently(r); err != nil || !reflect.DeepEqual(got, want) || len(r.in.space) > busySize {
 			t.Fatalf("got %+v, %v, holding %d bytes; want %+v", got, err, len(r.in.space), want)
 		}

@@ -31,7 +31,7 @@ func isLocalName(host string) bool {
 // which Go's own resolver does not.
 func (n *Network) Lookup(ctx context.Context, network, host string) ([]netip.Addr, error) {
 	if !isLocalName(host) {
-		return net.DefaultResolver.LookupNetIP(ctx, network, host)
+		return n.Meter.resolver().LookupNetIP(ctx, network, host)
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -39,7 +39,7 @@ func (n *Network) Lookup(ctx context.Context, network, host string) ([]netip.Add
 	dnsEnded := make(chan struct{})
 	go func() {
 		defer close(dnsEnded)
-		if known, _ = net.DefaultResolver.LookupNetIP(ctx, network, host); known != nil {
+		if known, _ = n.Meter.resolver().LookupNetIP(ctx, network, host); known != nil {
 			cancel()
 		}
 	}()

@@ -21,6 +21,8 @@ type Network struct {
 	ListenUDP func(network string) (net.PacketConn, error)
 	Proxy     func(broker string, direct DialFunc) DialFunc
 	WebSocket func(ctx context.Context, conn net.Conn, url string) (net.Conn, error)
+
+	Meter *Meter // counts lookups and every connection but QUIC's
 }
 
 // maxInterfaceName is Linux's limit.
@@ -73,14 +75,14 @@ func (n *Network) ByName(b Broker) DialFunc {
 		}
 	}
 	if n.Proxy != nil {
-		if dial := n.Proxy(b.String(), direct); dial != nil {
+		if dial := n.Proxy(b.String(), n.Meter.dialer(direct)); dial != nil {
 			return dial
 		}
 	}
-	if b.Kind == QUIC && n.ListenUDP != nil {
+	if b.Kind == QUIC && n.ListenUDP != nil || n.Dial == nil {
 		return nil
 	}
-	return n.Dial
+	return n.Meter.dialer(n.Dial)
 }
 
 // dialName is for a proxy, which may have a name under .local too.
@@ -102,7 +104,7 @@ func (n *Network) DialTCP(ctx context.Context, to netip.AddrPort) (net.Conn, err
 }
 
 func (n *Network) dial(ctx context.Context, network, address string) (net.Conn, error) {
-	d := net.Dialer{KeepAlive: -1, Control: n.control}
+	d := net.Dialer{KeepAlive: -1, Control: n.control, Resolver: n.Meter.resolver()}
 	if from := netip.AddrPortFrom(n.address(), 0); from.IsValid() && network == "udp" {
 		d.LocalAddr = net.UDPAddrFromAddrPort(from)
 	} else if from.IsValid() {

@@ -88,7 +88,7 @@ func (n *Network) Connect(ctx context.Context, r *Route, direct func(context.Con
 	if byName := n.ByName(r.Broker.Over(r.Over)); byName != nil {
 		return byName(ctx, "tcp", r.Broker.HostPort())
 	}
-	return direct(ctx, r.Addr)
+	return n.Meter.dial(func() (net.Conn, error) { return direct(ctx, r.Addr) })
 }
 
 // Layer puts on that socket the route's TLS, calls secured, and adds its WebSocket if n

@@ -28,6 +28,7 @@ type Report struct {
 type Kind string
 
 // What became of a message that was published. A stored one ends as one of the first five.
+// One of QoS 0 is reported only if it may not have arrived.
 const (
 	Delivered Kind = "delivered" // the broker has acknowledged it
 	Rejected  Kind = "rejected"  // the broker will not take it; unless its QoS is 0, it is set aside
@@ -35,7 +36,7 @@ const (
 	Expired   Kind = "expired"   // its time ran out before it could be sent
 	Damaged   Kind = "damaged"   // its file cannot be read
 
-	Unconfirmed Kind = "unconfirmed" // a connection ended with no proof that Count messages of QoS 0 arrived
+	Unconfirmed Kind = "unconfirmed" // a connection or the client ended with no proof that Count messages of QoS 0 arrived
 	Downgraded  Kind = "downgraded"  // a broker without QoS 2 took it at QoS 1
 	Resent      Kind = "resent"      // the session is gone, so Count messages of QoS 2 go again, and may repeat
 	Unexpiring  Kind = "unexpiring"  // MQTT 3.1.1 cannot carry its expiry, so the broker may pass it on late
@@ -56,6 +57,7 @@ const (
 	Failed       Kind = "failed"       // an attempt has, before it was accepted
 	Unsubscribed Kind = "unsubscribed" // the broker has refused the subscription to Topic
 
+	Deferred  Kind = "deferred"  // the budget has begun to hold back a wake, or messages
 	Stalled   Kind = "stalled"   // the client is stuck, or is now stuck for another reason
 	Recovered Kind = "recovered" // it no longer is
 	Warning   Kind = "warning"   // it goes on, but a person should know: of a new client id, say, or a failing disk

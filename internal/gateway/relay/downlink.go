@@ -54,6 +54,8 @@ func (s *session) deliver(p packet.Packet, more bool) error {
 		// The reply to what came with CONNECT is moments away. One datagram
 		// for both saves the radio a packet.
 		s.flushWithin(connackHold)
+	case p.Type() == packet.TypePuback && s.packs && s.queued < smallBuffer && (s.requests.unacked > s.requests.awaitingPubrel || s.requests.turn != s.requests.nextTurn) && st != s.control:
+		s.flushWithin(batchHold)
 	case p.Type() == packet.TypePuback && s.requests.unacked > s.requests.awaitingPubrel && !s.backedUp():
 		// More are on their way, and a broker writes them one at a time. Passed on
 		// like that, each would cost a datagram and draw one.
@@ -84,7 +86,7 @@ func (s *session) route(p packet.Packet) (*stream, error) {
 			s.refusal = p.Reason
 		}
 	case *packet.Publish:
-		if p.Skipped || p.Topic == "" {
+		if p.Skipped || p.Topic == "" || s.version == packet.V311 && p.Size(s.version) > s.maxPacket {
 			s.miss(p)
 			return nil, nil
 		}
@@ -152,7 +154,7 @@ func (s *session) applyConnack(p *packet.Connack) {
 	p.Properties.TopicAliasMaximum = maxAliases
 	p.Properties.AssignedClientID = cmp.Or(s.assignedID, p.Properties.AssignedClientID)
 	s.lowerPacketSize(&p.Properties)
-	if !s.dialect {
+	if !s.notes {
 		return
 	}
 	if s.admission.Renew {

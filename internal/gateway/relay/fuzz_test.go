@@ -67,6 +67,7 @@ type scriptedConn struct {
 }
 
 func (c *scriptedConn) Dialect() bool                  { return c.dialect }
+func (c *scriptedConn) Packs() bool                    { return c.dialect }
 func (c *scriptedConn) Open() (io.WriteCloser, error)  { return &script{}, nil }
 func (c *scriptedConn) Admit(Hello) (Admission, error) { return Admission{Early: true}, nil }
 func (c *scriptedConn) Close(packet.Reason)            { c.cancel() }

@@ -10,8 +10,8 @@ import (
 // unacknowledged, it would return on every connection. The caller holds mu.
 func (s *session) miss(p *packet.Publish) {
 	s.relay.Missed.Inc()
-	s.log.Warn("dropping a message that is malformed or over --max-packet", "topic", fmt.Sprintf("%.128s", p.Topic), "qos", p.QoS)
-	if s.dialect {
+	s.log.Warn("dropping a message that is malformed, or over --max-packet or the device's own limit", "topic", fmt.Sprintf("%.128s", p.Topic), "qos", p.QoS)
+	if s.notes {
 		s.queue(s.control, &packet.Note{Kind: packet.NoteMissed, Value: 1})
 	}
 	s.absorb(p)

@@ -41,12 +41,15 @@ const (
 	lingerTimeout  = 10 * time.Second // for the device to do the same
 	connackHold    = 5 * time.Millisecond
 	pubackHold     = time.Millisecond
+	batchHold      = 20 * time.Millisecond // for the rest of a batch's PUBACKs, which pack into a few bytes
 )
 
 // DeviceConn is a device's connection.
 type DeviceConn interface {
 	// Dialect reports whether the device speaks the gateway's dialect.
 	Dialect() bool
+	// Packs reports whether it has agreed to the frames of package pack, and with them to notes.
+	Packs() bool
 	// Accept returns the device's next stream, starting with the control
 	// stream, and fails once the connection has ended. Closing a stream ends only
 	// the gateway's side of it.
@@ -116,7 +119,8 @@ type Peer struct {
 // Serve relays for one device until either side leaves or ctx ends. It closes
 // the connection, and leaves no goroutine behind.
 func (r *Relay) Serve(ctx context.Context, device DeviceConn, peer Peer, presence *Presence, log *slog.Logger) {
-	s := &session{relay: r, device: device, Peer: peer, presence: presence, log: log, dialect: device.Dialect()}
+	s := &session{relay: r, device: device, Peer: peer, presence: presence, log: log, dialect: device.Dialect(), packs: device.Packs()}
+	s.notes = s.dialect || s.packs
 	s.changed.L = &s.mu
 	s.downlink.Account, s.tables.Account = peer.Account, peer.Account
 	s.allowance = allowance{maxUnaccepted, maxUnaccepted}

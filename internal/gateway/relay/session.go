@@ -1,11 +1,13 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
+	"math"
 	"sync"
 	"time"
 
@@ -25,7 +27,8 @@ type session struct {
 	relay    *Relay
 	device   DeviceConn
 	presence *Presence
-	dialect  bool
+
+	dialect, packs, notes bool
 
 	// These are set before any other goroutine starts.
 	log        *slog.Logger
@@ -91,7 +94,7 @@ func (s *session) run(ctx context.Context) {
 	var slow *slowReader
 	s.control, slow = s.newStream(control)
 	reader := packet.NewReader(slow, 0, min(maxConnect, s.relay.MaxPacket))
-	reader.Notes = s.dialect
+	reader.Notes = s.notes
 	reader.SetMeter(&slow.meter)
 	connect, err := s.greet(reader)
 	if errors.Is(err, packet.ErrVersion) {
@@ -149,7 +152,7 @@ func (s *session) run(ctx context.Context) {
 
 // greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
 func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
-	hello := Hello{User: s.Name}
+	hello, limit := Hello{User: s.Name}, uint32(0)
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -161,6 +164,8 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 				hello.Number = p.Value
 			} else if p.Kind == packet.NoteTime {
 				hello.Time = packet.Some(uint32(p.Value))
+			} else if p.Kind == packet.NoteLimit {
+				limit = uint32(min(p.Value, math.MaxUint32))
 			}
 		case *packet.Connect:
 			if hello.ClientID = p.ClientID; s.Name == "" && p.Username != nil {
@@ -174,6 +179,7 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 			s.log.Debug("device admitted", "early", s.admission.Early)
 			// An alias from the broker would mean nothing on another stream.
 			p.Properties.TopicAliasMaximum = 0
+			p.Properties.MaximumPacketSize = cmp.Or(p.Properties.MaximumPacketSize, limit) // 3.1.1 leaves it out
 			s.lowerPacketSize(&p.Properties)
 			s.maxPacket = int(p.Properties.MaximumPacketSize)
 			if s.Name != "" {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/packet/pack"
 )
 
 // A stream is the gateway's side of one stream. The session's mu guards it.
@@ -27,7 +28,11 @@ type stream struct {
 // newStream returns a stream that the device has opened, and the way to read it.
 func (s *session) newStream(rw io.ReadWriteCloser) (*stream, *slowReader) {
 	st := &stream{in: readAhead{source: rw, session: s}, w: rw}
-	r := &slowReader{Reader: &st.in, session: s, stream: st}
+	r := &slowReader{session: s, stream: st}
+	if r.Reader = (arriving{r}); s.packs {
+		r.frames = pack.Reader{Source: r.Reader, Count: r.hold.Add}
+		r.Reader = &r.frames
+	}
 	r.hold.Account = s.Account
 	r.meter = meter{session: s, hold: &r.hold, uplink: true}
 	return st, r
@@ -86,7 +91,7 @@ func (s *session) flush() {
 		// The first replies of a wake are handed over back to back, so that
 		// they share a datagram. Later ones need Write, for its back-pressure.
 		w, ok := st.w.(tryWriter)
-		if ok && !st.used && st.out.size() <= smallBuffer && w.TryWriteAll(st.out.bytes) == nil {
+		if ok && !st.used && st.out.size() <= smallBuffer && w.TryWriteAll(s.pack(st.out.bytes)) == nil {
 			s.queued -= st.out.release()
 			st.out = nil
 		} else {
@@ -103,7 +108,7 @@ func (s *session) flush() {
 // waits at once. The caller holds mu.
 func (s *session) flushWithin(d time.Duration) {
 	s.changed.Broadcast()
-	if s.hold == d {
+	if s.hold != 0 && s.hold <= d {
 		return // one is due sooner
 	}
 	s.hold = d
@@ -124,7 +129,7 @@ func (s *session) drain(st *stream) {
 		out := st.out
 		st.out = nil
 		s.mu.Unlock()
-		err := out.writeTo(movingWriter{st.w, &s.downlink.Hold})
+		err := s.write(movingWriter{st.w, &s.downlink.Hold}, out)
 		s.mu.Lock()
 		st.broken = st.broken || err != nil
 		s.lent -= len(out.payload)
@@ -133,4 +138,27 @@ func (s *session) drain(st *stream) {
 		s.changed.Broadcast()
 	}
 	st.writing = false
+}
+
+// pack returns a few packets as the device takes them.
+func (s *session) pack(small []byte) []byte {
+	if s.packs {
+		small, _ = (&pack.Packer{Apart: true}).Append(nil, small)
+	}
+	return small
+}
+
+// write is pack for any number. Messages come from different publishers, so none may
+// share a frame. One so large that it was not copied is not packed either.
+func (s *session) write(w io.Writer, out *buffer) (err error) {
+	if !s.packs || out.payload != nil {
+		return out.writeTo(w)
+	}
+	packer, part := pack.Packer{Apart: true}, newBuffer()
+	defer part.release()
+	for rest := out.bytes; len(rest) > 0 && err == nil; {
+		part.bytes, rest = packer.Append(part.bytes[:0], rest)
+		_, err = w.Write(part.bytes)
+	}
+	return err
 }

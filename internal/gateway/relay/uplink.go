@@ -39,7 +39,7 @@ func (s *session) readControl(control *slowReader, reader *packet.Reader) {
 	switch err := s.pump(s.control, control, reader); {
 	case errors.Is(err, io.EOF), errors.Is(err, errOver):
 		s.hangUp(err)
-		if s.discard(control.Reader) {
+		if s.discard(&s.control.in) {
 			s.cutOff()
 		}
 	default:
@@ -50,7 +50,7 @@ func (s *session) readControl(control *slowReader, reader *packet.Reader) {
 func (s *session) readData(rw io.ReadWriteCloser) {
 	st, slow := s.newStream(rw)
 	reader := packet.NewReader(slow, s.version, s.relay.MaxPacket)
-	reader.Notes = s.dialect
+	reader.Notes = s.notes
 	reader.SetMeter(&slow.meter)
 	s.keep(streamCost)
 	defer func() {
@@ -83,6 +83,7 @@ func (s *session) readData(rw io.ReadWriteCloser) {
 // pump forwards a stream's packets, and returns what stopped it.
 func (s *session) pump(st *stream, slow *slowReader, reader *packet.Reader) error {
 	defer slow.meter.Release()
+	defer slow.frames.Close()
 	defer s.broker.flush()
 	for {
 		if !reader.Ready() {

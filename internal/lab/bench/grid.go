@@ -16,8 +16,9 @@ type condition struct {
 	link  testlink.Config
 	certs bool // the servers demand client certificates
 
-	varies   bool     // in links, the radio's wake-up differs from one wake to the next
-	transfer transfer // in thin, the work to do
+	webSockets bool     // Mosquitto listens for them too
+	varies     bool     // in links, the radio's wake-up differs from one wake to the next
+	transfer   transfer // in thin, the work to do
 }
 
 // about names a target for one client in this condition.

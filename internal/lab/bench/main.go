@@ -34,10 +34,15 @@ var scenarios = []scenario{
 	{"links", "Wakes on cellular and satellite links", links},
 	{"bursts", "Wakes when packets are lost in bursts", bursts},
 	{"thin", "Large messages and a backlog on a thin link", thin},
+	{"alarm", "An alarm behind a backlog", alarm},
+	{"batches", "What a batch of readings costs", batches},
+	{"meter", "The meter against the link", meter},
 	{"connected", "Staying connected, and a month's data", connected},
 	{"idle", "An idle subscriber", idle},
 	{"collect", "What a subscriber's wake costs", collect},
 	{"cost", "Processor time and memory of a wake", cost},
+	{"instructions", "ARMv6 instructions of a wake", instructions},
+	{"wear", "What a wake writes to the card", wear},
 	{"outbox", "What the outbox costs", outbox},
 	{"drain", "Draining a backlog", drain},
 	{"durable", "Durable publishes", durable},
@@ -143,7 +148,7 @@ func measure(chosen []scenario, o options) error {
 // mostlyWaits reports whether s needs so little of the processor that it can run
 // beside others of its kind.
 func mostlyWaits(s scenario) bool {
-	return slices.Contains([]string{"thin", "connected", "idle"}, s.name)
+	return slices.Contains([]string{"thin", "alarm", "connected", "idle"}, s.name)
 }
 
 // measureSideBySide reports in the order given, and returns the names of those that failed.

@@ -42,7 +42,7 @@ func (c condition) start(r *run, extra ...string) *setup {
 	r.Cleanup(link.Close)
 	g := &setup{run: r, link: link, rtt: c.link.RTT, host: link.Server.IPv4().String(), pki: testbed.NewPKI(r)}
 	g.cert = g.pki.Server(g.host)
-	config := testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra}
+	config := testbed.MosquittoConfig{PKI: g.pki, Cert: &g.cert, TLSHost: g.host, Extra: extra, WebSockets: c.webSockets}
 	if c.certs {
 		// A second CA, since Mosquitto would add one that signed its own certificate to every handshake.
 		g.clients = testbed.NewPKI(r)

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"example.com/dormouse/internal/lab/readings"
 	"example.com/dormouse/internal/lab/testbed"
 	"example.com/dormouse/internal/lab/testlink"
 )
@@ -37,10 +38,10 @@ type thinCell struct {
 // thin measures transfers that take a minute or so.
 func thin(r *run) {
 	size, count := r.samples(50_000, 1000), r.samples(250, 5)
-	large := []string{strings.Repeat("x", size)}
+	large := []string{noise(0, size)}
 	var stored []string
 	for i := range count {
-		stored = append(stored, fmt.Sprintf("%0*d", thinMessageSize, i))
+		stored = append(stored, noise(uint64(i), thinMessageSize))
 	}
 	link := testlink.Config{Shape: testlink.Thin}
 	conditions := r.conditions(
@@ -50,7 +51,7 @@ func thin(r *run) {
 	)
 	results := grid(r, conditions, routes, (*setup).measureTransfer)
 
-	r.paragraph("A new device with a will sends one message of %d bytes, receives one, or sends a backlog of %d messages of %d bytes. "+
+	r.paragraph("A new device with a will sends one message of %d random bytes, receives one, or sends a backlog of %d messages of %d bytes. "+
 		"Sending is timed from the start of the process, and receiving from the publish, until the last byte is with the "+
 		"subscriber. A transfer is given up after %v.",
 		size, count, thinMessageSize, thinLimit)
@@ -71,8 +72,16 @@ func thin(r *run) {
 			}
 		}
 	}
+	if up := results[0][0]; conditions[0].name == "Up" && !r.quick {
+		targets = append(targets, atMost("Up over QUIC, bytes", float64(up.trace.Bytes()), 75_000))
+	}
 	r.table([]string{"Work", "Client", "Time, s", "Bytes", "Connections", "Wills"}, rows)
 	r.targets(targets...)
+}
+
+// noise is random but for the bytes that would end an argument or a line.
+func noise(seed uint64, size int) string {
+	return strings.NewReplacer("\x00", "a", "\n", "b", "\r", "c").Replace("n" + string(readings.Random(seed, size-1)))
 }
 
 func (c thinCell) wholeness(promise string, want int) target {

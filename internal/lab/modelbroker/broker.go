@@ -140,6 +140,9 @@ func (b *Broker) LoseSessions() (lost []*packet.Publish) {
 	return lost
 }
 
+// Reverse has a client's unacknowledged messages come again in the opposite order, as they may from NATS.
+func (b *Broker) Reverse(client string) { slices.Reverse(b.sessions[client].queue) }
+
 // ReuseIDs restarts the broker as NATS does: it keeps the sessions, but numbers
 // their messages from 1 again, and sends as new those that were unacknowledged.
 func (b *Broker) ReuseIDs() {

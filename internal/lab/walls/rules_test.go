@@ -14,7 +14,7 @@ import (
 const (
 	module = "example.com/dormouse"
 
-	foundations = "internal/packet internal/clock/... internal/textfile internal/statefile internal/reach internal/datagram "
+	foundations = "internal/packet/... internal/clock/... internal/textfile internal/statefile internal/reach internal/datagram "
 	library     = "sdk/... session/... persist/... sensors/... "
 	failure     = "session/internal/failure "
 	settings    = "session/internal/settings "
@@ -38,8 +38,8 @@ var rules = []rule{
 	{packages: "session/fate", mayImport: "persist"},
 	{packages: "session", mayImport: "session/... persist " + foundations},
 	{
-		packages:     "session/internal/lifecycle session/internal/route session/internal/protocol/...",
-		mayImport:    "session/internal/route session/internal/protocol/... session/fate internal/packet internal/reach internal/clock/backoff persist " + failure + settings,
+		packages:     "session/internal/lifecycle session/internal/route session/internal/budget session/internal/protocol/...",
+		mayImport:    "session/internal/route session/internal/budget session/internal/protocol/... session/fate internal/packet internal/reach internal/clock/backoff persist " + failure + settings,
 		onlyStandard: "bytes cmp context errors fmt hash/crc32 iter maps math math/bits math/rand/v2 net/netip slices strings time unicode/utf8",
 		neverUses: "time.Now time.Since time.Until time.Sleep time.After time.AfterFunc time.NewTimer time.NewTicker time.Tick " +
 			"persist.Store persist.Open persist.Memory reach.Network rand.N rand.IntN rand.Uint64",

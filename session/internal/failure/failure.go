@@ -19,6 +19,7 @@ var (
 	ErrStalled  = errors.New("stalled")
 	ErrDenied   = errors.New("retrying will not help")
 	ErrAsleep   = errors.New("the client is asleep")
+	ErrBudget   = errors.New("over the data budget")
 	ErrClosed   = errors.New("the client is closed")
 )
 

@@ -37,13 +37,15 @@ type kind uint8
 
 const (
 	waking     kind = 1 << iota // a refused subscription does
+	running                     // likewise, but the budget does not
 	delivering                  // a stall of the outbox does
 	queueing                    // it is QoS 0 that waits for room
+	changing                    // it is a subscription, which can wait for another wake
 	asking                      // it waits for some other answer from the broker
 	sleeping
 	patient
 
-	forBroker = waking | delivering | queueing | asking
+	forBroker = waking | running | delivering | queueing | changing | asking
 )
 
 func never() (bool, error) { return false, nil }
@@ -68,7 +70,7 @@ func (m *Machine) waitAwake(c *Call, k kind, ready protocol.Pending) {
 		// A handler must not undo the Sleep that is waiting for it. Nor need a
 		// delivery, if this connection can still make it.
 		c.late = !c.FromHandler
-		m.stop.again = m.stop.again || c.late && k == waking
+		m.stop.again = m.stop.again || c.late && k != delivering
 	case !m.awake && c.FromHandler:
 		m.fail(failure.ErrAsleep, forBroker)
 	case !m.awake:
@@ -113,6 +115,12 @@ func (m *Machine) answerCalls() {
 	if err := m.Protocol.Status().Stalled; err != nil {
 		m.fail(err, delivering)
 	}
+	if m.Protocol.Withholding() {
+		m.postpone(m.Account.Refusal())
+		m.fail(m.Account.Refusal(), delivering)
+	} else if m.connected() && !m.Account.Ahead() {
+		m.postpone(nil)
+	}
 }
 
 // withCause adds to err the reason that the connection is down, if it is.
@@ -152,7 +160,7 @@ func (m *Machine) Wake(c *Call) {
 }
 
 // Run is answered only by a failure that retrying cannot mend.
-func (m *Machine) Run(c *Call) { m.waitAwake(c, waking, never) }
+func (m *Machine) Run(c *Call) { m.waitAwake(c, running, never) }
 
 // Flush is answered once what was published or deposited before it is delivered.
 func (m *Machine) Flush(c *Call) {
@@ -177,13 +185,19 @@ func (m *Machine) Await(c *Call, answer protocol.Pending, err error) {
 	m.wait(c, asking, answer)
 }
 
+// Change is Await for a change of the subscriptions.
+func (m *Machine) Change(c *Call, answer protocol.Pending, err error) {
+	m.Await(c, answer, err)
+	c.kind = changing
+}
+
 // Queue is answered once there is room for some QoS 0 messages. They wait for that
 // only while a connection is there to make some. Result is as for the protocol's Queue.
 func (m *Machine) Queue(c *Call, msgs []persist.Message, result *error) {
 	m.wait(c, queueing, func() (bool, error) {
 		if m.Protocol.Queue(msgs, m.last, result) {
 			return true, nil
-		} else if m.awake && m.failure == nil {
+		} else if m.awake && m.failure == nil && !m.Protocol.Withholding() {
 			return false, nil
 		}
 		return true, failure.Mark(fmt.Errorf("%d QoS 0 messages are waiting for a connection: use QoS 1 to store more", m.Protocol.Unsent()), persist.ErrFull)

@@ -37,6 +37,7 @@ func (m *Machine) Opened(broker int, peer protocol.Peer, b protocol.Backlog, ear
 	}
 	m.detach(refused)
 	m.link = new(link)
+	m.Account.Connected()
 	m.Protocol.Connect(peer, &m.Router.Brokers[broker], b)
 	return true
 }
@@ -139,7 +140,7 @@ func (m *Machine) hangUp() {
 	if l.accepted {
 		kind = fate.Disconnected
 	}
-	if redial || errors.Is(end, protocol.ErrClean) {
+	if redial || errors.Is(end, protocol.ErrClean) || errors.Is(end, failure.ErrBudget) {
 		if m.Router.Prefer(l.Broker); l.accepted {
 			m.Tell(fate.Report{Kind: kind, Err: why})
 		}

@@ -6,7 +6,7 @@
 //
 //  1. SetTime, and report what happened: a call, or news of a dial, a connection
 //     or a handler.
-//  2. Check and Look say whether to look at the network, and for deposits.
+//  2. Check and Look say whether to look at the network, and for deposits. Meter tells the budget what is spent.
 //  3. Admit takes in QoS 0, and the protocol is fed from the outbox.
 //  4. Advance gives the protocol's actions: carry them out, the disk before the wire.
 //  5. Settle gives the machine's own [Actions], and the time of the next round.
@@ -26,6 +26,7 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/protocol/inbox"
@@ -45,6 +46,7 @@ type Machine struct {
 	// Protocol takes the events that need no decision: packets, records and handlers' results.
 	Protocol *protocol.Machine
 	Router   *route.Router
+	Account  *budget.Account
 	// Interval is CheckEvery, unless a simulation has no need to look so often.
 	Interval time.Duration
 
@@ -70,6 +72,8 @@ type Machine struct {
 	collected           bool       // some have been since the wake
 	nextCheck, nextSync time.Time
 
+	waiting, deferred bool // messages are; the budget is holding something back
+
 	stall       error  // as last reported
 	storedStall string // as the state folder has it
 }
@@ -93,9 +97,9 @@ type Actions struct {
 }
 
 // New returns a machine that is asleep.
-func New(cfg *settings.Client, saved persist.SessionState, recall func(url string) persist.Broker, chance *rand.Rand) *Machine {
+func New(cfg *settings.Client, saved persist.SessionState, recall func(url string) persist.Broker, meter persist.Meter, chance *rand.Rand) *Machine {
 	m := &Machine{Protocol: protocol.New(cfg, saved), Router: route.New(cfg, saved, recall, chance), Interval: CheckEvery, cfg: cfg, storedStall: saved.Stall}
-	m.allowance = m.Router.Path().Patience()
+	m.Account, m.allowance = budget.Open(meter, cfg.Budget, cfg.BillingDay), m.Router.Path().Patience()
 	return m
 }
 
@@ -136,7 +140,7 @@ func (m *Machine) Check() bool {
 	if !m.now.Before(m.nextSync) {
 		m.nextSync, m.out.Sync = m.now.Add(syncEvery), true
 	}
-	if m.connected() && m.dial == nil && m.stop == nil {
+	if m.connected() && m.dial == nil && m.stop == nil && !m.Account.Ahead() {
 		m.startDial(m.Router.Probe(m.now, m.link.Outcome))
 	}
 	return true
@@ -187,7 +191,7 @@ func (m *Machine) Settle() Actions {
 	}
 	m.finishStop()
 	// What other processes have stored can leave as early data too.
-	if m.awake && m.link == nil && m.dial == nil && !m.stop.leaving() && (m.collected || !m.look && !m.collecting) {
+	if m.awake && m.link == nil && m.dial == nil && !m.stop.leaving() && (m.collected || !m.look && !m.collecting) && m.mayDial() {
 		m.startDial(m.Router.Plan(m.now))
 	}
 	m.relay()
@@ -231,7 +235,7 @@ func (m *Machine) relay() {
 func (m *Machine) Tell(r fate.Report) {
 	m.out.Reports = append(m.out.Reports, r)
 	if r.Kind == fate.Unsubscribed {
-		m.fail(r.Err, waking)
+		m.fail(r.Err, waking|running)
 	}
 	for _, receipt := range m.receipts {
 		receipt.note(r)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
 	"example.com/dormouse/session/internal/route"
@@ -106,6 +107,9 @@ func (m *Machine) advanceStop() {
 		}
 	case !s.over:
 		if done, stall := m.Protocol.Finish(true); done && !m.look && !m.collecting {
+			if m.Protocol.Withholding() {
+				stall = errors.Join(stall, m.Account.Refusal())
+			}
 			m.stopWork(stall)
 		} else if m.outOfTime(s) {
 			m.stopWork(context.DeadlineExceeded)
@@ -120,7 +124,7 @@ func (m *Machine) advanceStop() {
 	// A will that left as early data is withdrawn only by a disconnect, for
 	// which the handshake must finish.
 	exposed := m.link != nil && !m.link.secured && m.cfg.Will != nil && m.now.Before(s.leaveBy)
-	m.out.CancelDial = !exposed
+	m.out.CancelDial = m.out.CancelDial || !exposed
 }
 
 func (m *Machine) outOfTime(s *stop) bool {
@@ -138,6 +142,9 @@ func (m *Machine) finishStop() {
 	_, _ = m.Protocol.Finish(false)
 	m.fail(m.withCause(s.cause), sleeping)
 	if m.closed {
+		if n := m.Protocol.Unsent(); n > 0 {
+			m.Tell(fate.Report{Kind: fate.Unconfirmed, Err: failure.ErrClosed, Count: n, Own: true})
+		}
 		m.fail(m.withCause(failure.ErrClosed), forBroker)
 		m.fail(failure.ErrClosed, patient)
 		return

@@ -13,10 +13,6 @@ import (
 	"example.com/dormouse/session/internal/route"
 )
 
-// defaultReceive is the QoS 1 window of a 3.1.1 broker, which cannot state one.
-// It is Mosquitto's default.
-const defaultReceive = 20
-
 // guessedLimits govern the first packets to a gateway never met, which holds back
 // what its broker has no room for.
 var guessedLimits = persist.Limits{Receive: 1, Window: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
@@ -55,6 +51,9 @@ func (m *Machine) Connect(p Peer, broker *route.Broker, b Backlog) {
 			c.send(control, &packet.Note{Kind: packet.NoteTime, Value: uint64(p.Clock.Unix()) % packet.TimeModulus})
 		}
 	}
+	if c.Notes && c.version == packet.V311 && len(m.subs) > 0 {
+		c.send(control, &packet.Note{Kind: packet.NoteLimit, Value: uint64(m.cfg.MaxIncoming)})
+	}
 	c.send(control, m.connectPacket())
 	if c.pipelining {
 		m.resumeSession()
@@ -87,7 +86,7 @@ func (m *Machine) connectPacket() *packet.Connect {
 		Properties: cfg.Properties.Connect,
 	}
 	p.Properties.ReceiveMaximum = m.receiveMaximum()
-	p.Properties.MaximumPacketSize = uint32(cfg.MaxPacketSize)
+	p.Properties.MaximumPacketSize = uint32(cfg.MaxIncoming)
 	if c.persistent {
 		p.Properties.SessionExpiry = packet.Some(message.Seconds(cfg.SessionExpiry))
 	}
@@ -121,11 +120,11 @@ func (m *Machine) onConnack(p *packet.Connack) {
 		if c.broker.Probed(); !p.SessionPresent { // the next CONNACK will not say so again
 			m.loseSession()
 		}
-		m.quit(failure.Mark(errors.New("the broker speaks 3.1.1: asking again whether it speaks MQTT 5"), failure.ErrRedial))
+		m.Quit(failure.Mark(errors.New("the broker speaks 3.1.1: asking again whether it speaks MQTT 5"), failure.ErrRedial))
 		return
 	}
 	c.accepted = m.now
-	c.limits = limitsOf(p, c.version, c.limits.Window)
+	c.limits = message.LimitsOf(p, c.version, c.limits.Window)
 	c.broker.Accepted(c.version, c.limits, c.pipelining)
 	keepAlive := time.Duration(p.Properties.ServerKeepAlive.Or(uint16(message.Seconds(m.cfg.KeepAlive)))) * time.Second
 	c.nextPing = c.nextPing.Add(keepAlive - c.keepAlive) // the broker has been counting since CONNECT
@@ -168,23 +167,4 @@ func (m *Machine) onRefusal(p *packet.Connack) {
 	c.broker.Refused()
 	m.unsend()
 	m.Lose(err)
-}
-
-func limitsOf(p *packet.Connack, v packet.Version, window uint16) persist.Limits {
-	l := persist.Limits{
-		Known:      true,
-		Receive:    p.Properties.ReceiveMaximum,
-		Window:     window,
-		Aliases:    p.Properties.TopicAliasMaximum,
-		KeepAlive:  p.Properties.ServerKeepAlive.Value,
-		PacketSize: p.Properties.MaximumPacketSize,
-		QoS:        p.Properties.MaximumQoS.Or(2),
-		Retain:     p.Properties.RetainAvailable.Or(true),
-	}
-	if v == packet.V311 {
-		l.Receive = defaultReceive
-	} else if l.Receive == 0 {
-		l.Receive = maxWindow
-	}
-	return l
 }

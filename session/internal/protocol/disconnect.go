@@ -49,9 +49,9 @@ func (m *Machine) Leave(by time.Time) {
 // Reconnect leaves in good order, for the owner to dial again.
 func (m *Machine) Reconnect() { m.Leave(m.now.Add(max(MaxDisconnect, m.conn.allowance))) }
 
-// quit is Lose for a connection that is still sound: it sends DISCONNECT first, so that
+// Quit is Lose for a connection that is still sound: it sends DISCONNECT first, so that
 // no will fires.
-func (m *Machine) quit(err error) {
+func (m *Machine) Quit(err error) {
 	if c := m.conn; c.end == nil && c.cause == nil {
 		m.Lose(err)
 		c.cause, c.end = c.end, nil

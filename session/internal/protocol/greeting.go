@@ -27,7 +27,7 @@ func (m *Machine) announce() {
 	if p.QoS = min(p.QoS, 1, c.limits.QoS); p.QoS == 1 {
 		p.ID = birthID
 	}
-	if err := c.forbids(&p, p.Size(c.version)); err != nil {
+	if err := message.Forbidden(&c.limits, &p, p.Size(c.version)); err != nil {
 		if c.born = c.isAccepted(); c.isAccepted() { // remembered limits may be out of date
 			m.failBirth(err)
 		}

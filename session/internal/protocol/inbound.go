@@ -42,7 +42,7 @@ type ack struct {
 	count  uint64 // of the stream's unanswered packets; 0 if it was not sent
 }
 
-var errUnusable = errors.New("it is too large or malformed")
+var errUnusable = errors.New("it is malformed, or over the limit on the size of a packet")
 
 // When the inbox is full the owner stops reading, which slows the broker down. But the
 // broker's answers share those streams, and a handler may be waiting for one, so
@@ -116,6 +116,10 @@ func (m *Machine) onPublish(stream int, p *packet.Publish) {
 		m.acknowledge(a)
 	case p.Skipped:
 		m.Report(a, fate.Missed, errUnusable)
+		// A new connection costs less than the rest, unless that would bring it again.
+		if p.Unread > 64<<10 && c.persistent && !p.Retain && !p.Dup {
+			m.Reconnect()
+		}
 	case p.QoS > 0 && m.recall(a, repeat):
 	case !c.shed[p.Topic] && !m.Inbox.Crowds(p.Topic, p.QoS, m.stuck()):
 		m.Inbox.Push(m.now, a)
@@ -145,13 +149,15 @@ func (m *Machine) await(t persist.Attempt) {
 
 // recall gives a what its first copy had got to, and reports whether that leaves
 // nothing to do. A topic keeps its order, so those awaited before it will not come.
+// But NATS repeats in any order, so those that are unfinished wait for a new message.
 func (m *Machine) recall(a *inbox.Message, repeat bool) bool {
 	var found persist.Attempt
 	if list := m.saved.Attempts; len(list) > 0 && !m.conn.shed[a.Topic] {
 		own := a.Attempt
 		m.saved.Attempts = slices.DeleteFunc(list, func(t persist.Attempt) bool {
-			gone := t.Sum&topicBits == own.Sum&topicBits && !begun(found)
-			if gone && repeat && t.PacketID == own.PacketID && t.Sum == own.Sum {
+			same := repeat && t.PacketID == own.PacketID && t.Sum == own.Sum
+			gone := t.Sum&topicBits == own.Sum&topicBits && !begun(found) && (same || t.Done || !repeat)
+			if gone && same {
 				found = t
 			}
 			return gone

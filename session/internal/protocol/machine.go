@@ -30,6 +30,7 @@ type Machine struct {
 	ended     []*subscription // the latest that the program has
 	questions []*Question
 	qos0      qos0Queue
+	allowed   *Allowance
 	unseen    map[persist.ID]bool // marked as sent, but only where the broker refused to look
 
 	finishing   bool  // see Finish
@@ -250,7 +251,7 @@ func (m *Machine) onNote(stream int, n *packet.Note) {
 func (c *conn) isAccepted() bool { return !c.accepted.IsZero() }
 func (c *conn) ready() bool      { return c.isAccepted() && len(c.requests) == 0 && c.births == 0 }
 
-// Lose ends the connection. The first cause stands, and after quit or
+// Lose ends the connection. The first cause stands, and after Quit or
 // DISCONNECT any end is the expected one.
 func (m *Machine) Lose(err error) {
 	c := m.conn

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	maxWindow       = 1024    // unacknowledged messages, whatever the broker allows
-	maxUnackedBytes = 8 << 20 // their bytes, give or take one message
+	maxWindow       = message.MaxWindow
+	maxUnackedBytes = 8 << 20 // of those messages, give or take one message
 	maxSpan         = 8192    // from a queue's oldest unacknowledged message to its newest
 )
 
@@ -41,6 +41,7 @@ type outbound struct {
 	unacked        map[uint16]*outgoing
 	normal, urgent queue
 	reading        *cursor // the one that awaits Supply
+	room           int     // see Room
 	load           int     // their bytes
 	qos2           int     // those of QoS 2
 	owed           int     // those left over from an earlier connection
@@ -52,6 +53,7 @@ type outbound struct {
 	accepts        int          // messages that the broker has accepted
 	newestAccepted uint64       // the highest serial among them
 	isolating      bool         // see onHangUp
+	withheld       bool         // see affords
 	passes         int          // records passed over in this Feed
 	sweeping       persist.ID   // the last id of the sweep's PUBRELs, until all are answered
 	rewind         bool         // the queues are to be read again from their heads
@@ -159,13 +161,13 @@ func (m *Machine) offer(r *persist.Record) bool {
 	}
 	p := message.ToPublish(&r.Message)
 	size := p.Size(c.version)
-	if err := c.forbids(&p, size); err != nil {
+	if err := message.Forbidden(&c.limits, &p, size); err != nil {
 		if c.isAccepted() { // remembered limits may be out of date
 			m.out.Rejected = append(m.out.Rejected, Rejection{r.ID, r.Topic, err})
 		}
 		return c.isAccepted()
 	}
-	if m.sweep(r) {
+	if !m.affords(r.ID, r.ID.Urgent(), size) || m.sweep(r) {
 		return false
 	}
 	binding := m.bind(&r.Message, size)
@@ -227,35 +229,18 @@ func (m *Machine) hasRoom(r *persist.Record) bool {
 	case exactly && c.version == packet.V311:
 		// Mosquitto acknowledges and discards whatever overruns a window that it cannot state.
 		window = max(c.exactly, 1)
-	case !exactly && c.Gateway:
+	case !exactly && c.Notes:
 		window = max(window, int(c.limits.Window))
 	}
 	if r.ID.Urgent() {
 		bytes *= 2
-	} else if window > defaultReceive {
+	} else if window > message.DefaultReceive {
 		window-- // keep a place for an urgent message
 	}
 	if q := c.queueOf(r.ID); len(q.sent) > 0 && r.ID.Seq()-q.sent[0].ID.Seq() >= maxSpan {
 		return false
 	}
 	return len(c.unacked)+c.births < min(window, cmp.Or(m.cfg.MaxInFlight, window), m.trust(r)) && c.load < bytes
-}
-
-// forbids says which of the broker's limits p breaks, if any.
-func (c *conn) forbids(p *packet.Publish, size int) error {
-	switch l := c.limits; {
-	case !c.fits(size):
-		return fmt.Errorf("%w: it takes %d bytes and the broker allows %d", failure.Reason(packet.PacketTooLarge, ""), size, l.PacketSize)
-	case p.QoS > l.QoS:
-		return fmt.Errorf("%w: the broker allows QoS %d at most", failure.Reason(packet.QoSUnsupported, ""), l.QoS)
-	case p.Retain && !l.Retain:
-		return failure.Reason(packet.RetainUnsupported, "")
-	}
-	return nil
-}
-
-func (c *conn) fits(size int) bool {
-	return c.limits.PacketSize == 0 || int64(size) <= int64(c.limits.PacketSize)
 }
 
 // count adds o to the totals, or with -1 takes it out.
@@ -302,9 +287,9 @@ func (m *Machine) onAck(a *packet.Ack) {
 		m.out.Done = append(m.out.Done, o.ID)
 		m.complete(o)
 	case failure.IsOutage(a.Reason):
-		m.quit(fmt.Errorf("the broker cannot take messages now: %w", failure.Reason(a.Reason, a.ReasonString)))
+		m.Quit(fmt.Errorf("the broker cannot take messages now: %w", failure.Reason(a.Reason, a.ReasonString)))
 	case failure.IsVague(a.Reason):
-		m.quit(failure.Mark(fmt.Errorf("the broker did not take a message: %w", failure.Reason(a.Reason, a.ReasonString)), failure.ErrHungUp))
+		m.Quit(failure.Mark(fmt.Errorf("the broker did not take a message: %w", failure.Reason(a.Reason, a.ReasonString)), failure.ErrHungUp))
 	case o.dropped:
 		m.complete(o)
 		m.Resume([]persist.ID{o.ID})

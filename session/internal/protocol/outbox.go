@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"time"
@@ -8,9 +9,10 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
+	"example.com/dormouse/session/internal/protocol/message"
 )
 
-// maxBacklog is how many bytes may wait to be written to a lone stream, and so
+// maxBacklog is the most bytes that may wait to be written to a lone stream, and so
 // stand before a ping, an urgent message or DISCONNECT. With several streams
 // those have their own.
 const maxBacklog = 32 << 10
@@ -64,7 +66,7 @@ func (q *queue) delivered(last persist.ID) bool {
 // owner gives to Supply.
 func (m *Machine) Feed() (Read, bool) {
 	c := m.conn
-	c.normal.dry, c.urgent.dry, c.passes = false, false, 0
+	c.normal.dry, c.urgent.dry, c.withheld, c.passes = false, false, false, 0
 	return m.feed()
 }
 
@@ -154,7 +156,7 @@ func (m *Machine) offerHead(c *cursor) bool {
 // behind reports whether enough is waiting to be written.
 func (c *conn) behind() bool {
 	backlog := c.backlog()
-	return backlog >= maxUnackedBytes || len(c.streams) == 1 && backlog >= maxBacklog
+	return backlog >= maxUnackedBytes || len(c.streams) == 1 && backlog >= cmp.Or(c.room, maxBacklog)
 }
 
 func (c *conn) backlog() (bytes int) {
@@ -193,15 +195,15 @@ func (m *Machine) Finish(on bool) (done bool, stall error) {
 	}
 	if m.stalled() {
 		stall = m.stall
-	} else if !m.delivered(math.MaxUint64, math.MaxUint64) {
+	} else if !m.delivered(math.MaxUint64, math.MaxUint64) && !m.Withholding() {
 		return false, nil
 	}
-	if m.Unsent() > 0 || m.conn.crossing() || !m.conn.ready() || !m.caughtUp() {
+	if m.Unsent() > 0 && !m.Withholding() || m.conn.crossing() || !m.conn.ready() || !m.caughtUp() {
 		return false, nil
 	}
 	if m.listening() {
 		m.changed, m.saved.Attempts = m.changed || m.saved.Attempts != nil, nil // they would have come by now
-		stall = errors.Join(stall, m.Inbox.Blocked(min(int(m.receiveMaximum()), defaultReceive/2)))
+		stall = errors.Join(stall, m.Inbox.Blocked(min(int(m.receiveMaximum()), message.DefaultReceive/2)))
 	}
 	return true, stall
 }

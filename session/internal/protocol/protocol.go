@@ -30,6 +30,7 @@ import (
 // A Peer is what the machine needs to know of a connection.
 type Peer struct {
 	Gateway  bool // it speaks the gateway's dialect
+	Notes    bool // it is the gateway, though over TCP it speaks only the notes of that
 	QUIC     bool
 	Fallback bool // TLS stands in for QUIC
 	Streams  int

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
@@ -112,7 +113,7 @@ func (m *Machine) offerQoS0() bool {
 	}
 	p := message.ToPublish(&msg)
 	size := p.Size(c.version)
-	err := c.forbids(&p, size)
+	err := message.Forbidden(&c.limits, &p, size)
 	if _, refused := m.round.topics[msg.Topic]; refused {
 		err = m.round.cause // it must not overtake those, and would fare no better
 	}
@@ -123,6 +124,9 @@ func (m *Machine) offerQoS0() bool {
 		m.qos0.drop(failure.Rejected(err))
 		m.reportSent(fate.Rejected, 0, msg.Topic, err)
 		return true
+	}
+	if !m.affords(0, msg.Urgent, size) {
+		return false
 	}
 	binding := m.bind(&msg, size)
 	if binding == nil {
@@ -145,4 +149,14 @@ func (m *Machine) Unsent() int {
 		return len(m.qos0.messages)
 	}
 	return len(m.qos0.messages) + len(m.conn.tentative)
+}
+
+// FirstQoS0 describes the first of those, or returns 0.
+func (m *Machine) FirstQoS0() (size int, urgent bool) {
+	if len(m.qos0.messages) == 0 {
+		return 0, false
+	}
+	first := &m.qos0.messages[0]
+	p := message.ToPublish(&first.Message)
+	return p.Size(packet.V5), first.Urgent
 }

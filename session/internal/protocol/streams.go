@@ -3,6 +3,7 @@ package protocol
 import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session/internal/protocol/message"
 )
 
 // control is the first stream, and the only one over TCP.
@@ -54,6 +55,9 @@ func (m *Machine) Buffered(stream, bytes int) {
 		m.conn.streams[stream].backlog = bytes
 	}
 }
+
+// Room notes how many bytes the link takes in a round trip. No more wait for a lone stream.
+func (m *Machine) Room(bytes int) { m.conn.room = min(bytes, maxBacklog) }
 
 // takeWrites moves what the streams hold to the end of writes.
 func (c *conn) takeWrites(writes []Write) []Write {
@@ -109,9 +113,9 @@ func (c *conn) markStreams() {
 // sendPublish writes p to a stream, under a topic alias if one can be had.
 func (c *conn) sendPublish(stream int, p *packet.Publish, size int) {
 	s := &c.streams[stream]
-	if alias, ok := s.aliases[p.Topic]; ok && c.fits(size+aliasSize) {
+	if alias, ok := s.aliases[p.Topic]; ok && message.Fits(&c.limits, size+aliasSize) {
 		p.Topic, p.Properties.TopicAlias = "", alias
-	} else if n := uint16(len(s.aliases)); n < min(c.limits.Aliases, maxAliases) && c.fits(size+aliasSize) {
+	} else if n := uint16(len(s.aliases)); n < min(c.limits.Aliases, maxAliases) && message.Fits(&c.limits, size+aliasSize) {
 		if s.aliases == nil {
 			s.aliases = make(map[string]uint16)
 		}

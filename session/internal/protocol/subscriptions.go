@@ -211,7 +211,7 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	}
 	failed := len(reasons) > 0 && reasons[0].Failed()
 	if failed && failure.IsOutage(reasons[0]) && reasons[0] != packet.QuotaExceeded {
-		m.quit(fmt.Errorf("the broker cannot change subscriptions now: %w", failure.Reason(reasons[0], text)))
+		m.Quit(fmt.Errorf("the broker cannot change subscriptions now: %w", failure.Reason(reasons[0], text)))
 		return
 	}
 	delete(m.conn.requests, id)

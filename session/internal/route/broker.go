@@ -22,6 +22,7 @@ type Broker struct {
 const (
 	skipQUICTimes = 20  // UDP is blocked; or for skipQUICFor, if that ends sooner
 	addressLasts  = 32  // where its name leads
+	plainLasts    = 32  // it is no gateway that packs
 	paceLasts     = 32  // how fast it hands out what it held
 	waysLast      = 256 // it lacks MQTT 5, or hangs up on packets that precede CONNACK
 
@@ -35,8 +36,9 @@ func (b *Broker) route(now time.Time, failures int) Route {
 	failing, left := failures > 1, b.SkipQUICUntil.Sub(now)
 	return Route{
 		Path: Path(b.Path), Timeout: Path(b.Path).dial(), Address: b.Address, Shuffle: failing,
-		Recall:   b.Address.IsValid() && !b.doubts(addressLasts) && !failing,
-		TLSFirst: b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor,
+		Recall:    b.Address.IsValid() && !b.doubts(addressLasts) && !failing,
+		TLSFirst:  b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor,
+		AskToPack: b.Packs || b.doubts(plainLasts),
 	}
 }
 
@@ -54,7 +56,7 @@ func (b *Broker) learn(now time.Time, o Outcome) {
 	case b.SkipQUIC > 0:
 		b.SkipQUIC--
 	}
-	if o.Address.IsValid() {
+	if b.Packs = o.Packs; o.Address.IsValid() {
 		b.Address = o.Address
 	}
 	if b.Path.Timeouts = 0; !o.Fallback { // a TCP handshake is too small to time QUIC's by

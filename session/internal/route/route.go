@@ -45,13 +45,14 @@ type Plan struct {
 
 // A Route is the way to one broker.
 type Route struct {
-	Broker   int // its place in the settings
-	Path     Path
-	Timeout  time.Duration  // without hearing from it
-	Address  netip.AddrPort // where it last answered, if that is known
-	Recall   bool           // that is tried before the name is looked up
-	Shuffle  bool           // what the name yields is tried in any order
-	TLSFirst bool           // UDP is taken to be blocked
+	Broker    int // its place in the settings
+	Path      Path
+	Timeout   time.Duration  // without hearing from it
+	Address   netip.AddrPort // where it last answered, if that is known
+	Recall    bool           // that is tried before the name is looked up
+	Shuffle   bool           // what the name yields is tried in any order
+	TLSFirst  bool           // UDP is taken to be blocked
+	AskToPack bool           // over TLS too, where another server may mind
 }
 
 // An Outcome is how a dial ended.
@@ -64,6 +65,7 @@ type Outcome struct {
 	Address  netip.AddrPort // zero if only a proxy or the program's dialer knows it
 	Fallback bool           // TLS stands in for QUIC
 	FellBack bool           // because QUIC was tried, and could not get through
+	Packs    bool           // the server has agreed to
 	Answer   Answer
 	Floor    time.Time // what the server's certificate proves of the time, if it showed one
 }

@@ -32,7 +32,13 @@ type Client struct {
 	Properties    struct{ Connect, Subscribe, Unsubscribe, Disconnect packet.Properties }
 	MaxInFlight   int // 0 leaves it to the broker
 	MaxPacketSize int
+	MaxIncoming   int // that, or less under a budget
+	NoCompression bool
 	CleanSession  bool
+
+	Budget     int64 // bytes a month; 0 for no limit
+	BillingDay int
+	Window     uint64 // unless 0, how many bytes a server may send ahead
 
 	Attempts  int     // of a failing handler; 0 for no limit
 	Unmatched Handler // may be nil

@@ -10,7 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/packet"
+	"example.com/dormouse/internal/packet/pack"
 	"example.com/dormouse/session/internal/route"
 )
 
@@ -23,6 +25,9 @@ type carrier interface {
 	// hurry sends what the connection is holding back in hope of a short stay.
 	hurry()
 	traffic() traffic
+	// inFlight returns the bytes that the server has yet to acknowledge, the latest round
+	// trip and the least. Any goroutine may ask. They are 0 if they are not known.
+	inFlight() (bytes int, latest, least time.Duration)
 	// bytes counts those sent and received, less the headers of IP, UDP and TCP.
 	bytes() uint64
 	// close unblocks every stream. Unless it is clean, the will fires.
@@ -43,6 +48,7 @@ type stream interface {
 type Conn struct {
 	Info
 	Gateway  bool // the server speaks the gateway's dialect
+	Notes    bool // it is the gateway, though over TCP it speaks no more of that
 	Fallback bool // TLS stands in for QUIC
 	Login    packet.Login
 
@@ -59,6 +65,8 @@ type Conn struct {
 	watch watch
 	quiet quiet
 
+	packs   bool // see package pack
+	window  window
 	writers []*writer
 	batches chan Batch
 	written chan struct{}
@@ -87,7 +95,8 @@ const (
 	maxBatch = 256
 )
 
-func (d *dialer) newConn(via carrier, p candidate, t *tickets, gateway bool) (*Conn, error) {
+func (d *dialer) newConn(via carrier, p candidate, t *tickets, alpn string, answer time.Duration) (*Conn, error) {
+	gateway := p.over == QUIC && isDialect(alpn)
 	n := cmp.Or(d.cfg.Streams, 1)
 	if d.cfg.Streams == 0 && gateway {
 		n += dataStreams
@@ -104,10 +113,23 @@ func (d *dialer) newConn(via carrier, p candidate, t *tickets, gateway bool) (*C
 	}
 	c.outcome = route.Outcome{Broker: p.broker, Kind: p.over, Address: p.addr, Fallback: c.Fallback}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.window.Window = datagram.NewWindow(answer)
+	c.speak(alpn)
 	for i, s := range streams {
 		c.writers = append(c.writers, &writer{conn: c, index: i, stream: s})
 	}
 	return c, nil
+}
+
+func isDialect(alpn string) bool { return alpn == packet.ALPNGateway || alpn == packet.ALPNPacked }
+
+// speak takes the protocol that the server has chosen, before anything is written.
+func (c *Conn) speak(alpn string) {
+	const likelyRatio = 4
+	c.Notes, c.packs, c.window.ratio = isDialect(alpn), alpn == packet.ALPNPacked, 1
+	if c.outcome.Packs = c.packs; c.packs {
+		c.window.ratio = likelyRatio
+	}
 }
 
 // Streams returns how many there are.
@@ -207,8 +229,11 @@ func (c *Conn) await(done <-chan struct{}) bool {
 // read passes a stream's packets to the owner, and its end too if that matters.
 func (c *Conn) read(index int, s io.Reader, vital bool) {
 	in := &watched{Reader: s, conn: c}
-	r := packet.NewReader(in, c.version, c.cfg.MaxPacketSize)
-	r.Notes, r.SkipLarge, r.Lenient = c.Gateway, true, true
+	if s = in; c.packs {
+		s = &pack.Reader{Source: in}
+	}
+	r := packet.NewReader(s, c.version, c.cfg.MaxIncoming)
+	r.Notes, r.SkipLarge, r.Lenient = c.Notes, true, true
 	for {
 		b := Batch{Stream: index}
 		for b.Err == nil && (len(b.Packets) == 0 || r.Ready() && len(b.Packets) < maxBatch) {
@@ -269,6 +294,7 @@ type watched struct {
 	io.Reader
 	conn    *Conn
 	partial bool
+	unseen  int
 }
 
 func (w *watched) Read(p []byte) (int, error) {
@@ -277,6 +303,14 @@ func (w *watched) Read(p []byte) (int, error) {
 		w.conn.moved.Store(true)
 		w.conn.passed.Add(uint64(n))
 		w.setPartial(true)
+	}
+	// Under a budget the owner must see the count rise, however large a packet is.
+	if w.unseen += n; w.conn.cfg.Window > 0 && w.unseen >= piece {
+		select {
+		case w.conn.batches <- Batch{}:
+		case <-w.conn.ctx.Done():
+		}
+		w.unseen = 0
 	}
 	return n, err
 }

@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"errors"
+	"io"
 	"net/netip"
 	"slices"
 	"sync"
@@ -124,11 +125,12 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 }
 
 // attempt connects over one candidate. It starts over if the clock is what failed
-// the certificate, and without the ticket if the server choked on that.
+// the certificate, and without the ticket or the offer to pack if the server choked on that.
 func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 	ctx := r.ctx
 	clock := reach.NewTrust(d.cfg.TLS, d.Floor)
 	useTicket := true
+	packing := !d.cfg.NoCompression && (p.over == QUIC || p.over == TLS && r.plan.AskToPack && d.cfg.TLS.NextProtos == nil)
 	for {
 		var (
 			t   *tickets
@@ -136,7 +138,7 @@ func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 			err error
 		)
 		if p.over.Encrypted() {
-			t = d.loadTickets(p, useTicket)
+			t = d.loadTickets(p, useTicket, packing)
 		}
 		if p.over == QUIC {
 			c, err = d.dialQUIC(ctx, p, t, clock, r)
@@ -148,6 +150,8 @@ func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 			c.outcome.Floor, c.source = clock.Proven, d.cfg.System.Source(c.peer)
 			return c, nil
 		case ctx.Err() == nil && clock.Mend(err):
+		case ctx.Err() == nil && packing && p.over == TLS && t.chosen == "" && (reach.IsAlert(err) || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)):
+			packing = false
 		case ctx.Err() == nil && t != nil && t.saved != nil && isHandshakeFailure(err):
 			useTicket = false
 		default:

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -52,14 +53,15 @@ func (d *dialer) quicConfig() *quic.Config {
 		MaxIncomingStreams:      -1,
 		MaxIncomingUniStreams:   down,
 		// Roomy enough for two full streams, so that one cannot stall the rest.
-		InitialConnectionReceiveWindow: 2 << 20,
-		MaxConnectionReceiveWindow:     4 << 20,
+		InitialConnectionReceiveWindow: cmp.Or(d.cfg.Window, 2<<20),
+		MaxConnectionReceiveWindow:     cmp.Or(d.cfg.Window, 4<<20),
 		MaxStreamReceiveWindow:         1 << 20,
 	}
 }
 
 func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *reach.Trust, r *race) (_ *Conn, err error) {
-	early := p.early && t.early && (d.cfg.EarlyToAny || d.cfg.EarlyToGateway && t.gateway)
+	gateway := isDialect(t.alpn)
+	early := p.early && t.early && (d.cfg.EarlyToAny || d.cfg.EarlyToGateway && gateway)
 	// Early data that waited for a server would pass, to quic-go, for a round trip of
 	// that length. Nor would it gain time, since a restarted gateway holds it.
 	early = early && d.Restart <= 0
@@ -68,9 +70,9 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 		return nil, err
 	}
 	s := newSocket(udp, r.plan.Path, r.onQUIC)
-	t.dialect.Store(t.gateway)
-	s.marking, s.trim, s.holder.On = t.gateway, &t.dialect, early && t.gateway && d.cfg.Will == nil
-	s.crowded = d.Restart > 0
+	t.dialect.Store(gateway)
+	s.marking, s.trim, s.holder.On = gateway, &t.dialect, early && gateway && d.cfg.Will == nil
+	s.crowded, s.meter = d.Restart > 0, d.cfg.Network.Meter
 	r.join(s)
 	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s, ConnectionIDGenerator: noIDs{}}}
 	defer func() {
@@ -93,7 +95,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	// The dial returns before any answer only if the ticket allows early data.
 	// Opening a stream while the handshake ends is a data race in quic-go.
 	var conn *Conn
-	s.beforeAnswer(func() { conn, _ = d.newConn(q, p, t, t.gateway) }) // without a stream, wait for the handshake
+	s.beforeAnswer(func() { conn, _ = d.newConn(q, p, t, t.alpn, r.plan.Path.Fastest) }) // without a stream, wait for the handshake
 	if conn != nil {
 		d.news <- Dialed{Conn: conn, Outcome: conn.outcome}
 	}
@@ -113,7 +115,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 		if _, err = q.conn.NextConnection(ctx); err != nil {
 			return nil, err
 		}
-		if conn, err = d.newConn(q, p, t, state.TLS.NegotiatedProtocol == packet.ALPNGateway); err != nil {
+		if conn, err = d.newConn(q, p, t, state.TLS.NegotiatedProtocol, s.firstAnswer().Took); err != nil {
 			return nil, err
 		}
 	}
@@ -159,6 +161,16 @@ func (q *quicConn) traffic() traffic {
 		packets: q.packets, bulk: q.bulk * large,
 		putOff: q.socket.turn.told.Load(), roundTrip: max(stats.SmoothedRTT, stats.LatestRTT),
 	}
+}
+
+func (q *quicConn) inFlight() (bytes int, latest, least time.Duration) {
+	stats, s := q.conn.ConnectionStats(), q.socket
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.answered() { // until then quic-go gives a guess
+		return s.log.InFlight(0), 0, 0
+	}
+	return s.log.InFlight(stats.LatestRTT), stats.LatestRTT, stats.MinRTT
 }
 
 func (q *quicConn) bytes() uint64 {

@@ -13,6 +13,7 @@ import (
 
 	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/datagram"
+	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/session/internal/route"
 )
 
@@ -34,6 +35,7 @@ const (
 // NAT rebinding.
 type socket struct {
 	net.PacketConn
+	meter   *reach.Meter
 	onHeard func(more time.Duration) // called when the server is, with how long to expect nothing
 	trim    *atomic.Bool             // the server is known to manage without the last Initial
 	// The server's first answer waits for opened, so that even a server close by
@@ -64,6 +66,7 @@ type socket struct {
 	postponer datagram.Postponer // after the handshake
 	repeater  datagram.Repeater
 	turn      turn
+	log       datagram.Log
 }
 
 func newSocket(c net.PacketConn, path route.Path, onHeard func(time.Duration)) *socket {
@@ -82,6 +85,7 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 	if err != nil {
 		return n, addr, err
 	}
+	s.meter.Datagram(n, addr)
 	p, mark, marked := buf[:n], byte(0), false
 	if s.marking {
 		p, mark, marked = datagram.CutMark(p)
@@ -108,13 +112,15 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 func (s *socket) onOther() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.postponer.Received(time.Now())
+	now := time.Now()
+	s.postponer.Received(now)
+	s.log.Received(now)
 	s.turn.end()
 	wanted := s.overdue != nil
 	s.stopResending()            // if the handshake is not over, quic-go will try again
 	if !s.answered() && wanted { // it followed the answer, which must be lost
 		s.wait = route.MinResend
-		s.resendWhenDue(time.Now())
+		s.resendWhenDue(now)
 	}
 }
 
@@ -179,11 +185,14 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	if s.trim.Load() {
 		p = datagram.Trim(p)
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if isBulk(p) {
 		s.largeSent.Add(1)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	if len(p) > tiny && !datagram.IsHandshake(p) {
+		s.log.Sent(now, len(p))
+	}
 	if s.to = to; s.hellos == nil {
 		s.hellos = append(s.hellos, now)
 	}
@@ -219,7 +228,9 @@ func (s *socket) send(datagrams ...[]byte) {
 		if s.marking && !s.answered() {
 			p = datagram.Mark(p, byte(len(s.hellos)-1))
 		}
-		_, s.sendErr = s.PacketConn.WriteTo(p, s.to)
+		if _, s.sendErr = s.PacketConn.WriteTo(p, s.to); s.sendErr == nil {
+			s.meter.Datagram(len(p), s.to)
+		}
 		s.turn.last = append(s.turn.last[:0], p...)
 	}
 }

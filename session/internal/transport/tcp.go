@@ -19,6 +19,12 @@ type tcpConn struct {
 	raw net.Conn
 }
 
+// A tunable connection is a TCP socket.
+type tunable interface {
+	SetKeepAliveConfig(net.KeepAliveConfig) error
+	SetReadBuffer(int) error
+}
+
 func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *reach.Trust, r *race) (_ *Conn, err error) {
 	began := time.Now()
 	c, err := d.cfg.Network.Connect(ctx, p.route(), d.cfg.System.Dial)
@@ -39,12 +45,16 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	}()
 	r.onProgress()
 	tuneTCP(c)
-	if tcp, ok := c.(*net.TCPConn); ok && !d.cfg.Quiet() {
+	tcp, ok := c.(tunable)
+	if ok && d.cfg.Window > 0 {
+		_ = tcp.SetReadBuffer(int(d.cfg.Window / 2)) // which the kernel doubles
+	}
+	if ok && !d.cfg.Quiet() {
 		// Where the kernel gives no counts, only its own verdict finds an idle link dead.
 		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: defaultHeartbeat, Interval: defaultHeartbeat / 4, Count: 16})
 	}
 	via := &tcpConn{c, c}
-	conn, err := d.newConn(via, p, t, false)
+	conn, err := d.newConn(via, p, t, "", took)
 	if err != nil {
 		return nil, err
 	}
@@ -54,6 +64,7 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	}
 	via.Conn, err = d.cfg.Network.Layer(ctx, c, p.route(), d.tlsConfig(p, t, clock), func(state tls.ConnectionState) {
 		conn.secured(state, clock)
+		conn.speak(state.NegotiatedProtocol)
 		r.onProgress()
 	})
 	if err != nil {
@@ -67,9 +78,12 @@ func (t *tcpConn) streams(int) ([]stream, error) { return []stream{t}, nil }
 func (*tcpConn) accept(context.Context) (io.Reader, error) { return nil, errors.ErrUnsupported }
 func (*tcpConn) hurry()                                    {}
 func (t *tcpConn) traffic() traffic                        { return tcpTraffic(t.raw) }
-func (t *tcpConn) bytes() uint64                           { return tcpTraffic(t.raw).bytes }
-func (*tcpConn) tryWrite([]byte) bool                      { return false }
-func (*tcpConn) afterStop(func(error))                     {}
+
+func (t *tcpConn) inFlight() (bytes int, latest, least time.Duration) { return tcpInFlight(t.raw) }
+
+func (t *tcpConn) bytes() uint64       { return tcpTraffic(t.raw).bytes }
+func (*tcpConn) tryWrite([]byte) bool  { return false }
+func (*tcpConn) afterStop(func(error)) {}
 
 // close starts from beneath, so that no layer can block on a farewell.
 func (t *tcpConn) close(bool) {

@@ -21,7 +21,9 @@ type tickets struct {
 	server    string
 	binding   [sha256.Size]byte
 	saved     *tls.ClientSessionState
-	gateway   bool   // saved came from a server that speaks the gateway's dialect
+	alpn      string // the protocol of the connection that saved came from, if that is ours
+	packing   bool   // the handshake offers packet.ALPNPacked
+	chosen    string // by the server
 	early     bool   // saved allows early data
 	onExpired func() // if set, it is called when crypto/tls finds saved out of date
 
@@ -30,13 +32,14 @@ type tickets struct {
 	fresh   chan persist.Ticket // holds the first new ticket
 }
 
-// gatewayMark tags a ticket, since early data must be in its issuer's dialect.
-var gatewayMark = []byte("dormouse alpn " + packet.ALPNGateway)
+// mark tags a ticket, since early data must be in its issuer's dialect.
+func mark(alpn string) []byte { return []byte("dormouse alpn " + alpn) }
 
-func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
+func (d *dialer) loadTickets(p candidate, offer, packing bool) *tickets {
 	t := &tickets{
 		server:  p.Over(p.over).String(),
 		binding: d.binding(""),
+		packing: packing,
 		fresh:   make(chan persist.Ticket, 1),
 	}
 	stored, ok := d.cfg.Tickets.Ticket(t.server, t.binding)
@@ -47,9 +50,13 @@ func (d *dialer) loadTickets(p candidate, offer bool) *tickets {
 		return t
 	}
 	if state, err := tls.ParseSessionState(stored.State); err == nil {
-		t.gateway = slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, gatewayMark) })
+		for _, alpn := range [...]string{packet.ALPNGateway, packet.ALPNPacked} {
+			if slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, mark(alpn)) }) {
+				t.alpn = alpn
+			}
+		}
 		t.saved, _ = tls.NewResumptionState(stored.Identity, state) // a bad ticket means a full handshake
-		t.early = t.saved != nil && state.EarlyData
+		t.early = t.saved != nil && state.EarlyData && (packing || t.alpn != packet.ALPNPacked)
 	}
 	return t
 }
@@ -82,8 +89,8 @@ func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
 	if err != nil || state == nil {
 		return
 	}
-	if t.dialect.Load() {
-		state.Extra = append(state.Extra, gatewayMark)
+	if isDialect(t.chosen) {
+		state.Extra = append(state.Extra, mark(t.chosen))
 	}
 	if b, err := state.Bytes(); err == nil {
 		select {
@@ -133,10 +140,15 @@ func (c *Conn) TicketBy() time.Time {
 // tlsConfig returns the settings for one handshake.
 func (d *dialer) tlsConfig(p candidate, t *tickets, clock *reach.Trust) *tls.Config {
 	c := p.route().TLS(d.cfg.TLS, clock)
-	c.ClientSessionCache = t
+	if c.ClientSessionCache = t; t != nil && t.packing && p.over == QUIC {
+		c.NextProtos = append([]string{packet.ALPNPacked}, c.NextProtos...)
+	} else if t != nil && t.packing {
+		c.NextProtos = []string{packet.ALPNPacked, packet.ALPN}
+	}
 	verify := c.VerifyConnection
 	c.VerifyConnection = func(state tls.ConnectionState) error {
-		t.dialect.Store(state.NegotiatedProtocol == packet.ALPNGateway)
+		t.chosen = state.NegotiatedProtocol
+		t.dialect.Store(isDialect(t.chosen))
 		if verify != nil {
 			return verify(state)
 		}

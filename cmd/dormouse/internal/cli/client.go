@@ -18,6 +18,7 @@ import (
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
+	"example.com/dormouse/session"
 )
 
 const (
@@ -52,12 +53,16 @@ func addClientFlags(f *pflag.FlagSet) *clientFlags {
 	f.BoolVar(&c.cfg.MemoryOnly, "memory-only", false, "keep no state folder: what is not delivered is lost")
 	f.Var(&c.outboxSize, "outbox-size", "limit the outbox to `SIZE`")
 	f.BoolVar(&c.cfg.DropOldest, "drop-oldest", false, "when the outbox is full, drop its oldest messages instead of refusing new ones")
+	f.Func("budget", `spend at most `+"`SIZE`"+` on the network, as in "4 MB a month, from the 15th"`, func(s string) (err error) {
+		c.cfg.Budget, err = connection.ParseBudget(s)
+		return err
+	})
 	c.network.define(f, &c.cfg)
 	f.StringVarP(&c.cfg.Username, "username", "u", "", "user `NAME`")
 	f.StringVarP(&c.cfg.Password, "pw", "P", "", "`PASSWORD`, which other users can see; prefer --password-file or $"+passwordVariable)
 	f.StringVar(&c.passwordFile, "password-file", "", "take the password from the first line of `FILE`, anew for each connection")
 	f.StringVarP(&c.version, "protocol-version", "V", "", "MQTT `VERSION`: 5 or 311 (default: 5, then 311 if refused)")
-	f.Uint16VarP(&c.keepAlive, "keepalive", "k", 60, "`SECONDS` between MQTT pings; 0 for none")
+	f.Uint16VarP(&c.keepAlive, "keepalive", "k", 60, "`SECONDS` between MQTT pings; 0 for none; 1800 with a budget")
 	f.BoolVarP(&c.persist, "disable-clean-session", "c", false, "have the broker keep the session between runs")
 	f.StringVarP(&c.sessionExpiry, "session-expiry-interval", "x", "", "keep the session for `SECONDS`; -1, the default with -c, is for ever")
 	f.StringVar(&c.will.Topic, "will-topic", "", "have the broker publish on `TOPIC` if this client vanishes")
@@ -67,6 +72,7 @@ func addClientFlags(f *pflag.FlagSet) *clientFlags {
 	f.StringVar(&c.birth, "birth", "", "publish `TEXT` on every connection, with the will's topic, QoS and retain flag; a clean exit sends no will, so a retained TEXT stays")
 	f.StringArrayVarP(&c.properties, propertyFlag, "D", nil, "set an MQTT 5 property, as `COMMAND NAME VALUE`; user-property takes two values; may be repeated")
 	f.StringVar((*string)(&c.cfg.EarlyData), "early-data", "auto", "`WHEN` to send MQTT in the first flight: auto (if the server refuses replays), always or never")
+	f.BoolVar(&c.cfg.NoCompression, "no-compression", false, "send and receive messages as they are, even with the gateway")
 	f.IntVar(&c.cfg.Streams, "streams", 0, "use `N` QUIC streams, up to 16 (default: 9 with the gateway, otherwise 1)")
 	f.IntVarP(&c.cfg.MaxInFlight, "max-inflight", "M", 0, "have at most `N` messages unacknowledged (default: as many as the broker allows)")
 	f.Var(&c.maxPacket, "max-packet", "limit a message with its topic and properties to `SIZE`, up to 16MiB")
@@ -85,7 +91,9 @@ func (c *clientFlags) config(std Streams) (sdk.Config, error) {
 	cfg := c.cfg
 	cfg.OutboxBytes = int64(c.outboxSize)
 	cfg.MaxPacketSize = int(min(c.maxPacket, math.MaxInt32))
-	cfg.KeepAlive = cmp.Or(time.Duration(c.keepAlive)*time.Second, -1)
+	if c.set.Changed("keepalive") {
+		cfg.KeepAlive = cmp.Or(time.Duration(c.keepAlive)*time.Second, -1)
+	}
 	if c.debug {
 		cfg.Logger = slog.New(slog.NewTextHandler(std.Err, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	}
@@ -188,7 +196,7 @@ func warnOfPadding(cfg sdk.Config, std Streams) {
 func (c *clientFlags) reportGuest(cfg sdk.Config, std Streams) {
 	if c.report {
 		s, _ := persist.Inspect(cfg.StateDir) // the run's outcome tells of a failure
-		writeReport(std.Err, sdk.Status{ClientID: s.ClientID, Queued: s.Queued})
+		writeReport(std.Err, sdk.Status{ClientID: s.ClientID, Queued: s.Queued, Usage: session.UsageOf(s.Meter)})
 	}
 }
 

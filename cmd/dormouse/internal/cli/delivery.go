@@ -188,6 +188,7 @@ func (d *delivery) explain(err error) string {
 	case errors.Is(err, sdk.ErrStalled):
 		err = cmp.Or(now.Stall, err)
 		return err.Error() + likelyCauses[reasonOf(err)]
+	case errors.Is(err, sdk.ErrBudget):
 	case now.Err != nil:
 		return now.Err.Error()
 	case errors.Is(err, context.Canceled):

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"time"
 
@@ -28,13 +29,39 @@ type report struct {
 
 	Connections uint64 `json:"connections"`
 	Left        int64  `json:"left"`
+	Usage       usage  `json:"usage"`
+}
+
+// usage is in IP bytes.
+type usage struct {
+	Today     int64     `json:"today"`
+	Month     int64     `json:"month"`
+	LastMonth int64     `json:"last_month"`
+	Projected int64     `json:"projected"`
+	Budget    int64     `json:"budget"`
+	Start     time.Time `json:"start"`
+	End       time.Time `json:"end"`
+}
+
+func (u usage) lines() []string {
+	size := func(n int64) string {
+		if n < 1e6 {
+			return fmt.Sprintf("%.1f kB", float64(n)/1e3)
+		}
+		return fmt.Sprintf("%.2f MB", float64(n)/1e6)
+	}
+	month := fmt.Sprintf("%s since %s", size(u.Month), u.Start.Format(time.DateOnly))
+	if u.Budget > 0 {
+		month += ", of a budget of " + size(u.Budget)
+	}
+	return []string{month, fmt.Sprintf("%s today, %s last month, heading for %s", size(u.Today), size(u.LastMonth), size(u.Projected))}
 }
 
 func writeReport(w io.Writer, s sdk.Status) {
 	c := s.Connection
 	r := report{
 		Broker: c.Broker, ClientID: s.ClientID, Transport: c.Transport, Handshake: c.Handshake,
-		Cipher: c.Cipher, Streams: c.Streams, Connections: s.Connections, Left: s.Queued,
+		Cipher: c.Cipher, Streams: c.Streams, Connections: s.Connections, Left: s.Queued, Usage: usage(s.Usage),
 		Started: stamp(c.Started), Accepted: stamp(c.Accepted), Acknowledged: stamp(c.Acknowledged),
 		SecuredMS:      millis(c.Started, c.Secured),
 		AcceptedMS:     millis(c.Started, c.Accepted),

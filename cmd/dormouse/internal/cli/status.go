@@ -14,6 +14,7 @@ import (
 
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/persist"
+	"example.com/dormouse/session"
 )
 
 // Status is dormouse status.
@@ -22,8 +23,8 @@ var Status = Command{
 	summary: "show the backlog and the rest of a state folder",
 	usage: `Usage: dormouse status [--broker URL] [-i ID] [--state DIR] [--json]
 
-Shows the backlog, any stall, losses, tickets, subscriptions and messages set
-aside. It changes nothing, and works while another process uses the folder.`,
+Shows the backlog, any stall, the data used, losses, tickets, subscriptions and
+messages set aside. It changes nothing, and works while another process uses the folder.`,
 	define: func(f *pflag.FlagSet) action {
 		place := addPlaceFlags(f)
 		asJSON := f.Bool("json", false, "print one line of JSON")
@@ -51,6 +52,7 @@ type summary struct {
 	Expired  uint64 `json:"expired"`
 	Damaged  uint64 `json:"damaged"`
 	Stall    string `json:"stall"`
+	Usage    usage  `json:"usage"`
 
 	Tickets       []ticketSummary       `json:"tickets"`
 	Subscriptions []subscriptionSummary `json:"subscriptions"`
@@ -86,7 +88,7 @@ func summarize(place *placeFlags) (summary, error) {
 	rejected, unhandled, err := inspectAside(dir)
 	return summary{
 		Folder: dir, ClientID: s.ClientID, Queued: s.Queued, Bytes: s.Bytes,
-		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged, Stall: s.Stall,
+		Dropped: s.Dropped, Expired: s.Expired, Damaged: s.Damaged, Stall: s.Stall, Usage: usage(session.UsageOf(s.Meter)),
 		Tickets: each(s.Tickets, func(t persist.TicketInfo) ticketSummary { return ticketSummary{t.Server, t.Saved.UTC()} }),
 		Subscriptions: each(s.Subscriptions, func(s persist.Subscription) subscriptionSummary {
 			return subscriptionSummary{s.Filter, s.QoS}
@@ -107,6 +109,7 @@ func (s summary) String() string {
 	if s.Stall != "" {
 		row("Stalled", strings.Split(printable(s.Stall, "\n"), "\n")...)
 	}
+	row("Data", s.Usage.lines()...)
 	row("Lost", fmt.Sprintf("%d dropped, %d expired, %d damaged", s.Dropped, s.Expired, s.Damaged))
 	row("Tickets", each(s.Tickets, ticketSummary.String)...)
 	row("Subscriptions", each(s.Subscriptions, subscriptionSummary.String)...)

@@ -196,7 +196,7 @@ func (n *node) note(part string, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	switch last, failing := n.faults[part]; {
-	case errors.Is(err, context.Canceled):
+	case errors.Is(err, context.Canceled), errors.Is(err, sdk.ErrBudget):
 	case err == nil && failing:
 		delete(n.faults, part)
 		n.log.Info("working again", "part", part)

@@ -79,7 +79,9 @@ func (n *node) wake(ctx context.Context) error {
 	switch {
 	case errors.Is(woken, sdk.ErrDenied), errors.Is(woken, sdk.ErrRejected):
 		return errors.New(woken.Error()) // a person must act, whatever else is pending
-	case left > 0 && errors.Is(err, sdk.ErrStalled):
+	case left == 0 && errors.Is(woken, sdk.ErrBudget):
+		return nil
+	case left > 0 && (errors.Is(err, sdk.ErrStalled) || errors.Is(err, sdk.ErrBudget)):
 		return unsent{fmt.Errorf("%d messages are stored, to go later: %w", left, err)}
 	case left > 0:
 		return unsent{fmt.Errorf("readings are stored, to go later: %w", cmp.Or(n.client.Status().Err, woken, err))}

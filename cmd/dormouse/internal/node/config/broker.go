@@ -143,6 +143,8 @@ func (l *loader) protocol(t *table) {
 	c.EarlyData = sdk.EarlyData(t.choose("early_data", "auto", "auto", "always", "never"))
 	if c.KeepAlive = t.duration("keep_alive", time.Minute, 0, math.MaxUint16*time.Second); c.KeepAlive == 0 {
 		c.KeepAlive = -1
+	} else if c.Budget.Bytes > 0 && !t.has("keep_alive") {
+		c.KeepAlive = 0 // the SDK's default
 	} else if c.KeepAlive < time.Second {
 		t.failf("keep_alive", `keep_alive must be "1s" or more, or "0s" for none`)
 	}
@@ -150,7 +152,7 @@ func (l *loader) protocol(t *table) {
 		return connection.Versions[v.text], connection.Versions[v.text] != 0
 	}, unstable.String, unstable.Integer)
 	c.Linger = t.duration("linger", 0, time.Millisecond, time.Minute)
-	c.CleanSession = t.bool("clean_session", false)
+	c.CleanSession, c.NoCompression = t.bool("clean_session", false), !t.bool("compression", true)
 	c.SessionExpiry = t.duration("session_expiry", 0, time.Second, longest)
 	c.Streams, c.MaxInFlight = t.int("streams", 0, 1, 16), t.int("max_inflight", 0, 1, math.MaxUint16)
 	c.MaxPacketSize = int(t.size("max_packet", 128, 16<<20))

@@ -15,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"example.com/dormouse/cmd/dormouse/internal/connection"
 	"example.com/dormouse/cmd/dormouse/internal/node/chips"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/textfile"
@@ -150,6 +151,11 @@ func (l *loader) load(t *table) {
 	l.SendEvery = t.int("send_every", 1, 1, 10_000)
 	l.Client.StateDir = l.path(t, "state")
 	l.Client.OutboxBytes, l.Client.DropOldest = t.size("outbox_size", 1<<10, 1<<40), t.bool("drop_oldest", false)
+	if text := t.string("budget", ""); text != "" {
+		var err error
+		l.Client.Budget, err = connection.ParseBudget(text)
+		t.fail("budget", err)
+	}
 	l.power(t)
 	ha := l.format(t)
 	if broker := t.section("broker"); broker != nil && !l.offline {

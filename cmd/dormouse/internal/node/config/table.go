@@ -226,7 +226,7 @@ var misplaced = map[string]string{
 	"pin":      `a GPIO pin is called line, as in line = "GPIO17"`,
 	"url":      "put it under [broker]",
 	"driver":   "put it under [[sensor]]",
-	"format":   moveUp, "power": moveUp, "send_every": moveUp, "state": moveUp, "network_wait": moveUp, "outbox_size": moveUp, "drop_oldest": moveUp, "rtc": moveUp,
+	"format":   moveUp, "budget": moveUp, "power": moveUp, "send_every": moveUp, "state": moveUp, "network_wait": moveUp, "outbox_size": moveUp, "drop_oldest": moveUp, "rtc": moveUp,
 }
 
 func suggest(word string, options []string) string {
