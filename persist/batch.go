@@ -136,7 +136,7 @@ func (w *writer) write(d disk, b *batch) error {
 				continue
 			}
 			b.written = append(b.written, c)
-			if err := w.writeChunk(d, c); err != nil {
+			if err := w.writeChunk(d, c, b.segmentSize == maxSegment && b.size < statefile.Block); err != nil {
 				w.takeBack(d, b.written)
 				return err
 			}
@@ -150,7 +150,8 @@ func (w *writer) takeBack(d disk, written []chunk) {
 	_ = w.undo(d) // tried again before the next write, and by Close
 }
 
-func (w *writer) writeChunk(d disk, c chunk) error {
+// writeChunk may pad, unless segments are so small that it would count against the limit.
+func (w *writer) writeChunk(d disk, c chunk, pad bool) error {
 	if err := w.Open(d, c.name); err != nil {
 		return err
 	}
@@ -164,6 +165,9 @@ func (w *writer) writeChunk(d disk, c chunk) error {
 		if err := d.Sync(); err != nil {
 			return err
 		}
+	}
+	if pad {
+		c.data = statefile.Padded(c.data, c.size)
 	}
 	return statefile.WriteSync(w.File, c.data, c.size)
 }

@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -110,7 +111,11 @@ func (s *Store) loadTail(q *queue) error {
 		holes  []spans.Span
 		at     int
 	)
-	for f, ok := frames.Find(data, 0, tail.salt); ok; f, ok = frames.Find(data, at, tail.salt) {
+	// What is done with need not be checked, or a wake would cost more as the segment grows.
+	if f, ok := frames.Find(data, max(0, len(data)-2*statefile.Block), tail.salt); ok && f.IsMessage() && f.Seq < head {
+		at, next = f.Start, max(next, f.Seq)
+	}
+	for f, ok := frames.Find(data, at, tail.salt); ok; f, ok = frames.Find(data, at, tail.salt) {
 		at = f.End
 		if f.Kind == frames.KindTopics {
 			if p := new(topics.Table); frames.Decode(f.Body, p) {
@@ -131,7 +136,9 @@ func (s *Store) loadTail(q *queue) error {
 		}
 		next = f.Seq + 1
 	}
-	if rest := len(data) - at; rest > 0 {
+	if rest := len(data) - at; rest > 0 && !q.sealed && bytes.Equal(data[at:], statefile.Padded(nil, int64(at))) {
+		data, tail.size, q.size = data[:at], int64(at), q.size-tail.size+int64(at)
+	} else if rest > 0 {
 		end := next + uint64(max(1, min(rest, maxSegment)/minRecord))
 		holes = append(holes, spans.Span{Start: next, End: end})
 		next, q.sealed = end, true

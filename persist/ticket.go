@@ -49,7 +49,7 @@ func (s *Store) Ticket(server string, binding [32]byte) (Ticket, bool) {
 }
 
 // SaveTicket replaces the ticket for server; an empty t forgets it. A power cut
-// leaves the old ticket or the new. Beyond 32 servers the oldest ticket goes.
+// leaves the old ticket, the new or, rarely, none. Beyond 32 servers the oldest ticket goes.
 func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 	s.filesMu.Lock()
 	defer s.filesMu.Unlock()
@@ -64,12 +64,15 @@ func (s *Store) SaveTicket(server string, binding [32]byte, t Ticket) error {
 	if len(body) > maxTicketSize {
 		return fmt.Errorf("a ticket of %d bytes from %q is over the limit of 1 MiB", len(body), server)
 	}
-	if _, err := s.disk.Size(name); err != nil {
+	data := statefile.Padded(frames.Append(nil, 0, frames.KindTicket, 0, body), 0)
+	if size, err := s.disk.Size(name); err != nil {
 		if err := s.evictTickets(); err != nil {
 			return s.explain(err)
 		}
+	} else if size == int64(len(data)) { // TLS brings one with every wake, which is not worth a sync
+		return s.explain(statefile.Overwrite(s.disk, name, data))
 	}
-	return s.explain(statefile.Replace(s.disk, ticketTemp, name, frames.Append(nil, 0, frames.KindTicket, 0, body), 0))
+	return s.explain(statefile.Replace(s.disk, ticketTemp, name, data, 0))
 }
 
 // evictTickets leaves room for one more ticket, and no damaged ones.

@@ -44,6 +44,9 @@ type driver interface {
 // start settles the client id, and brings the lifecycle to life. The store must tell c.lost.
 func (c *core) start(cfg *settings.Client, board string, chance *rand.Rand) (err error) {
 	cfg.ClientID, err = identify(c.store, cfg.ClientID, board, c.post)
+	if err == nil && cfg.CleanSession { // what a killed process left must not come back after a clean start
+		_ = c.store.Sync() // the next one warns
+	}
 	c.life = lifecycle.New(cfg, c.store.Session(), c.store.Broker, c.store.Meter(), chance)
 	return err
 }

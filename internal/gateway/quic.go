@@ -175,6 +175,7 @@ func (c *quicConn) Admit(h relay.Hello) (relay.Admission, error) {
 			return relay.Admission{Early: true, Renew: renew}, nil
 		}
 		c.stats.held.Inc()
+		h.OnHold()
 		c.log.Debug("early data may be a replay: waiting for the handshake")
 	}
 	if err := c.handshake(context.Background()); err != nil {

@@ -3,6 +3,7 @@ package statefile
 import (
 	"errors"
 	"io/fs"
+	"slices"
 )
 
 // Replace gives name the whole of data or leaves it alone. The change is durable
@@ -63,12 +64,29 @@ func Touch(d Disk, name string, reserve int64) error {
 	return f.Reserve(reserve)
 }
 
+// Overwrite writes data at the start of a file, and does not sync it.
+func Overwrite(d Disk, name string, data []byte) error {
+	f, err := d.Open(name)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(data, 0)
+	return errors.Join(err, f.Close())
+}
+
 // WriteSync writes data at an offset, durably.
 func WriteSync(f File, data []byte, at int64) error {
 	if _, err := f.WriteAt(data, at); err != nil {
 		return err
 	}
 	return f.Sync()
+}
+
+// Padded returns data, to be written at an offset, with zeros up to the end of its last
+// block. Later writes within that block then leave the file's length alone, so to sync
+// them costs a journalling file system one block and not six.
+func Padded(data []byte, at int64) []byte {
+	return append(slices.Clip(data), make([]byte, -(at+int64(len(data)))&(Block-1))...)
 }
 
 // UnlessMissing forgives the absence of a file.

@@ -37,7 +37,7 @@ func (*memory) Lock(context.Context, string) (Hold, error) { return Hold{}, nil 
 func (m *memory) List() ([]string, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return slices.Sorted(maps.Keys(m.files)), nil
+	return slices.Collect(maps.Keys(m.files)), nil
 }
 
 func (m *memory) Size(name string) (int64, error) {

@@ -73,6 +73,7 @@ type Hello struct {
 	ClientID string
 	Number   uint64                  // the connection number, or 0
 	Time     packet.Optional[uint32] // see [packet.NoteTime]
+	OnHold   func()                  // is called before its early data is made to wait
 }
 
 // Admission says on what terms a device was let in.

@@ -152,7 +152,7 @@ func (s *session) run(ctx context.Context) {
 
 // greet reads up to CONNECT, waits for admission, and returns what to tell the broker.
 func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
-	hello, limit := Hello{User: s.Name}, uint32(0)
+	hello, limit := Hello{User: s.Name, OnHold: s.sayHeld}, uint32(0)
 	for {
 		p, err := reader.Read()
 		if err != nil {
@@ -189,6 +189,13 @@ func (s *session) greet(reader *packet.Reader) (*packet.Connect, error) {
 		default:
 			return nil, fmt.Errorf("%w: %v before CONNECT", errProtocol, p.Type())
 		}
+	}
+}
+
+// sayHeld has the device finish the handshake, which it may be putting off.
+func (s *session) sayHeld() {
+	if s.packs {
+		_, _ = s.control.w.Write((&packet.Note{Kind: packet.NoteHeld}).Append(nil, 0)) // if it fails, so does the handshake
 	}
 }
 

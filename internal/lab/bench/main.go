@@ -36,6 +36,7 @@ var scenarios = []scenario{
 	{"thin", "Large messages and a backlog on a thin link", thin},
 	{"alarm", "An alarm behind a backlog", alarm},
 	{"batches", "What a batch of readings costs", batches},
+	{"month", "A station's month", month},
 	{"meter", "The meter against the link", meter},
 	{"connected", "Staying connected, and a month's data", connected},
 	{"idle", "An idle subscriber", idle},

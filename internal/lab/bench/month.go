@@ -2,36 +2,33 @@ package main
 
 import (
 	"fmt"
-	"time"
+	"os/exec"
+	"strconv"
+	"strings"
 )
 
-const month = 30 * 24 * time.Hour
-
-// A mode is a way to send readings, with its measured bytes.
-type mode struct {
-	link, name string
-	reading    float64
-	ping       float64 // 0 if it does not stay connected
-}
-
-// megabytes returns a month's traffic. A ping is due whenever a whole keep-alive
-// passes before the next reading.
-func (m mode) megabytes(every time.Duration) float64 {
-	pings := int64((every - 1) / longKeepAlive)
-	return float64(month/every) * (m.reading + float64(pings)*m.ping) / megabyte
-}
-
-func (r *run) monthTable(modes []mode) {
-	r.paragraph("Megabytes in 30 days, computed from the bytes measured for a wake, a reading and a ping. A kept connection pings "+
-		"after each %v of silence, and is assumed never to break.",
-		longKeepAlive)
-	var rows [][]string
-	for _, m := range modes {
-		row := []string{m.link, m.name}
-		for _, every := range []time.Duration{time.Minute, 5 * time.Minute, time.Hour} {
-			row = append(row, fmt.Sprintf("%.1f", m.megabytes(every)))
-		}
-		rows = append(rows, row)
+// month shows a station's months, which package sdk's tests simulate.
+func month(r *run) {
+	out, err := exec.Command("go", "test", "-count=1", "-timeout=0", "-v", "-run=^TestMonthFigures$", "example.com/dormouse/sdk", "-month.figures").CombinedOutput()
+	if err != nil {
+		r.Fatalf("%v: %s", err, out)
 	}
-	r.table([]string{"Link", "Mode", "A reading a minute", "Every five minutes", "Every hour"}, rows)
+	var rows [][]string
+	var targets []target
+	for line := range strings.Lines(string(out)) {
+		f := strings.Split(strings.TrimSpace(line), "|")
+		if f[0] != "month" {
+			continue
+		}
+		bytes, err := strconv.ParseFloat(f[3], 64)
+		r.check(err)
+		rows = append(rows, []string{f[1], f[2], fmt.Sprintf("%.2f", bytes/megabyte), f[4], f[5], strings.TrimPrefix(f[6], "0.00")})
+		if limit, ok := map[string]float64{"JSON 60": 3.2, "JSON, 2 MB 60": 2}[f[1]+" "+f[2]]; ok {
+			targets = append(targets, atMost(f[1]+", hourly, MB", bytes/megabyte, limit))
+		}
+	}
+	r.paragraph("A station samples each minute for 30 days, and listens for commands. The real client and gateway cross a model of LTE-M in fake time. " +
+		"With a budget it also raises two alarms a day. The least budget is the last, in steps of 0.1 MB, that leaves under a day of readings unsent.")
+	r.table([]string{"Payload and budget", "Asks to send every, min", "MB", "Wakes", "Readings left", "Slowest alarm, s"}, rows)
+	r.targets(targets...)
 }

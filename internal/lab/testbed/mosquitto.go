@@ -61,10 +61,10 @@ func StartMosquitto(t T, c MosquittoConfig) *Mosquitto {
 		listeners := c.listeners(plain, secure)
 		if c.WebSockets {
 			ws, wss := freePort(t), freePort(t)
-			m.WSURL, m.WSSURL = fmt.Sprintf("ws://%s:%d/mqtt", loopback, ws), fmt.Sprintf("wss://%s:%d/mqtt", loopback, wss)
+			m.WSURL, m.WSSURL = fmt.Sprintf("ws://%s:%d/mqtt", loopback, ws), fmt.Sprintf("wss://%s:%d/mqtt", c.TLSHost, wss)
 			m.Socket = filepath.Join(dir, "s")
 			const webSockets = "listener %d %s\nprotocol websockets\nsocket_domain ipv4\n"
-			listeners += fmt.Sprintf(webSockets+webSockets+"certfile %s\nkeyfile %s\nlistener 0 %s\n", ws, loopback, wss, loopback, c.Cert.CertFile, c.Cert.KeyFile, m.Socket)
+			listeners += fmt.Sprintf(webSockets+webSockets+"certfile %s\nkeyfile %s\nlistener 0 %s\n", ws, loopback, wss, c.TLSHost, c.Cert.CertFile, c.Cert.KeyFile, m.Socket)
 		}
 		m.configFile = writeFile(t, dir, "mosquitto.conf", []byte(settings+listeners))
 		if m.launch() {

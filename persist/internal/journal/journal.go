@@ -19,7 +19,7 @@ const (
 // The journal is rewritten once it has grown by this much. A write that need not
 // be durable puts that off for longer, since it costs syncs.
 const (
-	slackSync = 64 << 10
+	slackSync = 32 << 10
 	slackSave = 1 << 20
 )
 
@@ -136,7 +136,7 @@ func (j *Log) append(d statefile.Disk, body []byte) error {
 
 func (j *Log) write(data []byte) error {
 	j.Unsynced = true
-	_, err := j.handle.File.WriteAt(data, j.size)
+	_, err := j.handle.File.WriteAt(statefile.Padded(data, j.size), j.size)
 	if err == nil {
 		j.size += int64(len(data))
 	}

@@ -38,7 +38,8 @@ func (m *Machine) Connect(p Peer, broker *route.Broker, b Backlog) {
 	m.load(&c.urgent.cursor, b.Urgent)
 	c.persistent = !m.cfg.CleanSession || m.needSession || b.Unread || len(b.Released) > 0 || c.normal.unfinished() || c.urgent.unfinished()
 	// A clean start ends the session, so a power cut must not bring back a need for it.
-	m.out.Sync = m.out.Sync || !c.persistent
+	m.out.Sync = m.out.Sync || !c.persistent && m.hadSession
+	m.hadSession = m.hadSession || c.persistent
 	m.doubtSubscriptions()
 	// CONNECT still asks for the client's own keep-alive, so that the broker
 	// states its limit again if it still has one.

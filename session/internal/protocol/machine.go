@@ -35,6 +35,7 @@ type Machine struct {
 
 	finishing   bool  // see Finish
 	needSession bool  // a QoS 2 message overrides CleanSession
+	hadSession  bool  // a connection of this process has asked the broker to keep one
 	oneStream   bool  // a topic mixes QoS 0 and 2, which only one stream keeps in order
 	timeouts    int   // connections in a row that were given up for silence
 	birthErr    error // why the last birth message failed

@@ -257,7 +257,10 @@ func (m *Machine) decide(serial uint64, topic string) {
 // maxAlone and none was refused less plainly than in the given manner. So few cannot
 // have had a record passed over.
 func (m *Machine) setAsideFew(vaguest manner) bool {
-	all := slices.SortedFunc(maps.Values(m.round.undecided), func(a, b refusal) int { return cmp.Compare(a.ID, b.ID) })
+	var all []refusal
+	for _, id := range slices.Sorted(maps.Keys(m.round.undecided)) {
+		all = append(all, m.round.undecided[id])
+	}
 	saved := &m.saved.Refusals
 	if int(saved.SetAside)+len(all) > maxAlone || slices.ContainsFunc(all, func(r refusal) bool { return r.manner > vaguest }) {
 		return false

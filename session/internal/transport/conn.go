@@ -125,11 +125,8 @@ func isDialect(alpn string) bool { return alpn == packet.ALPNGateway || alpn == 
 
 // speak takes the protocol that the server has chosen, before anything is written.
 func (c *Conn) speak(alpn string) {
-	const likelyRatio = 4
 	c.Notes, c.packs, c.window.ratio = isDialect(alpn), alpn == packet.ALPNPacked, 1
-	if c.outcome.Packs = c.packs; c.packs {
-		c.window.ratio = likelyRatio
-	}
+	c.outcome.Packs = c.packs
 }
 
 // Streams returns how many there are.
@@ -246,6 +243,8 @@ func (c *Conn) read(index int, s io.Reader, vital bool) {
 			}
 			if n, ok := p.(*packet.Note); ok && n.Kind == packet.NoteMoved {
 				c.quiet.rebound.Store(true)
+			} else if ok && n.Kind == packet.NoteHeld {
+				c.hurry()
 			}
 		}
 		last := b.Err != nil
@@ -301,7 +300,9 @@ func (w *watched) Read(p []byte) (int, error) {
 	n, err := w.Reader.Read(p)
 	if n > 0 {
 		w.conn.moved.Store(true)
-		w.conn.passed.Add(uint64(n))
+		if before := w.conn.passed.Add(uint64(n)) - uint64(n); before < large && before+uint64(n) >= large {
+			w.conn.hurry() // the server may send little more until the handshake is over
+		}
 		w.setPartial(true)
 	}
 	// Under a budget the owner must see the count rise, however large a packet is.

@@ -2,6 +2,7 @@ package transport
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"io"
 	"net/netip"
@@ -152,7 +153,7 @@ func (d *dialer) attempt(p candidate, r *race) (*Conn, error) {
 		case ctx.Err() == nil && clock.Mend(err):
 		case ctx.Err() == nil && packing && p.over == TLS && t.chosen == "" && (reach.IsAlert(err) || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)):
 			packing = false
-		case ctx.Err() == nil && t != nil && t.saved != nil && isHandshakeFailure(err):
+		case ctx.Err() == nil && t != nil && t.saved != nil && (isHandshakeFailure(err) || t.root != nil && errors.As(err, new(x509.UnknownAuthorityError))):
 			useTicket = false
 		default:
 			return nil, describe(p, d.cfg.TLS, err)

@@ -25,11 +25,12 @@ type quicConn struct {
 	socket    *socket
 	transport *quic.Transport
 	conn      *quic.Conn
+	tally
 
 	packets, bulk uint64 // when a packet was last received
 }
 
-func (d *dialer) quicConfig() *quic.Config {
+func (d *dialer) quicConfig(t *tally) *quic.Config {
 	down := int64(dataStreams)
 	if d.cfg.Streams != 0 {
 		down = int64(d.cfg.Streams - 1)
@@ -43,6 +44,7 @@ func (d *dialer) quicConfig() *quic.Config {
 	}
 	return &quic.Config{
 		Versions: []quic.Version{quic.Version1},
+		Tracer:   t.trace,
 		// QUIC's minimum fits any tunnel that carries IPv6, and probing for more
 		// would cost a short wake more than it saves.
 		InitialPacketSize:       datagram.Size,
@@ -73,6 +75,9 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	t.dialect.Store(gateway)
 	s.marking, s.trim, s.holder.On = gateway, &t.dialect, early && gateway && d.cfg.Will == nil
 	s.crowded, s.meter = d.Restart > 0, d.cfg.Network.Meter
+	if t.alpn == packet.ALPNPacked {
+		s.hold = longHold
+	}
 	r.join(s)
 	q := &quicConn{socket: s, transport: &quic.Transport{Conn: s, ConnectionIDGenerator: noIDs{}}}
 	defer func() {
@@ -88,7 +93,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	if early {
 		dial, s.opened, t.onExpired = q.transport.DialEarly, opening.Done(), opened
 	}
-	if q.conn, err = dial(ctx, net.UDPAddrFromAddrPort(p.addr), d.tlsConfig(p, t, clock), d.quicConfig()); err != nil {
+	if q.conn, err = dial(ctx, net.UDPAddrFromAddrPort(p.addr), d.tlsConfig(p, t, clock), d.quicConfig(&q.tally)); err != nil {
 		return nil, err
 	}
 
@@ -112,6 +117,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	state, offered := q.conn.ConnectionState(), conn != nil
 	if !offered || !state.Used0RTT {
 		q.hurry()
+		q.tally.reset()
 		if _, err = q.conn.NextConnection(ctx); err != nil {
 			return nil, err
 		}
@@ -135,10 +141,10 @@ func (q *quicConn) streams(n int) ([]stream, error) {
 		return nil, err
 	}
 	first.SetPriority(0, false)
-	streams := []stream{quicStream{first}}
+	streams := []stream{quicStream{first, &q.tally}}
 	for range n - 1 {
 		if s, err := q.conn.OpenStream(); err == nil { // the server may allow fewer
-			streams = append(streams, quicStream{s})
+			streams = append(streams, quicStream{s, &q.tally})
 		}
 	}
 	return streams, nil
@@ -161,16 +167,6 @@ func (q *quicConn) traffic() traffic {
 		packets: q.packets, bulk: q.bulk * large,
 		putOff: q.socket.turn.told.Load(), roundTrip: max(stats.SmoothedRTT, stats.LatestRTT),
 	}
-}
-
-func (q *quicConn) inFlight() (bytes int, latest, least time.Duration) {
-	stats, s := q.conn.ConnectionStats(), q.socket
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.answered() { // until then quic-go gives a guess
-		return s.log.InFlight(0), 0, 0
-	}
-	return s.log.InFlight(stats.LatestRTT), stats.LatestRTT, stats.MinRTT
 }
 
 func (q *quicConn) bytes() uint64 {
@@ -199,9 +195,24 @@ type noIDs struct{}
 func (noIDs) ConnectionIDLen() int                             { return 0 }
 func (noIDs) GenerateConnectionID() (quic.ConnectionID, error) { return quic.ConnectionID{}, nil }
 
-type quicStream struct{ *quic.Stream }
+type quicStream struct {
+	*quic.Stream
+	tally *tally
+}
 
-func (s quicStream) tryWrite(p []byte) bool { return s.TryWriteAll(p) == nil }
+func (s quicStream) Write(p []byte) (int, error) {
+	s.tally.give(len(p))
+	return s.Stream.Write(p)
+}
+
+func (s quicStream) tryWrite(p []byte) bool {
+	s.tally.give(len(p))
+	err := s.TryWriteAll(p)
+	if err != nil {
+		s.tally.give(-len(p))
+	}
+	return err == nil
+}
 
 func (s quicStream) afterStop(f func(error)) {
 	context.AfterFunc(s.Context(), func() {

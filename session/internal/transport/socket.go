@@ -21,6 +21,8 @@ const (
 	// minHold is how long the end of the handshake waits for a short wake to
 	// finish. It covers the gateway's exchange with a nearby broker.
 	minHold = 40 * time.Millisecond
+	// longHold covers a busy machine too. It is for a gateway that says when it is waiting.
+	longHold = 250 * time.Millisecond
 	// openWait is how long the server's first answer waits for early data.
 	// It is spent only if crypto/tls passes over the ticket without saying so.
 	openWait = 250 * time.Millisecond
@@ -61,16 +63,16 @@ type socket struct {
 	overdue         *time.Timer   // not nil while quic-go wants to retransmit
 
 	holder  datagram.Holder // from the answer on
+	hold    time.Duration
 	holding *time.Timer
 
 	postponer datagram.Postponer // after the handshake
 	repeater  datagram.Repeater
 	turn      turn
-	log       datagram.Log
 }
 
 func newSocket(c net.PacketConn, path route.Path, onHeard func(time.Duration)) *socket {
-	s := &socket{PacketConn: c, onHeard: onHeard, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
+	s := &socket{PacketConn: c, onHeard: onHeard, hold: minHold, trim: new(atomic.Bool), seen: make(datagram.Seen, 16)}
 	s.wait, s.waitAgain = path.Resend()
 	s.postponer.Patience = route.Overdue(path.Slowest)
 	return s
@@ -112,15 +114,13 @@ func (s *socket) ReadFrom(buf []byte) (int, net.Addr, error) {
 func (s *socket) onOther() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	now := time.Now()
-	s.postponer.Received(now)
-	s.log.Received(now)
+	s.postponer.Received(time.Now())
 	s.turn.end()
 	wanted := s.overdue != nil
 	s.stopResending()            // if the handshake is not over, quic-go will try again
 	if !s.answered() && wanted { // it followed the answer, which must be lost
 		s.wait = route.MinResend
-		s.resendWhenDue(now)
+		s.resendWhenDue(time.Now())
 	}
 }
 
@@ -151,7 +151,7 @@ func (s *socket) onHandshake(size, mark int, marked bool) {
 		s.holding.Stop()
 	}
 	if s.holder.On { // on a thin link the broker's answer is a datagram's time behind
-		s.holding = time.AfterFunc(max(minHold, s.answer.Took/3), s.release)
+		s.holding = time.AfterFunc(max(s.hold, s.answer.Took/3), s.release)
 	}
 	s.flight.Received()
 	s.postponer.Received(now)
@@ -185,14 +185,11 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	if s.trim.Load() {
 		p = datagram.Trim(p)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if isBulk(p) {
 		s.largeSent.Add(1)
 	}
-	if len(p) > tiny && !datagram.IsHandshake(p) {
-		s.log.Sent(now, len(p))
-	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.to = to; s.hellos == nil {
 		s.hellos = append(s.hellos, now)
 	}

@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/session/internal/route"
 )
@@ -65,6 +66,7 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	via.Conn, err = d.cfg.Network.Layer(ctx, c, p.route(), d.tlsConfig(p, t, clock), func(state tls.ConnectionState) {
 		conn.secured(state, clock)
 		conn.speak(state.NegotiatedProtocol)
+		conn.window.Window = datagram.NewWindow(time.Since(began)) // a SYN is too small to time the link by
 		r.onProgress()
 	})
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -21,11 +22,13 @@ type tickets struct {
 	server    string
 	binding   [sha256.Size]byte
 	saved     *tls.ClientSessionState
-	alpn      string // the protocol of the connection that saved came from, if that is ours
-	packing   bool   // the handshake offers packet.ALPNPacked
-	chosen    string // by the server
-	early     bool   // saved allows early data
-	onExpired func() // if set, it is called when crypto/tls finds saved out of date
+	alpn      string         // the protocol of the connection that saved came from, if that is ours
+	packing   bool           // the handshake offers packet.ALPNPacked
+	chosen    string         // by the server
+	early     bool           // saved allows early data
+	root      *x509.CertPool // unless nil, it stands in for the system's roots
+	rootNote  []byte         // for the next ticket
+	onExpired func()         // if set, it is called when crypto/tls finds saved out of date
 
 	wanted  atomic.Bool         // the next ticket is to be saved, and has yet to be
 	dialect atomic.Bool         // the server speaks that dialect, as far as is known
@@ -54,6 +57,9 @@ func (d *dialer) loadTickets(p candidate, offer, packing bool) *tickets {
 			if slices.ContainsFunc(state.Extra, func(e []byte) bool { return bytes.Equal(e, mark(alpn)) }) {
 				t.alpn = alpn
 			}
+		}
+		if n := len(state.Extra); n > 0 && d.cfg.TLS.RootCAs == nil {
+			t.root = reach.RecallRoot(state.Extra[n-1])
 		}
 		t.saved, _ = tls.NewResumptionState(stored.Identity, state) // a bad ticket means a full handshake
 		t.early = t.saved != nil && state.EarlyData && (packing || t.alpn != packet.ALPNPacked)
@@ -91,6 +97,9 @@ func (t *tickets) Put(_ string, s *tls.ClientSessionState) {
 	}
 	if isDialect(t.chosen) {
 		state.Extra = append(state.Extra, mark(t.chosen))
+	}
+	if t.rootNote != nil {
+		state.Extra = append(state.Extra, t.rootNote)
 	}
 	if b, err := state.Bytes(); err == nil {
 		select {
@@ -145,10 +154,16 @@ func (d *dialer) tlsConfig(p candidate, t *tickets, clock *reach.Trust) *tls.Con
 	} else if t != nil && t.packing {
 		c.NextProtos = []string{packet.ALPNPacked, packet.ALPN}
 	}
-	verify := c.VerifyConnection
+	verify, systemRoots := c.VerifyConnection, c.RootCAs == nil
+	if t != nil && t.root != nil {
+		c.RootCAs = t.root
+	}
 	c.VerifyConnection = func(state tls.ConnectionState) error {
 		t.chosen = state.NegotiatedProtocol
 		t.dialect.Store(isDialect(t.chosen))
+		if systemRoots && len(state.VerifiedChains) > 0 {
+			t.rootNote = reach.NoteRoot(state.VerifiedChains[0])
+		}
 		if verify != nil {
 			return verify(state)
 		}

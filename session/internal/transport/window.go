@@ -29,7 +29,10 @@ func (w *window) take(c *Conn, n int) int {
 	if n == 0 || room == 0 {
 		return room
 	}
-	n = min(n, max(room, datagram.Size))
+	const payload = datagram.Size - 40 // less would leave a datagram half empty, and more would spill into another
+	if n > room {
+		n = min(n, max(room/payload, 1)*payload)
+	}
 	w.writing += n
 	return n
 }
