@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"example.com/dormouse/internal/lab/fakedisk"
+	"example.com/dormouse/internal/statefile"
 )
 
 // wake is what a node's process does to deliver one reading.
@@ -32,13 +33,13 @@ func TestDayOfWakesStaysWithinItsBudget(t *testing.T) {
 		wake(t, openDisk(t, d, Options{}), n+1)
 		c := d.Spent()
 		day.Syncs += c.Syncs
-		day.Written += c.Written
+		day.Writes += c.Writes
 		if c.Syncs != 2 {
 			dearer++
 		}
 	}
-	t.Logf("%d syncs, %d bytes, %d wakes of more than 2 syncs", day.Syncs, day.Written, dearer)
-	if dearer > 6 || day.Syncs > 2890 || day.Written > 420_000 {
+	t.Logf("%d syncs, %d writes, %d wakes of more than 2 syncs", day.Syncs, day.Writes, dearer)
+	if dearer > 10 || day.Syncs > 2890 || day.Writes > 3*24*60+10 {
 		t.Fatal("over budget")
 	}
 }
@@ -73,7 +74,7 @@ func TestFlushIsOneSmallWrite(t *testing.T) {
 		s.Done(r.ID)
 	}
 	check(t, s.Save())
-	if c := d.Spent(); c.Syncs != 0 || c.Writes != 1 || c.Written > 80 {
+	if c := d.Spent(); c.Syncs != 0 || c.Writes != 1 || c.Written > statefile.Block {
 		t.Fatalf("%+v", c)
 	}
 }

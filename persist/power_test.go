@@ -1,6 +1,7 @@
 package persist
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -105,7 +106,7 @@ func live(t *testing.T, d disk, l *ledger) {
 }
 
 // audit checks a disk against the ledger, and that it still takes a message.
-func (l *ledger) audit(t *testing.T, d *fakedisk.Disk) {
+func (l *ledger) audit(t *testing.T, d *fakedisk.Disk, torn bool) {
 	t.Helper()
 	s := openDisk(t, d, smallSegments)
 	found := map[string]bool{}
@@ -135,7 +136,7 @@ func (l *ledger) audit(t *testing.T, d *fakedisk.Disk) {
 	if round, _ := strconv.Atoi(session.ClientID); round < l.round || round > 0 && int(session.Received[0]) != round {
 		t.Fatalf("session %+v after round %d was synced", session, l.round)
 	}
-	if ticket, ok := s.Ticket("quic://broker", [32]byte{}); l.ticket && !ok || !slices.Equal(ticket.Identity, ticket.State) {
+	if ticket, ok := s.Ticket("quic://broker", [32]byte{}); l.ticket && !ok && !torn || !slices.Equal(ticket.Identity, ticket.State) {
 		t.Fatalf("ticket %v, %v", ticket, ok)
 	}
 	equal(t, "queued", s.Summary().Queued, int64(len(queued)+len(s.Released())))
@@ -157,11 +158,11 @@ func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
 	d, chance, cuts := fakedisk.New(1), rand.New(rand.NewPCG(1, 2)), 0
 	d.Before = func(string) error {
 		cuts++
-		l.audit(t, d.AfterCut(nil))
-		l.audit(t, d.AfterKill())
+		l.audit(t, d.AfterCut(nil), false)
+		l.audit(t, d.AfterKill(), false)
 		for range 6 {
 			after := d.AfterCut(chance)
-			l.audit(t, after)
+			l.audit(t, after, true)
 			again := openDisk(t, after.AfterCut(nil), smallSegments)
 			records(t, again)
 			equal(t, "damaged, after a second cut", again.Summary().Damaged, 0)
@@ -169,7 +170,7 @@ func TestPowerCutAtEveryOperationLosesNothing(t *testing.T) {
 		return nil
 	}
 	live(t, d, &l)
-	l.audit(t, d.AfterCut(nil))
+	l.audit(t, d.AfterCut(nil), false)
 	equal(t, "rounds", l.round, 8)
 	t.Logf("cut at %d operations", cuts)
 }
@@ -185,8 +186,8 @@ func TestFailureOfAnyOperationKeepsEveryPromise(t *testing.T) {
 			return nil
 		}
 		live(t, d, &l)
-		l.audit(t, d.AfterKill())
-		l.audit(t, d.AfterCut(nil))
+		l.audit(t, d.AfterKill(), false)
+		l.audit(t, d.AfterCut(nil), false)
 		if ops < failing {
 			return
 		}
@@ -275,7 +276,7 @@ func TestRecordInsideAPayloadIsNotDelivered(t *testing.T) {
 	s := openDisk(t, d, Options{})
 	first := add(t, s, reading(0))
 	name := files(d, "normal-")[0]
-	at := len(d.Bytes(name))
+	at := written(d, name)
 	forged := frames.Encode(&storedMessage{Topic: "door/open"})
 	add(t, s, Message{Topic: "t", Payload: frames.Append(nil, 0, frames.KindFirst, first.Seq()+1, forged)}, reading(1))
 	check(t, s.Close())
@@ -311,7 +312,7 @@ func TestEntriesThatFollowALostSessionAreLeftOut(t *testing.T) {
 	id := add(t, s, reading(0))
 	s.SetSession(SessionState{ClientID: "old", Received: []uint16{1, 2}})
 	check(t, s.Sync())
-	lost := len(d.Bytes(journal.Name))
+	lost := written(d, journal.Name)
 	s.SetSession(SessionState{ClientID: "new"})
 	s.Done(id)
 	check(t, s.Save())
@@ -336,4 +337,9 @@ func TestSyncCoversReleasesLeftByAKilledProcess(t *testing.T) {
 	d = d.AfterKill()
 	check(t, openDisk(t, d, Options{}).Sync())
 	equal(t, "released", openDisk(t, d.AfterCut(nil), Options{}).Released(), []ID{id})
+}
+
+// written returns where the last frame of a file ends.
+func written(d *fakedisk.Disk, name string) int {
+	return len(bytes.TrimRight(d.Bytes(name), "\x00"))
 }

@@ -154,7 +154,7 @@ func TestUnsoundOrForeignTicketIsAbsent(t *testing.T) {
 	sound := d.Bytes(ticketName("a"))
 	d.Put(ticketName("b"), sound)
 	equal(t, "other broker", has("b", binding), false)
-	for at := range sound {
+	for at := range written(d, ticketName("a")) {
 		d.Put(ticketName("a"), sound[:at])
 		equal(t, "cut short", has("a", binding), false)
 		damaged := slices.Clone(sound)

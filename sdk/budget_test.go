@@ -15,7 +15,7 @@ func noise(topic string, size int) sdk.Message {
 }
 
 // overspent returns a device that is asleep, and ahead of its budget.
-func (f *field) overspent() device {
+func (f *plot) overspent() device {
 	f.cfg.Budget.Bytes = 1e6
 	d := f.open()
 	d.deliver(noise("n", 50_000))
@@ -25,7 +25,7 @@ func (f *field) overspent() device {
 
 func TestOverItsBudgetAClientStoresAndSaysSoAtOnce(t *testing.T) {
 	t.Parallel()
-	inField(t, func(f *field) {
+	onPlot(t, func(f *plot) {
 		f.cfg.StateDir, f.cfg.MemoryOnly = t.TempDir(), false
 		d := f.overspent()
 		spent := d.Status().Usage.Month
@@ -53,7 +53,7 @@ func TestOverItsBudgetAClientStoresAndSaysSoAtOnce(t *testing.T) {
 
 func TestAnUrgentMessageGoesOverBudgetThoughOthersOnItsTopicWait(t *testing.T) {
 	t.Parallel()
-	inField(t, func(f *field) {
+	onPlot(t, func(f *plot) {
 		d := f.overspent()
 		defer d.close()
 		d.publish(message("door", "shut", 1))
@@ -66,7 +66,7 @@ func TestAnUrgentMessageGoesOverBudgetThoughOthersOnItsTopicWait(t *testing.T) {
 
 func TestADeviceThatIsFarOverStillWakesOnceADay(t *testing.T) {
 	t.Parallel()
-	inField(t, func(f *field) {
+	onPlot(t, func(f *plot) {
 		d := f.overspent()
 		defer d.close()
 		big := noise("n", 60_000)
@@ -85,7 +85,7 @@ func TestADeviceThatIsFarOverStillWakesOnceADay(t *testing.T) {
 
 func TestALargeMessageWaitsUntilTheBudgetHasRoomForIt(t *testing.T) {
 	t.Parallel()
-	inField(t, func(f *field) {
+	onPlot(t, func(f *plot) {
 		f.cfg.Budget.Bytes = 1e6
 		d := f.open()
 		defer d.close()
@@ -94,14 +94,16 @@ func TestALargeMessageWaitsUntilTheBudgetHasRoomForIt(t *testing.T) {
 			_, _ = d.Sleep(d.ctx)
 			time.Sleep(time.Hour)
 		}
-		equal(t, "it was sent once", len(f.received("n")) == 1 && f.crossed() < 550_000, true)
+		if arrived, spent := len(f.received("n")), f.crossed(); arrived != 1 || spent > 550_000 {
+			t.Fatalf("%d messages arrived for %d bytes", arrived, spent)
+		}
 		failsWith(t, d.Deliver(d.ctx, noise("n", 900_000)), sdk.ErrBudget, "raise the budget")
 	})
 }
 
 func TestAClientThatStaysConnectedKeepsToItsBudget(t *testing.T) {
 	t.Parallel()
-	inField(t, func(f *field) {
+	onPlot(t, func(f *plot) {
 		f.cfg.Budget.Bytes, f.cfg.KeepAlive = 2e6, time.Minute
 		d := f.open()
 		defer d.close()

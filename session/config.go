@@ -210,7 +210,7 @@ func (c *Config) settings() (*settings.Client, error) {
 		MaxIncoming: c.MaxPacketSize, NoCompression: c.NoCompression,
 	}
 	if p.Budget, p.BillingDay = c.Budget.Bytes, c.Budget.Day; p.Budget > 0 {
-		p.Window, p.MaxIncoming = uint64(budget.Window(p.Budget)), int(min(int64(p.MaxIncoming), budget.MaxIncoming(p.Budget)))
+		p.MaxIncoming = int(min(int64(p.MaxIncoming), budget.MaxIncoming(p.Budget)))
 	}
 	reach.Pin(p.TLS, c.Pins)
 	if c.Authenticator != nil {

@@ -98,6 +98,7 @@ type Config struct {
 type Network struct {
 	UDP        PacketConn
 	DialBroker func(context.Context) (relay.BrokerConn, error)
+	Upkeep     time.Duration // how often files and connections are looked at, unless 0
 }
 
 func (c *Config) setDefaults() {

@@ -128,6 +128,9 @@ func (g *Gateway) handshakeFailed(log *slog.Logger, err error) {
 func (g *Gateway) maintain(ctx context.Context) {
 	ticker := time.NewTicker(maintenanceInterval)
 	defer ticker.Stop()
+	if n := g.cfg.Network; n != nil && n.Upkeep > 0 {
+		ticker.Reset(n.Upkeep)
+	}
 	for {
 		select {
 		case <-ctx.Done():

@@ -39,9 +39,10 @@ func (m *Meter) Total() uint64 {
 }
 
 // Datagram counts one of n bytes, to or from a peer.
-func (m *Meter) Datagram(n int, peer net.Addr) { m.add(n + udpHeader + ipHeader(peer)) }
+func (m *Meter) Datagram(n int, peer net.Addr) { m.Add(n + udpHeader + ipHeader(peer)) }
 
-func (m *Meter) add(n int) {
+// Add counts n bytes.
+func (m *Meter) Add(n int) {
 	if m != nil {
 		m.mu.Lock()
 		defer m.mu.Unlock()
@@ -74,9 +75,9 @@ func (m *Meter) dial(open func() (net.Conn, error)) (net.Conn, error) {
 	switch c := c.(type) {
 	case nil:
 		if errors.Is(err, syscall.ECONNREFUSED) {
-			m.add(2*syn - ipv4Header)
+			m.Add(2*syn - ipv4Header)
 		} else if IsSilence(err) { // the kernel doubles its wait from a second
-			m.add(syn * bits.Len(uint(1+time.Since(began)/time.Second)))
+			m.Add(syn * bits.Len(uint(1+time.Since(began)/time.Second)))
 		}
 		return nil, err
 	case *net.UDPConn:
@@ -142,7 +143,7 @@ func (c meteredStream) Write(p []byte) (int, error) { return c.count(c.Conn.Writ
 
 func (c meteredStream) count(n int, err error) (int, error) {
 	const segment = 1400
-	c.meter.add(n + (n+segment-1)/segment*2*(ipv4Header+tcpHeader))
+	c.meter.Add(n + (n+segment-1)/segment*2*(ipv4Header+tcpHeader))
 	return n, err
 }
 

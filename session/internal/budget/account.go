@@ -22,9 +22,6 @@ const (
 	Least = 400_000
 )
 
-// Window returns how many bytes a server may send ahead of a client with a budget.
-func Window(budget int64) int64 { return min(max(budget/64, 32<<10), 512<<10) }
-
 // MaxIncoming returns the largest packet that any ordinary wake has room to receive.
 func MaxIncoming(budget int64) int64 { return budget / 32 }
 
@@ -37,6 +34,7 @@ type Account struct {
 	counted uint64 // of the process's bytes
 	waiting Waiting
 	grace   int64 // a count up to which a connection may go on, whatever the line
+	used    bool  // a connection has had the grace
 	batch   bool  // ordinary messages are being sent
 }
 
@@ -60,7 +58,7 @@ func (a *Account) Update(c Clock, total uint64, w Waiting) {
 		a.counted = total
 	}
 	if a.waiting = w; w.Urgent > 0 && a.fits(w.Urgent, a.top(2)) {
-		a.grace = max(a.grace, min(a.Month+cost(w.Urgent)+smallWake, a.top(2)))
+		a.grace = max(a.grace, min(a.Month+cost(w.Urgent)+wake, a.top(2)))
 	}
 	a.batch = a.batch || !a.Ahead()
 }
@@ -71,7 +69,7 @@ func (a *Account) line() int64 {
 }
 
 // limit leaves room for what is on its way when a connection is ended.
-func (a *Account) limit() int64 { return a.Budget - Window(a.Budget) - 3*smallWake }
+func (a *Account) limit() int64 { return a.Budget - a.widest() - 3*smallWake }
 
 // top returns how far the count may go with so many overruns. It keeps back the daily
 // wakes that are left, and from ordinary traffic a few urgent ones too.
@@ -89,6 +87,17 @@ func (a *Account) fits(size int, top int64) bool { return a.Month+cost(size)+wak
 // Ahead reports whether spending is ahead of the month, so that what can wait should.
 func (a *Account) Ahead() bool { return a.Budget > 0 && a.Month >= a.line() }
 
+// Window returns how many bytes a server may send ahead, or 0 for any number. A client
+// pays for them though it hangs up.
+func (a *Account) Window() int64 {
+	if a.Ahead() {
+		return wake
+	}
+	return a.widest()
+}
+
+func (a *Account) widest() int64 { return min(a.Budget, max(a.Budget/128, 16<<10), 512<<10) }
+
 // MayDial returns why a connection must wait, or nil.
 func (a *Account) MayDial() error {
 	switch {
@@ -102,7 +111,14 @@ func (a *Account) MayDial() error {
 }
 
 // Connected notes a new connection, which any ordinary messages may as well share.
-func (a *Account) Connected() { a.batch = true }
+func (a *Account) Connected() { a.batch, a.used = true, true }
+
+// Disconnected notes that there is no connection. What the last left of its grace lapses.
+func (a *Account) Disconnected() {
+	if a.used {
+		a.grace, a.used = 0, false
+	}
+}
 
 // Working notes that the broker can reach the device. With idle, no message is on its way.
 func (a *Account) Working(idle bool) {
@@ -113,7 +129,7 @@ func (a *Account) Working(idle bool) {
 
 // Allowance returns how many bytes of messages may be unacknowledged.
 func (a *Account) Allowance() (ordinary, urgent int64) {
-	room := func(top int64) int64 { return max(0, top-a.Month-wake) * 8 / 9 }
+	room := func(top int64) int64 { return max(0, top-a.Month-wake/8) * 8 / 9 }
 	if a.batch {
 		ordinary = room(a.top(1))
 	}
@@ -123,7 +139,7 @@ func (a *Account) Allowance() (ordinary, urgent int64) {
 // Over reports whether a connection must leave, and whether it must be cut off at once.
 func (a *Account) Over() (leave, cut bool) {
 	over := a.Month - max(a.top(1), a.grace)
-	return a.Budget > 0 && over > 0, a.Budget > 0 && over > smallWake
+	return a.Budget > 0 && over > 0, a.Budget > 0 && over > wake
 }
 
 // Refusal says why messages are waiting.

@@ -26,7 +26,11 @@ type link struct {
 
 func (m *Machine) connected() bool { return m.link != nil && m.link.accepted }
 
-func (m *Machine) startDial(p *route.Plan) { m.dial, m.out.Dial = p, p }
+func (m *Machine) startDial(p *route.Plan) {
+	if m.dial, m.out.Dial = p, p; p != nil {
+		p.Window = uint64(m.Account.Window())
+	}
+}
 
 // Opened offers a connection of the current dial, in place of any that it offered
 // before, and reports whether it is taken. With early, its handshake is not over.

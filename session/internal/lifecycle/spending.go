@@ -24,6 +24,9 @@ func (m *Machine) Meter(c budget.Clock, total uint64, w budget.Waiting, pressing
 	} else {
 		w.Ordinary = max(w.Ordinary, size)
 	}
+	if m.link == nil {
+		a.Disconnected()
+	}
 	a.Update(c, total, w)
 	if m.waiting = w != (budget.Waiting{}); a.Budget == 0 {
 		return

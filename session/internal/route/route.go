@@ -39,6 +39,8 @@ type Plan struct {
 	// Restart is how much longer a fleet may be returning to a restarted server. QUIC
 	// worked a moment ago, so until then silence means a queue and not a firewall.
 	Restart time.Duration
+	// Window is how many bytes the server may send ahead, if there is a budget.
+	Window uint64
 	// Probe only tests whether QUIC works again. It carries no MQTT.
 	Probe bool
 }

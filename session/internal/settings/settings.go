@@ -38,7 +38,6 @@ type Client struct {
 
 	Budget     int64 // bytes a month; 0 for no limit
 	BillingDay int
-	Window     uint64 // unless 0, how many bytes a server may send ahead
 
 	Attempts  int     // of a failing handler; 0 for no limit
 	Unmatched Handler // may be nil

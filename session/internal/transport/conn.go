@@ -65,7 +65,8 @@ type Conn struct {
 	watch watch
 	quiet quiet
 
-	packs   bool // see package pack
+	ahead   uint64 // see route.Plan.Window
+	packs   bool   // see package pack
 	window  window
 	writers []*writer
 	batches chan Batch
@@ -108,7 +109,7 @@ func (d *dialer) newConn(via carrier, p candidate, t *tickets, alpn string, answ
 	c := &Conn{
 		Info:    Info{Broker: p.String(), Address: p.addr, Kind: p.over, Started: d.started},
 		Gateway: gateway, Fallback: p.over != p.Kind, Login: d.login, peer: p.addr,
-		carrier: via, cfg: d.cfg, tickets: t,
+		carrier: via, cfg: d.cfg, ahead: d.Window, tickets: t,
 		batches: make(chan Batch), written: make(chan struct{}, 1), accepted: make(chan struct{}),
 	}
 	c.outcome = route.Outcome{Broker: p.broker, Kind: p.over, Address: p.addr, Fallback: c.Fallback}
@@ -306,7 +307,7 @@ func (w *watched) Read(p []byte) (int, error) {
 		w.setPartial(true)
 	}
 	// Under a budget the owner must see the count rise, however large a packet is.
-	if w.unseen += n; w.conn.cfg.Window > 0 && w.unseen >= piece {
+	if w.unseen += n; w.conn.ahead > 0 && w.unseen >= datagram.Size {
 		select {
 		case w.conn.batches <- Batch{}:
 		case <-w.conn.ctx.Done():

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/route"
 )
@@ -73,6 +74,9 @@ func (c *Connector) CancelDial() { c.cancelDial() }
 
 // Close ends conn for a reason, and joins its goroutines. Unless that is clean, the will fires.
 func (c *Connector) Close(conn *Conn, why error, clean bool) {
+	if conn.ahead > 0 && conn.Receiving() { // the rest of the window is on its way, and will be billed
+		c.cfg.Network.Meter.Add(int(conn.ahead + conn.ahead/8 + datagram.Size))
+	}
 	conn.close(clean)
 	conn.Stop()
 	// A NAT that has forgotten a TCP connection drops its next packet, or resets it.

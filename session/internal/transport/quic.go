@@ -55,8 +55,8 @@ func (d *dialer) quicConfig(t *tally) *quic.Config {
 		MaxIncomingStreams:      -1,
 		MaxIncomingUniStreams:   down,
 		// Roomy enough for two full streams, so that one cannot stall the rest.
-		InitialConnectionReceiveWindow: cmp.Or(d.cfg.Window, 2<<20),
-		MaxConnectionReceiveWindow:     cmp.Or(d.cfg.Window, 4<<20),
+		InitialConnectionReceiveWindow: cmp.Or(d.Window, 2<<20),
+		MaxConnectionReceiveWindow:     cmp.Or(d.Window, 4<<20),
 		MaxStreamReceiveWindow:         1 << 20,
 	}
 }

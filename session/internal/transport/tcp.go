@@ -47,8 +47,8 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 	r.onProgress()
 	tuneTCP(c)
 	tcp, ok := c.(tunable)
-	if ok && d.cfg.Window > 0 {
-		_ = tcp.SetReadBuffer(int(d.cfg.Window / 2)) // which the kernel doubles
+	if ok && d.Window > 0 {
+		_ = tcp.SetReadBuffer(int(d.Window / 2)) // which the kernel doubles
 	}
 	if ok && !d.cfg.Quiet() {
 		// Where the kernel gives no counts, only its own verdict finds an idle link dead.

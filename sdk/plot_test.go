@@ -22,9 +22,9 @@ import (
 
 const day = 24 * time.Hour
 
-// A field is a device and a real gateway at the ends of LTE-M, in fake time, with a
+// A plot is a device and a real gateway at the ends of LTE-M, in fake time, with a
 // model broker. It starts at midnight, as does a billing month.
-type field struct {
+type plot struct {
 	*fakenet.Network
 	t     *testing.T
 	cfg   sdk.Config
@@ -35,12 +35,12 @@ type field struct {
 	got    []packet.Publish
 }
 
-func inField(t *testing.T, test func(*field)) {
+func onPlot(t *testing.T, test func(*plot)) {
 	pki, began := testbed.NewPKI(t), time.Now().Add(day).Truncate(day)
 	cert := pki.Server()
 	synctest.Test(t, func(t *testing.T) {
 		time.Sleep(time.Until(began))
-		f := &field{Network: fakenet.New(t, testlink.LTEM), t: t}
+		f := &plot{Network: fakenet.New(t, testlink.LTEM), t: t}
 		f.cfg = sdk.Config{
 			Brokers: []string{"quic://" + fakenet.ServerAddr.String()}, CAFile: pki.CAFile, ClientID: "shed", MemoryOnly: true,
 			ListenUDP: f.Listen, Budget: sdk.Budget{Day: began.UTC().Day()},
@@ -52,7 +52,7 @@ func inField(t *testing.T, test func(*field)) {
 		f.broker.Breach = func(what string) { t.Error(what) }
 		g, err := gateway.Start(gateway.Config{
 			StateDir: t.TempDir(), Upstream: "mqtt://broker", CertFile: cert.CertFile, KeyFile: cert.KeyFile,
-			Network: &gateway.Network{UDP: f.Server, DialBroker: f.dialBroker},
+			Network: &gateway.Network{UDP: f.Server, DialBroker: f.dialBroker, Upkeep: 10 * time.Minute},
 		})
 		must(t, err)
 		defer g.Close()
@@ -70,7 +70,7 @@ func (d duplex) Write(b []byte) (int, error) { return d.out.Write(b) }
 func (d duplex) CloseWrite() error           { return d.out.Close() }
 func (d duplex) Close() error                { return errors.Join(d.out.Close(), d.Conn.Close()) }
 
-func (f *field) dialBroker(context.Context) (relay.BrokerConn, error) {
+func (f *plot) dialBroker(context.Context) (relay.BrokerConn, error) {
 	upR, upW := net.Pipe()
 	downR, downW := net.Pipe()
 	answers := make(chan []byte, 4096)
@@ -98,13 +98,13 @@ func (f *field) dialBroker(context.Context) (relay.BrokerConn, error) {
 	return duplex{downR, upW}, nil
 }
 
-func (f *field) locked(do func()) {
+func (f *plot) locked(do func()) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	do()
 }
 
-func (f *field) open() device {
+func (f *plot) open() device {
 	f.t.Helper()
 	d := open(f.t, f.cfg)
 	d.ctx = f.t.Context()
@@ -112,13 +112,13 @@ func (f *field) open() device {
 }
 
 // crossed returns the link's own count so far.
-func (f *field) crossed() int {
+func (f *plot) crossed() int {
 	f.bytes += f.Take().Bytes()
 	return f.bytes
 }
 
 // received returns the payloads that the broker has had on a topic, without repeats.
-func (f *field) received(topic string) (payloads []string) {
+func (f *plot) received(topic string) (payloads []string) {
 	seen := map[string]bool{}
 	f.locked(func() {
 		for _, p := range f.got {
