@@ -5,6 +5,7 @@ APIDIFF = $(GO) run -exec internal/lab/compat/apicheck golang.org/x/exp/cmd/apid
 EMULATED = ./sdk/... ./session/... ./persist/... ./sensors/... ./internal/packet/...
 KILLS = 1000
 SEEDS = 100000
+YEARS = 1000
 SEED = 0
 
 VERSION = 0.1.0
@@ -79,8 +80,9 @@ bench: build ## Measure on a simulated link, and update docs/performance.md; BEN
 	$(GO) build $(STRIP) -o bin/peers/ ./internal/lab/bench/peers/...
 	$(GO) run ./internal/lab/bench -docs docs $(BENCH)
 
-soak: ## Simulate SEEDS runs with faults, then kill a publisher KILLS times; SEED repeats the kills
+soak: ## Simulate SEEDS runs with faults and YEARS years, then kill a publisher KILLS times; SEED repeats the kills
 	$(GO) test -count 1 -timeout 0 -v -run TestSimulation ./session -sim.seeds $(SEEDS) -sim.mutate
+	$(GO) test -count 1 -timeout 0 -run TestAYearAlone ./session -year.seeds $(YEARS)
 	$(GO) test -tags full -count 1 -timeout 0 -v -run TestKills ./internal/lab/soak -kills $(KILLS) -seed $(SEED)
 
 help: ## List the targets

@@ -1,8 +1,7 @@
 package persist
 
 import (
-	"time"
-
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/journal"
 )
 
@@ -21,18 +20,11 @@ func stampOf(d disk) uint32 {
 	return uint32(changed.Unix()^int64(changed.Nanosecond())<<2) | 2
 }
 
-// backdated reports whether the journal was put back with its old time, by a tool
-// like rsync that leaves the format file alone. FAT rounds one of the times to 2 s.
-func backdated(d disk) bool {
-	written, changed := d.Times(journal.Name)
-	return changed.After(written) && (written.Nanosecond() != 0 || changed.Sub(written) > 2*time.Second)
-}
-
 // checkStamp learns whether the folder is a copy. What it learns waits for the
 // next entry, and calls for none.
 func (s *Store) checkStamp() {
 	stamp := stampOf(s.disk)
-	if s.copied = s.stamp != noStamp && (s.stamp != stamp || backdated(s.disk)); s.copied {
+	if s.copied = s.stamp != noStamp && (s.stamp != stamp || statefile.Backdated(s.disk, journal.Name)); s.copied {
 		stamp = copiedStamp
 	}
 	s.stamp, s.pending.session = stamp, s.stamp != stamp

@@ -2,8 +2,7 @@ package persist
 
 import "time"
 
-// The meter goes with every entry of the journal. By itself it calls for one only once it
-// has moved this far, and never for a sync.
+// The meter goes with every entry of the journal, and calls for one once it has moved this far.
 const meterBytes, meterTime = 2 << 10, 10 * time.Minute
 
 // Meter returns the one that was last given to [Store.SetMeter].
@@ -16,7 +15,7 @@ func (s *Store) Meter() Meter {
 // nothing else to do writes it without syncing, once it has moved by 2 KiB.
 func (s *Store) SetMeter(m Meter) {
 	defer s.lock().Unlock()
-	s.pending.meter = s.pending.meter || m.Month != s.meter.Month || m.Budget != 0 || s.meter.Budget != 0
+	s.pending.meter = s.pending.meter || m.Month != s.meter.Month || m.Wasted != s.meter.Wasted || m.Budget != 0 || s.meter.Budget != 0
 	s.meter = m
 }
 
@@ -26,8 +25,7 @@ func (s *Store) meterDue() bool {
 	return s.pending.meter && (m.Month < old.Month || m.Month-old.Month >= meterBytes || m.Budget != 0 && m.Now.Sub(old.Now).Abs() >= meterTime)
 }
 
-// Pressing returns the newest urgent record that had to join the normal queue, or 0.
-// A power cut may forget it.
+// Pressing returns the newest urgent record in the normal queue, or 0. A power cut may forget it.
 func (s *Store) Pressing() ID {
 	defer s.lock().Unlock()
 	return s.pressing

@@ -36,7 +36,7 @@ var (
 	sampleBroker = Broker{
 		Flight: 9, Address: netip.MustParseAddrPort("[2001:db8::1]:14567"), Version: 5,
 		Limits:   Limits{Known: true, Receive: 20, Window: 1000, Aliases: 10, KeepAlive: 60, PacketSize: 1 << 20, QoS: 2, Retain: true},
-		SkipQUIC: 3, SkipQUICUntil: sampleTime, Wary: 2, FirstHeld: time.Second, NextHeld: time.Millisecond,
+		SkipQUIC: 3, SkipQUICUntil: sampleTime, Wary: 2, Habits: Habits{FirstHeld: time.Second, NextHeld: time.Millisecond},
 		Path: Path{Fastest: 1, Slowest: 2, Doubtful: 3, Timeouts: 1, UDPForgotten: time.Minute, TCPForgotten: time.Hour},
 	}
 )

@@ -115,12 +115,10 @@ func (b Broker) canonical() Broker {
 	return b
 }
 
-func (b knownBroker) hints() moreBroker {
-	return moreBroker{b.Path, b.Wary, b.FirstHeld, b.NextHeld, b.Packs}
-}
+func (b knownBroker) hints() moreBroker { return moreBroker{b.Path, b.Wary, b.Habits} }
 
 func (b knownBroker) with(m moreBroker) knownBroker {
-	b.Path, b.Wary, b.FirstHeld, b.NextHeld, b.Packs = m.Path, m.Wary, m.FirstHeld, m.NextHeld, m.Packs
+	b.Path, b.Wary, b.Habits = m.Path, m.Wary, m.Habits
 	return knownBroker{b.URL, b.canonical()}
 }
 

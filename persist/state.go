@@ -92,11 +92,18 @@ type Broker struct {
 	SkipQUICUntil time.Time // when to try QUIC regardless
 	Path          Path      `msg:"-"`
 	// Wary counts how often it has hung up on packets sent ahead of CONNACK.
-	Wary uint8 `msg:"-"`
-	// How long it takes to hand out the first message that it held, and each next one.
-	FirstHeld, NextHeld time.Duration `msg:"-"`
-	// Packs says that it is a gateway that takes compressed messages.
-	Packs bool `msg:"-"`
+	Wary   uint8 `msg:"-"`
+	Habits `msg:"-"`
+}
+
+// Habits are what else a broker has shown of itself.
+type Habits struct {
+	FirstHeld time.Duration `msg:"f,omitempty"` // until it hands out the first message that it held
+	NextHeld  time.Duration `msg:"n,omitempty"` // and each next one
+	Gap       time.Duration `msg:"g,omitempty"` // between messages to it, since it asked for fewer
+	Packs     bool          `msg:"z,omitempty"` // it is a gateway that takes compressed messages
+	Away      uint8         `msg:"a,omitempty"` // dials that began with a later broker
+	Stalls    uint8         `msg:"s,omitempty"` // connections in a row that fell silent
 }
 
 // Path is what connections to a broker have shown of the network between.
@@ -119,8 +126,11 @@ type Meter struct {
 	Contact     time.Time // when the device last had its chance to be reached
 	Set, Synced bool      // Now came from a plausible clock; in this boot, from a time service
 
-	// The board's clocks at Now.
-	Boot   uint64
+	Failing, Retry time.Time // since when it has not got through; when it may try again
+	Wasted         int64     // on that
+	Denied         bool      // was the last answer
+
+	Boot   uint64 // and the board's clocks, at Now
 	Uptime time.Duration
 	Wall   time.Time
 }
@@ -182,11 +192,9 @@ type moreSession struct {
 }
 
 type moreBroker struct {
-	Path      Path          `msg:"p"`
-	Wary      uint8         `msg:"w,omitempty"`
-	FirstHeld time.Duration `msg:"f,omitempty"`
-	NextHeld  time.Duration `msg:"n,omitempty"`
-	Packs     bool          `msg:"z,omitempty"`
+	Path   Path  `msg:"p"`
+	Wary   uint8 `msg:"w,omitempty"`
+	Habits `msg:",flatten"`
 }
 
 // A tally sums up the files of the messages set aside.

@@ -125,6 +125,148 @@ func (z Digest) msgsize() (s int) {
 }
 
 // MarshalMsg implements msgp.Marshaler
+func (z *Habits) marshalMsg(b []byte) (o []byte, err error) {
+	o = msgp.Require(b, z.msgsize())
+	// check for omitted fields
+	zb0001Len := uint32(6)
+	var zb0001Mask uint8 /* 6 bits */
+	_ = zb0001Mask
+	if z.FirstHeld == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x1
+	}
+	if z.NextHeld == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x2
+	}
+	if z.Gap == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x4
+	}
+	if z.Packs == false {
+		zb0001Len--
+		zb0001Mask |= 0x8
+	}
+	if z.Away == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x10
+	}
+	if z.Stalls == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	// variable map header, size zb0001Len
+	o = append(o, 0x80|uint8(zb0001Len))
+
+	// skip if no fields are to be emitted
+	if zb0001Len != 0 {
+		if (zb0001Mask & 0x1) == 0 { // if not omitted
+			// string "f"
+			o = append(o, 0xa1, 0x66)
+			o = msgp.AppendDuration(o, z.FirstHeld)
+		}
+		if (zb0001Mask & 0x2) == 0 { // if not omitted
+			// string "n"
+			o = append(o, 0xa1, 0x6e)
+			o = msgp.AppendDuration(o, z.NextHeld)
+		}
+		if (zb0001Mask & 0x4) == 0 { // if not omitted
+			// string "g"
+			o = append(o, 0xa1, 0x67)
+			o = msgp.AppendDuration(o, z.Gap)
+		}
+		if (zb0001Mask & 0x8) == 0 { // if not omitted
+			// string "z"
+			o = append(o, 0xa1, 0x7a)
+			o = msgp.AppendBool(o, z.Packs)
+		}
+		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendUint8(o, z.Away)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendUint8(o, z.Stalls)
+		}
+	}
+	return
+}
+
+// UnmarshalMsg implements msgp.Unmarshaler
+func (z *Habits) unmarshalMsg(bts []byte) (o []byte, err error) {
+	var field []byte
+	_ = field
+	var zb0001 uint32
+	zb0001, bts, err = msgp.ReadMapHeaderBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err)
+		return
+	}
+	for zb0001 > 0 {
+		zb0001--
+		field, bts, err = msgp.ReadMapKeyZC(bts)
+		if err != nil {
+			err = msgp.WrapError(err)
+			return
+		}
+		switch msgp.UnsafeString(field) {
+		case "f":
+			z.FirstHeld, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "FirstHeld")
+				return
+			}
+		case "n":
+			z.NextHeld, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "NextHeld")
+				return
+			}
+		case "g":
+			z.Gap, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Gap")
+				return
+			}
+		case "z":
+			z.Packs, bts, err = msgp.ReadBoolBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Packs")
+				return
+			}
+		case "a":
+			z.Away, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Away")
+				return
+			}
+		case "s":
+			z.Stalls, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Stalls")
+				return
+			}
+		default:
+			bts, err = msgp.Skip(bts)
+			if err != nil {
+				err = msgp.WrapError(err)
+				return
+			}
+		}
+	}
+	o = bts
+	return
+}
+
+// Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
+func (z *Habits) msgsize() (s int) {
+	s = 1 + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size
+	return
+}
+
+// MarshalMsg implements msgp.Marshaler
 func (z ID) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
 	o = msgp.AppendUint64(o, uint64(z))
@@ -233,8 +375,8 @@ func (z *Limits) msgsize() (s int) {
 // MarshalMsg implements msgp.Marshaler
 func (z *Meter) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
-	// array header, size 13
-	o = append(o, 0x9d)
+	// array header, size 17
+	o = append(o, 0xdc, 0x0, 0x11)
 	o = msgp.AppendInt64(o, z.Today)
 	o = msgp.AppendInt64(o, z.Month)
 	o = msgp.AppendInt64(o, z.LastMonth)
@@ -245,6 +387,10 @@ func (z *Meter) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.AppendTime(o, z.Contact)
 	o = msgp.AppendBool(o, z.Set)
 	o = msgp.AppendBool(o, z.Synced)
+	o = msgp.AppendTime(o, z.Failing)
+	o = msgp.AppendTime(o, z.Retry)
+	o = msgp.AppendInt64(o, z.Wasted)
+	o = msgp.AppendBool(o, z.Denied)
 	o = msgp.AppendUint64(o, z.Boot)
 	o = msgp.AppendDuration(o, z.Uptime)
 	o = msgp.AppendTime(o, z.Wall)
@@ -259,8 +405,8 @@ func (z *Meter) unmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err)
 		return
 	}
-	if zb0001 != 13 {
-		err = msgp.ArrayError{Wanted: 13, Got: zb0001}
+	if zb0001 != 17 {
+		err = msgp.ArrayError{Wanted: 17, Got: zb0001}
 		return
 	}
 	z.Today, bts, err = msgp.ReadInt64Bytes(bts)
@@ -313,6 +459,26 @@ func (z *Meter) unmarshalMsg(bts []byte) (o []byte, err error) {
 		err = msgp.WrapError(err, "Synced")
 		return
 	}
+	z.Failing, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Failing")
+		return
+	}
+	z.Retry, bts, err = msgp.ReadTimeBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Retry")
+		return
+	}
+	z.Wasted, bts, err = msgp.ReadInt64Bytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Wasted")
+		return
+	}
+	z.Denied, bts, err = msgp.ReadBoolBytes(bts)
+	if err != nil {
+		err = msgp.WrapError(err, "Denied")
+		return
+	}
 	z.Boot, bts, err = msgp.ReadUint64Bytes(bts)
 	if err != nil {
 		err = msgp.WrapError(err, "Boot")
@@ -334,7 +500,7 @@ func (z *Meter) unmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *Meter) msgsize() (s int) {
-	s = 1 + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Uint8Size + msgp.TimeSize + msgp.TimeSize + msgp.TimeSize + msgp.BoolSize + msgp.BoolSize + msgp.Uint64Size + msgp.DurationSize + msgp.TimeSize
+	s = 3 + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Int64Size + msgp.Uint8Size + msgp.TimeSize + msgp.TimeSize + msgp.TimeSize + msgp.BoolSize + msgp.BoolSize + msgp.TimeSize + msgp.TimeSize + msgp.Int64Size + msgp.BoolSize + msgp.Uint64Size + msgp.DurationSize + msgp.TimeSize
 	return
 }
 
@@ -1367,8 +1533,8 @@ func (z *more) msgsize() (s int) {
 func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 	o = msgp.Require(b, z.msgsize())
 	// check for omitted fields
-	zb0001Len := uint32(5)
-	var zb0001Mask uint8 /* 5 bits */
+	zb0001Len := uint32(8)
+	var zb0001Mask uint8 /* 8 bits */
 	_ = zb0001Mask
 	if z.Wary == 0 {
 		zb0001Len--
@@ -1382,9 +1548,21 @@ func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 		zb0001Len--
 		zb0001Mask |= 0x8
 	}
-	if z.Packs == false {
+	if z.Gap == 0 {
 		zb0001Len--
 		zb0001Mask |= 0x10
+	}
+	if z.Packs == false {
+		zb0001Len--
+		zb0001Mask |= 0x20
+	}
+	if z.Away == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x40
+	}
+	if z.Stalls == 0 {
+		zb0001Len--
+		zb0001Mask |= 0x80
 	}
 	// variable map header, size zb0001Len
 	o = append(o, 0x80|uint8(zb0001Len))
@@ -1414,9 +1592,24 @@ func (z *moreBroker) marshalMsg(b []byte) (o []byte, err error) {
 			o = msgp.AppendDuration(o, z.NextHeld)
 		}
 		if (zb0001Mask & 0x10) == 0 { // if not omitted
+			// string "g"
+			o = append(o, 0xa1, 0x67)
+			o = msgp.AppendDuration(o, z.Gap)
+		}
+		if (zb0001Mask & 0x20) == 0 { // if not omitted
 			// string "z"
 			o = append(o, 0xa1, 0x7a)
 			o = msgp.AppendBool(o, z.Packs)
+		}
+		if (zb0001Mask & 0x40) == 0 { // if not omitted
+			// string "a"
+			o = append(o, 0xa1, 0x61)
+			o = msgp.AppendUint8(o, z.Away)
+		}
+		if (zb0001Mask & 0x80) == 0 { // if not omitted
+			// string "s"
+			o = append(o, 0xa1, 0x73)
+			o = msgp.AppendUint8(o, z.Stalls)
 		}
 	}
 	return
@@ -1464,10 +1657,28 @@ func (z *moreBroker) unmarshalMsg(bts []byte) (o []byte, err error) {
 				err = msgp.WrapError(err, "NextHeld")
 				return
 			}
+		case "g":
+			z.Gap, bts, err = msgp.ReadDurationBytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Gap")
+				return
+			}
 		case "z":
 			z.Packs, bts, err = msgp.ReadBoolBytes(bts)
 			if err != nil {
 				err = msgp.WrapError(err, "Packs")
+				return
+			}
+		case "a":
+			z.Away, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Away")
+				return
+			}
+		case "s":
+			z.Stalls, bts, err = msgp.ReadUint8Bytes(bts)
+			if err != nil {
+				err = msgp.WrapError(err, "Stalls")
 				return
 			}
 		default:
@@ -1484,7 +1695,7 @@ func (z *moreBroker) unmarshalMsg(bts []byte) (o []byte, err error) {
 
 // Msgsize returns an upper bound estimate of the number of bytes occupied by the serialized message
 func (z *moreBroker) msgsize() (s int) {
-	s = 1 + 2 + z.Path.msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.BoolSize
+	s = 1 + 2 + z.Path.msgsize() + 2 + msgp.Uint8Size + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.DurationSize + 2 + msgp.BoolSize + 2 + msgp.Uint8Size + 2 + msgp.Uint8Size
 	return
 }
 

@@ -57,6 +57,9 @@ func TestCompressionIsAgreedAndEitherEndCanTurnItOff(t *testing.T) {
 			wake(false)
 			cfg.NoCompression = false
 			if scheme == "quic" { // over TLS it asks again within 32 connections
+				d := open(t, cfg) // whose early data is in the ticket's dialect, and is refused
+				d.wake()
+				d.close()
 				wake(true)
 			}
 			gw.Config.NoCompression = true // as if it were rolled back

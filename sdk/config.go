@@ -13,14 +13,14 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
-	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/session"
 	"example.com/dormouse/session/fate"
 )
 
 // Config is a client's settings. It needs Brokers, and StateDir or MemoryOnly.
 type Config struct {
-	// Brokers are URLs, tried in turn, starting with the last that worked:
+	// Brokers are URLs, tried in turn, starting with the last that worked, and
+	// now and then with the first:
 	// quic://host[:14567], which falls back to TLS on the same port number,
 	// mqtts://host[:8883] (or ssl:// or tls://), mqtt://host[:1883] (or tcp://),
 	// wss://host[:443]/path, ws://host[:80]/path or unix:///path. They must lead
@@ -55,6 +55,8 @@ type Config struct {
 
 	// Budget limits the bytes of a month. It also makes the default KeepAlive half an hour.
 	Budget Budget
+	// Recovery says how the client bears with a broker that it cannot use.
+	Recovery Recovery
 
 	// ClientID names the session at the broker. By default one is made up and
 	// kept in the state folder.
@@ -187,7 +189,7 @@ func (c Config) Check() error {
 func (c *Config) resolve() (session.Config, error) {
 	s := session.Config{
 		Brokers: c.Brokers, ClientID: c.ClientID, Username: c.Username, Password: c.Password, Will: c.Will,
-		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger, NoCompression: c.NoCompression, Budget: c.Budget,
+		Version: c.Version, CleanSession: c.CleanSession, Streams: c.Streams, Linger: c.Linger, NoCompression: c.NoCompression, Budget: c.Budget, Recovery: c.Recovery,
 		WebSocket: c.WebSocket, Proxy: c.Proxy, Bind: c.Bind, Dial: c.Dial, ListenUDP: c.ListenUDP,
 		Credentials: c.Credentials, Authenticator: c.Authenticator, Pins: slices.Clone(c.Pins),
 		Birth: c.Birth, Properties: c.Properties, MaxInFlight: c.MaxInFlight, OnEvent: c.OnEvent, OnReport: c.OnReport,
@@ -225,7 +227,8 @@ func (c *Config) resolve() (session.Config, error) {
 			return s, fmt.Errorf("%v is not encrypted, whatever the TLS settings, so the password or token would go in the clear: %s", b, secureAdvice(b))
 		}
 	}
-	return s, reach.ApplyTLS(s.TLS, c.CAFile, c.Certificate, c.PostQuantum)
+	reach.ApplyTLS(s.TLS, c.Certificate, c.PostQuantum)
+	return s, c.followFiles(&s)
 }
 
 // unsecured returns the brokers that have no TLS, if the settings suggest that it was meant.
@@ -242,18 +245,4 @@ func secureAdvice(b reach.Broker) string {
 		return "use wss://, or remove the TLS settings"
 	}
 	return "use mqtts://, or remove the TLS settings"
-}
-
-// LoadCertificate reads a device's certificate and key from PEM files, such as
-// the gateway's enroll command writes. A program that never calls it is spared
-// the code that signs.
-func LoadCertificate(certFile, keyFile string) (*tls.Certificate, error) {
-	if certFile == "" || keyFile == "" {
-		return nil, errors.New("a client certificate and its key go together: give both files")
-	}
-	pair, err := textfile.KeyPair(certFile, keyFile)
-	if err != nil {
-		return nil, err
-	}
-	return &pair, nil
 }

@@ -28,7 +28,8 @@ type plot struct {
 	*fakenet.Network
 	t     *testing.T
 	cfg   sdk.Config
-	bytes int // that have crossed
+	stop  func() // the gateway
+	bytes int    // that have crossed
 
 	mu     sync.Mutex
 	broker modelbroker.Broker
@@ -55,7 +56,8 @@ func onPlot(t *testing.T, test func(*plot)) {
 			Network: &gateway.Network{UDP: f.Server, DialBroker: f.dialBroker, Upkeep: 10 * time.Minute},
 		})
 		must(t, err)
-		defer g.Close()
+		f.stop = sync.OnceFunc(func() { g.Close() })
+		defer f.stop()
 		test(f)
 	})
 }

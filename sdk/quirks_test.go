@@ -276,7 +276,7 @@ func TestRepeatedTakeoversAreReported(t *testing.T) {
 	s, _ := d.greet(peer, packet.Properties{})
 	for range 3 {
 		equal(t, "stall", d.Status().Stall, nil)
-		s.Close()
+		s.Send(&packet.Disconnect{Reason: packet.SessionTakenOver})
 		s, _ = peer.Accept().Greet(packet.Connack{})
 	}
 	failsWith(t, d.Status().Stall, sdk.ErrStalled, "another client probably uses the id")

@@ -59,8 +59,18 @@ type Config struct {
 	Linger        time.Duration
 	NoCompression bool
 	Budget        Budget
+	Recovery      Recovery
 
 	Logger *slog.Logger
+}
+
+// Recovery is sdk.Recovery, which describes it.
+type Recovery struct {
+	Outlast bool
+	MaxWait time.Duration
+	Reload  func(*tls.Config) error
+
+	_ struct{} // fields may be added, so literals must name them
 }
 
 // A DialFunc is like net.Dialer's DialContext.
@@ -171,8 +181,8 @@ func (c *Config) check(brokers []reach.Broker) error {
 		return fmt.Errorf("early data setting %d: use EarlyAuto, EarlyAlways or EarlyNever", c.EarlyData)
 	case c.KeepAlive < 0 || c.KeepAlive > maxKeepAlive:
 		return fmt.Errorf("keep-alive %v: the most is 65535 seconds", c.KeepAlive)
-	case c.SessionExpiry < 0 || c.AckTimeout <= 0 || c.Linger < 0:
-		return errors.New("session expiry, acknowledgement timeout and linger cannot be negative")
+	case c.SessionExpiry < 0 || c.AckTimeout <= 0 || c.Linger < 0 || c.Recovery.MaxWait < 0:
+		return errors.New("session expiry, acknowledgement timeout, linger and the longest wait cannot be negative")
 	case c.MaxPacketSize < minPacket || c.MaxPacketSize > maxPacket:
 		return fmt.Errorf("packet size limit %d: use %d to %d bytes", c.MaxPacketSize, minPacket, maxPacket)
 	case c.Streams < 0 || c.Streams > maxStreams:
@@ -208,6 +218,7 @@ func (c *Config) settings() (*settings.Client, error) {
 		MaxInFlight: c.MaxInFlight, MaxPacketSize: c.MaxPacketSize, CleanSession: c.CleanSession, Attempts: c.Attempts, Unmatched: c.Unmatched,
 		KeepAlive: c.KeepAlive, SessionExpiry: c.SessionExpiry, AckTimeout: c.AckTimeout, Linger: c.Linger,
 		MaxIncoming: c.MaxPacketSize, NoCompression: c.NoCompression,
+		Outlast: c.Recovery.Outlast, MaxWait: cmp.Or(c.Recovery.MaxWait, budget.MaxRest), Reload: c.Recovery.Reload,
 	}
 	if p.Budget, p.BillingDay = c.Budget.Bytes, c.Budget.Day; p.Budget > 0 {
 		p.MaxIncoming = int(min(int64(p.MaxIncoming), budget.MaxIncoming(p.Budget)))

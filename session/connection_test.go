@@ -84,7 +84,7 @@ func TestAnEndedStreamIsRedialledWithJitteredBackoff(t *testing.T) {
 		w.rude.Store(true)
 		_ = w.Wake(t.Context()) // the connections tell the story
 		last, gaps := <-w.dials, make(map[time.Duration]bool)
-		for i := range 20 {
+		for i := range 10 { // until they have wasted enough to rest
 			at, limit := <-w.dials, min(route.MinBackoff<<i, route.MaxBackoff)
 			gap := at.Sub(last)
 			if gap < limit/4 || gap > limit+100*time.Millisecond {
@@ -92,7 +92,7 @@ func TestAnEndedStreamIsRedialledWithJitteredBackoff(t *testing.T) {
 			}
 			last, gaps[gap] = at, true
 		}
-		if len(gaps) < 15 {
+		if len(gaps) < 8 {
 			t.Errorf("only %d different delays", len(gaps))
 		}
 		time.Sleep(time.Second)

@@ -30,7 +30,6 @@ type core struct {
 	syncDrops bool
 	// A record that was dropped after this connection read it owes a PUBREL once sent.
 	hasDropped bool
-	warned     string // the last warning
 }
 
 // A driver is what a core needs of its owner within a round.
@@ -63,10 +62,9 @@ func (c *core) lost(id persist.ID, why persist.Loss) {
 	c.post(fate.Report{Kind: kinds[why], Err: ErrDropped, Count: 1, ID: id})
 }
 
-// warn reports a failure that the client can bear, but not the same one again and again.
+// warn reports a failure that the client can bear.
 func (c *core) warn(what string, err error) {
-	if err != nil && what+err.Error() != c.warned {
-		c.warned = what + err.Error()
+	if err != nil {
 		c.life.Tell(fate.Report{Kind: fate.Warning, Err: fmt.Errorf("%s: %w", what, err)})
 	}
 }

@@ -21,7 +21,7 @@ func TestAnAlwaysOnClientReturnsToQUIC(t *testing.T) {
 	must(t, testbed.Receive(t, woken, "Wake"))
 
 	peer.Reconfigure(testbed.PeerConfig{})
-	must(t, s.call(t.Context(), func() { s.life.Router.Dialed(time.Now().Add(-5*time.Minute), route.Outcome{Fallback: true}) }))
+	must(t, s.call(t.Context(), func() { s.life.Router.Dialed(time.Now().Add(-5*time.Minute), route.Outcome{Fallback: true}, false) }))
 	probe := peer.Accept()
 	testbed.Expect[*packet.Disconnect](secure)
 	if _, err := probe.QUIC.AcceptStream(t.Context()); err == nil || peer.Pending() > 0 {

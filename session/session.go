@@ -150,10 +150,14 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, result *err
 			return 0, errors.New("QoS 0 is not stored, so it cannot share a batch with QoS 1 or 2")
 		}
 	}
+	urgent := slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent })
+	if urgent {
+		s.post(s.life.Hurry)
+	}
 	if msgs[0].QoS == 0 {
 		return 0, s.await(ctx, func(c *lifecycle.Call) { s.life.Queue(c, msgs, result) })
 	}
-	if slices.ContainsFunc(msgs, func(m persist.Message) bool { return m.Urgent }) && s.view.read().Queued > 0 {
+	if urgent && s.view.read().Queued > 0 {
 		msgs = slices.Clone(msgs)
 		if err := s.await(ctx, func(c *lifecycle.Call) { s.life.Protocol.KeepBehindQoS0(msgs); s.life.Await(c, nil, nil) }); err != nil {
 			return 0, err

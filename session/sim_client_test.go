@@ -65,7 +65,7 @@ func (s *sim) settings() *settings.Client {
 	}
 	return &settings.Client{
 		Brokers: brokers, ClientID: s.chosenID, Version: s.Version, CleanSession: s.CleanSession, MaxPacketSize: simMaxPacket, MaxIncoming: simMaxPacket,
-		Attempts: s.Attempts, KeepAlive: time.Minute, SessionExpiry: 24 * time.Hour, AckTimeout: 10 * time.Second,
+		Attempts: s.Attempts, KeepAlive: time.Minute, SessionExpiry: 24 * time.Hour, AckTimeout: 10 * time.Second, MaxWait: budget.MaxRest,
 	}
 }
 

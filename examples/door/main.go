@@ -34,6 +34,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
+	cfg.Recovery.Outlast = true // a refusal may pass
 	in := gpio.Input{Line: *line, Pull: gpio.PullUp, Debounce: 20 * time.Millisecond}
 	if err := run(ctx, cfg, in); ctx.Err() == nil {
 		log.Fatal(err)

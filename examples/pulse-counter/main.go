@@ -37,6 +37,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
+	cfg.Recovery.Outlast = true // a refusal may pass
 	in := gpio.Input{Line: *line, Pull: gpio.PullUp, Edge: gpio.Falling, Debounce: *debounce}
 	if err := run(ctx, cfg, in, *every); ctx.Err() == nil {
 		log.Fatal(err)

@@ -34,6 +34,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
+	cfg.Recovery.Outlast = true // a refusal may pass
 	if err := run(ctx, cfg, gpio.Output{Line: *line, ActiveLow: *activeLow}); err != nil {
 		log.Fatal(err)
 	}

@@ -45,6 +45,7 @@ func main() {
 	defer stop()
 
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
+	cfg.Recovery.Outlast = true // a refusal may pass
 	if err := run(ctx, cfg, bus, tmp10x.Model(*model), *every); ctx.Err() == nil {
 		log.Fatal(err)
 	}

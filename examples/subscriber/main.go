@@ -23,6 +23,7 @@ func main() {
 	flag.Parse()
 
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
+	cfg.Recovery.Outlast = true // a refusal may pass
 	if err := subscribe(cfg, *filter); err != nil {
 		log.Fatal(err)
 	}

@@ -216,3 +216,17 @@ func TestAnEnrolledDevicesWarmWakeFitsOneDatagram(t *testing.T) {
 	wake("warm")
 	awaitMetric(t, g, `early_flights_total{verdict="new"} 1`)
 }
+
+func TestTheBrokersPasswordIsReadAgain(t *testing.T) {
+	t.Parallel()
+	password := filepath.Join(t.TempDir(), "password")
+	check(t, os.WriteFile(password, []byte("old\n"), 0o600))
+	r := newRig(t, gateway.Config{Auth: gateway.AuthCert, UpstreamPasswordFile: password})
+	check(t, os.WriteFile(password, []byte("newer\n"), 0o600))
+	r.Reload()
+	w, _ := enrolled(t, r.Gateway, "barn").dialTLS(r.Addr())
+	w.send(connect(packet.V5, "1"))
+	if _, got := r.broker.accept(); string(got.Password) != "newer" {
+		t.Errorf("the broker read %q", got.Password)
+	}
+}

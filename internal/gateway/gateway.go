@@ -39,7 +39,7 @@ type Gateway struct {
 	cfg       Config
 	addr      netip.AddrPort
 	caFile    string
-	broker    upstream
+	broker    *upstream
 	relay     relay.Relay
 	budget    *budget.Budget
 	load      *load
@@ -84,7 +84,7 @@ func (g *Gateway) start(ctx context.Context) error {
 	if err := g.cfg.check(listen); err != nil {
 		return err
 	}
-	if g.broker, err = newUpstream(&g.cfg); err != nil {
+	if g.broker, err = g.newUpstream(); err != nil {
 		return err
 	}
 

@@ -54,10 +54,8 @@ func (g *Gateway) serverTLS(listen netip.Addr) (*tls.Config, error) {
 
 func (g *Gateway) openGate() (err error) {
 	if g.cfg.UpstreamPasswordFile != "" {
-		if g.relay.Password, err = textfile.Password(g.cfg.UpstreamPasswordFile); err != nil {
-			return fmt.Errorf("--upstream-password-file: %w", err)
-		} else if len(g.relay.Password) > math.MaxUint16 {
-			return errors.New("--upstream-password-file: MQTT allows a password of at most 65,535 bytes")
+		if err := g.follow("password for the broker", g.loadPassword, g.cfg.UpstreamPasswordFile); err != nil {
+			return err
 		}
 	}
 	g.gate, err = devices.NewGate(g.cfg.StateDir, cmp.Or(g.cfg.ClientCAFile, g.caFile), g.cfg.Now)
@@ -65,6 +63,17 @@ func (g *Gateway) openGate() (err error) {
 		return err
 	}
 	return g.follow("revocations", g.gate.Refresh, g.gate.File())
+}
+
+func (g *Gateway) loadPassword() error {
+	password, err := textfile.Password(g.cfg.UpstreamPasswordFile)
+	if err != nil {
+		return fmt.Errorf("--upstream-password-file: %w", err)
+	} else if len(password) > math.MaxUint16 {
+		return errors.New("--upstream-password-file: MQTT allows a password of at most 65,535 bytes")
+	}
+	g.relay.Password.Store(&password)
+	return nil
 }
 
 func (g *Gateway) loadCertificate() error {

@@ -117,7 +117,7 @@ func (g *Gateway) listenHTTP(ctx context.Context) error {
 
 // health remembers whether the broker answered lately.
 type health struct {
-	broker upstream
+	broker *upstream
 
 	mu      sync.Mutex
 	checked time.Time

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"cmp"
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -11,66 +10,79 @@ import (
 	"net/url"
 	"path/filepath"
 	"strconv"
+	"sync/atomic"
 	"syscall"
 
 	"example.com/dormouse/internal/gateway/embedded"
-	"example.com/dormouse/internal/gateway/relay"
 	"example.com/dormouse/internal/textfile"
 )
 
 // upstream is where the broker is.
 type upstream struct {
 	addr string
-	tls  *tls.Config // nil for plain TCP
+	tls  *atomic.Pointer[tls.Config]    // nil for plain TCP
+	last atomic.Pointer[netip.AddrPort] // where the broker last answered
 
 	embedded *embedded.Broker // nil with --upstream
 }
 
-func newUpstream(cfg *Config) (upstream, error) {
+func (g *Gateway) newUpstream() (*upstream, error) {
+	cfg := &g.cfg
 	if cfg.Upstream == "" {
 		return embeddedUpstream(cfg)
 	}
 	// These errors leave the URL out, since it may hold a password.
 	u, err := url.Parse(cfg.Upstream)
 	if err != nil || u.Scheme != "mqtt" && u.Scheme != "mqtts" || u.Hostname() == "" || u.RequestURI() != "/" {
-		return upstream{}, misuse("--upstream must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
+		return nil, misuse("--upstream must be mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
 	}
 	if port, err := strconv.ParseUint(cmp.Or(u.Port(), "1"), 10, 16); err != nil || port == 0 {
-		return upstream{}, misuse("the port of --upstream must be from 1 to 65535")
+		return nil, misuse("the port of --upstream must be from 1 to 65535")
 	}
 	if u.User != nil {
-		return upstream{}, misuse("--upstream takes no user or password: each device sends its own")
+		return nil, misuse("--upstream takes no user or password: each device sends its own")
 	}
 	if u.Scheme == "mqtt" {
 		if cfg.upstreamFiles() {
-			return upstream{}, misuse("--upstream-cafile and --upstream-cert need mqtts://, not mqtt://")
+			return nil, misuse("--upstream-cafile and --upstream-cert need mqtts://, not mqtt://")
 		}
-		return upstream{addr: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "1883"))}, nil
+		return &upstream{addr: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "1883"))}, nil
 	}
 
-	conf := &tls.Config{ServerName: u.Hostname(), ClientSessionCache: tls.NewLRUClientSessionCache(1)}
+	b := &upstream{addr: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "8883")), tls: new(atomic.Pointer[tls.Config])}
+	return b, g.follow("certificates for the broker", func() error {
+		conf, err := upstreamTLS(cfg, u.Hostname())
+		if err == nil {
+			b.tls.Store(conf)
+		}
+		return err
+	}, cfg.UpstreamCAFile, cfg.UpstreamCertFile, cfg.UpstreamKeyFile)
+}
+
+func upstreamTLS(cfg *Config, host string) (conf *tls.Config, err error) {
+	conf = &tls.Config{ServerName: host, ClientSessionCache: tls.NewLRUClientSessionCache(1)}
 	if cfg.UpstreamCAFile != "" {
 		if conf.RootCAs, err = textfile.CertPool(cfg.UpstreamCAFile); err != nil {
-			return upstream{}, fmt.Errorf("--upstream-cafile: %w", err)
+			return nil, fmt.Errorf("--upstream-cafile: %w", err)
 		}
 	}
 	if cfg.UpstreamCertFile != "" {
 		pair, err := textfile.KeyPair(cfg.UpstreamCertFile, cfg.UpstreamKeyFile)
 		if err != nil {
-			return upstream{}, fmt.Errorf("--upstream-cert and --upstream-key: %w", err)
+			return nil, fmt.Errorf("--upstream-cert and --upstream-key: %w", err)
 		}
 		conf.Certificates = []tls.Certificate{pair}
 	}
-	return upstream{addr: net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), "8883")), tls: conf}, nil
+	return conf, nil
 }
 
 // embeddedUpstream returns where the embedded broker is asked to listen.
-func embeddedUpstream(cfg *Config) (upstream, error) {
+func embeddedUpstream(cfg *Config) (*upstream, error) {
 	addr, err := resolve("--mqtt-listen", cmp.Or(cfg.MQTTListen, DefaultMQTTListen))
 	if err == nil && !addr.Addr().IsLoopback() {
 		err = misuse("--mqtt-listen %q is not on loopback, and the embedded broker checks no passwords", cfg.MQTTListen)
 	}
-	return upstream{addr: addr.String()}, err
+	return &upstream{addr: addr.String()}, err
 }
 
 // embed starts the embedded broker, and settles its address.
@@ -95,21 +107,4 @@ func (g *Gateway) embed() error {
 	g.broker.addr, g.broker.embedded, g.relay.Roomy = broker.Addr(), broker, true
 	g.closers = append(g.closers, func() error { broker.Close(); return nil })
 	return nil
-}
-
-func (u upstream) dial(ctx context.Context) (relay.BrokerConn, error) {
-	tcp, err := new(net.Dialer).DialContext(ctx, "tcp", u.addr)
-	if err != nil {
-		return nil, err
-	}
-	conn := ackPromptly(tcp.(*net.TCPConn))
-	if u.tls == nil {
-		return conn, nil
-	}
-	secure := tls.Client(conn, u.tls)
-	if err := secure.HandshakeContext(ctx); err != nil {
-		conn.Close()
-		return nil, err
-	}
-	return secure, nil
 }

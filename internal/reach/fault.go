@@ -56,7 +56,7 @@ func (r *Route) Diagnose(conf *tls.Config, err error) (Fault, string) {
 	case IsAlert(err) && r.Over == QUIC:
 		return BrokeOff, fmt.Sprintf("%s answers QUIC, but will not carry MQTT (%s): check the port", where, text)
 	case strings.Contains(text, "tls: "): // Go gives its own objections no type
-		version := "1.2 or later with ECDHE"
+		version := "1.2 or later with cipher suites that have ECDHE and GCM or ChaCha20, such as ECDHE-RSA-AES128-GCM-SHA256"
 		if conf.MinVersion == tls.VersionTLS13 {
 			version = "1.3, the least version that was asked for"
 		}

@@ -8,26 +8,24 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-
-	"example.com/dormouse/internal/textfile"
 )
 
 // ApplyTLS sets in t what is given, and leaves the rest.
-func ApplyTLS(t *tls.Config, caFile string, cert *tls.Certificate, postQuantum bool) (err error) {
+func ApplyTLS(t *tls.Config, cert *tls.Certificate, postQuantum bool) {
 	if postQuantum {
 		t.CurvePreferences = []tls.CurveID{tls.X25519MLKEM768, tls.X25519, tls.CurveP256}
 	}
 	if cert != nil {
 		t.Certificates = []tls.Certificate{*cert}
 	}
-	if cert != nil && t.GetClientCertificate == nil {
-		// Go would hold it back unless the server names its issuer. OpenSSL does not.
+}
+
+// Insist has t show its certificate to any server that asks, as OpenSSL does. Go would
+// hold it back unless the server names its issuer.
+func Insist(t *tls.Config) {
+	if t.GetClientCertificate == nil && len(t.Certificates) > 0 {
 		t.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &t.Certificates[0], nil }
 	}
-	if caFile != "" {
-		t.RootCAs, err = textfile.CertPool(caFile)
-	}
-	return err
 }
 
 const pinPrefix = "sha256//"

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
+	"time"
 )
 
 // Replace gives name the whole of data or leaves it alone. The change is durable
@@ -144,4 +145,11 @@ func (h *Handle) Close() {
 		h.File.Close()
 		h.File = nil
 	}
+}
+
+// Backdated reports whether a file was put back with its old time, by a tool like
+// rsync. FAT rounds one of the times to 2 s.
+func Backdated(d Disk, name string) bool {
+	written, changed := d.Times(name)
+	return changed.After(written) && (written.Nanosecond() != 0 || changed.Sub(written) > 2*time.Second)
 }

@@ -30,6 +30,10 @@ func (f dataFile) Sync() error {
 
 func (f dataFile) Reserve(size int64) error {
 	const keepSize = 1 // FALLOC_FL_KEEP_SIZE
+	// Even a needless call makes ext4 commit its journal at the next sync.
+	if now := new(syscall.Stat_t); syscall.Fstat(int(f.Fd()), now) == nil && now.Blocks*512 >= size {
+		return nil
+	}
 	for {
 		err := syscall.Fallocate(int(f.Fd()), keepSize, 0, size)
 		if NoSpace(err) {

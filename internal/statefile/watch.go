@@ -22,13 +22,13 @@ func NewWatch(paths ...string) *Watch {
 }
 
 // Changed reports whether any file differs from when it was last seen. What is
-// absent, or is no regular file, has not changed.
+// absent, or is neither a regular file nor a folder, has not changed.
 func (w *Watch) Changed() (changed bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for i, path := range w.paths {
 		now, err := os.Stat(path)
-		if err != nil || !now.Mode().IsRegular() {
+		if err != nil || !now.Mode().IsRegular() && !now.IsDir() {
 			continue
 		}
 		old := w.seen[i]
@@ -37,4 +37,25 @@ func (w *Watch) Changed() (changed bool) {
 		w.seen[i], changed = now, changed || !same
 	}
 	return changed
+}
+
+// Follow loads a value now, and returns a function that keeps it current. That loads it
+// again if one of the files has changed, or the last load failed. A failure, as with
+// half of a new pair of files, yields the last good value beside the error.
+func Follow[T any](load func() (T, error), paths ...string) (first T, current func() (T, error), err error) {
+	files := NewWatch(paths...)
+	value, err := load()
+	var mu sync.Mutex
+	var failure error
+	return value, func() (T, error) {
+		mu.Lock()
+		defer mu.Unlock()
+		if files.Changed() || failure != nil {
+			var next T
+			if next, failure = load(); failure == nil {
+				value = next
+			}
+		}
+		return value, failure
+	}, err
 }

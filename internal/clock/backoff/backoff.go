@@ -17,3 +17,13 @@ func Doubled[N ~int | ~uint8](first time.Duration, n N, most time.Duration) time
 func Spread(d time.Duration, chance uint64) time.Duration {
 	return d - time.Duration(chance%uint64(max(d/2, 1)))
 }
+
+// Earliest returns the first of the times that are after now, or zero.
+func Earliest(now time.Time, times ...time.Time) (first time.Time) {
+	for _, t := range times {
+		if t.After(now) && (first.IsZero() || t.Before(first)) {
+			first = t
+		}
+	}
+	return first
+}

@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"crypto/rand"
 	"fmt"
 	"math"
@@ -24,7 +25,7 @@ func (s *session) applyName(p *packet.Connect) error {
 	if len(p.ClientID) > math.MaxUint16 {
 		return fmt.Errorf("%w: the client id leaves no room for the device's name", errProtocol)
 	}
-	p.Username, p.Password = &s.Name, s.relay.Password
+	p.Username, p.Password = &s.Name, *cmp.Or(s.relay.Password.Load(), new([]byte))
 	p.Properties.AuthMethod, p.Properties.AuthData = "", nil // another way to claim a user
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -92,9 +93,9 @@ type BrokerConn interface {
 // Relay serves the devices of one broker.
 type Relay struct {
 	Dial      func(context.Context) (BrokerConn, error)
-	MaxPacket int    // bytes, in either direction
-	Password  []byte // for the broker, beside each name that a certificate proved
-	Roomy     bool   // under 3.1.1 the broker is known to take defaultQuota messages at QoS 2
+	MaxPacket int                    // bytes, in either direction
+	Password  atomic.Pointer[[]byte] // for the broker, beside each name that a certificate proved
+	Roomy     bool                   // under 3.1.1 the broker is known to take defaultQuota messages at QoS 2
 
 	OwnTopics    bool     // a device with a name is kept to the topics under it
 	BackEnds     []string // the names that are not

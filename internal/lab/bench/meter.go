@@ -23,18 +23,21 @@ func meter(r *run) {
 	ways := []route{overQUIC, overTLS, {"Dormouse, WebSockets", func(g *setup) string { return g.broker.WSSURL }}}
 	results := grid(r, conditions, ways, (*setup).measureMeter)
 
-	r.paragraph("The meter's count over the link's own, after a first contact, three wakes with a reading and one with 60.")
+	r.paragraph("The meter's count over the link's own, after a first contact, three wakes with a reading and one with 60. " +
+		"The last row is no profile: there the link also counts what it loses on the way to the device.")
 	var rows [][]string
 	var worst float64
 	for i, c := range conditions {
 		row := []string{c.name}
 		for _, ratio := range results[i] {
-			row, worst = append(row, fmt.Sprintf("%+.1f%%", 100*(ratio-1))), max(worst, math.Abs(ratio-1))
+			if row = append(row, fmt.Sprintf("%+.1f%%", 100*(ratio-1))); i < len(conditions)-1 {
+				worst = max(worst, math.Abs(ratio-1))
+			}
 		}
 		rows = append(rows, row)
 	}
 	r.table([]string{"Link", "QUIC", "TLS", "WebSockets"}, rows)
-	r.targets(atMost("The meter's worst error, percent", 100*worst, 5))
+	r.targets(atMost("The meter's worst error on a profile, percent", 100*worst, 5))
 }
 
 func (g *setup) measureMeter(_ condition, t route) float64 {

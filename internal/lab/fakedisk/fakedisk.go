@@ -110,6 +110,12 @@ func (d *Disk) Advance(by time.Duration) {
 	d.uptime, d.wall = d.uptime+by, d.wall.Add(by)
 }
 
+// Jump moves the wall clock alone.
+func (d *Disk) Jump(by time.Duration) {
+	defer d.lock()()
+	d.wall = d.wall.Add(by)
+}
+
 // Now reads the fake clocks.
 func (d *Disk) Now() (boot uint64, uptime time.Duration, wall time.Time) {
 	defer d.lock()()

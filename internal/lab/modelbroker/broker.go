@@ -49,6 +49,7 @@ const (
 	ByHangingUp Refusal = "by hanging up"
 	BySilence   Refusal = "by silence"
 	AsBusy      Refusal = "as over quota"
+	AsTooFast   Refusal = "by a DISCONNECT over the rate"
 )
 
 // A Broker keeps sessions by client id.

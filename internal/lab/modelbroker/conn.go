@@ -161,6 +161,10 @@ func (c *Conn) onPublish(stream int, p *packet.Publish) {
 	case how == ByHangingUp, how != Allowed && c.Version == packet.V311:
 		c.Close()
 		return
+	case how == AsTooFast:
+		c.write(0, &packet.Disconnect{Reason: packet.RateTooHigh})
+		c.Close()
+		return
 	case how == ByReason:
 		ack.Reason = packet.NotAuthorized
 	case how == AsBusy:

@@ -31,6 +31,7 @@ type Waiting struct{ Ordinary, Urgent int }
 // An Account is a meter, and the decisions that follow from it. Without a budget it allows everything.
 type Account struct {
 	Meter
+	outage
 	counted uint64 // of the process's bytes
 	waiting Waiting
 	grace   int64 // a count up to which a connection may go on, whatever the line
@@ -57,6 +58,7 @@ func (a *Account) Update(c Clock, total uint64, w Waiting) {
 		a.Spend(int64(total - a.counted))
 		a.counted = total
 	}
+	a.payForFailure()
 	if a.waiting = w; w.Urgent > 0 && a.fits(w.Urgent, a.top(2)) {
 		a.grace = max(a.grace, min(a.Month+cost(w.Urgent)+wake, a.top(2)))
 	}

@@ -42,7 +42,7 @@ func (m *Meter) Advance(c Clock) {
 		if m.Set && off > 0 { // the board was off for longer than it could tell
 			m.moveTo(c.Wall)
 		} else { // what was spent may belong to this month
-			m.Since, m.Contact = m.Since.Add(off), m.Contact.Add(off)
+			m.Since, m.Contact, m.Failing, m.Retry = m.Since.Add(off), m.Contact.Add(off), m.Failing.Add(off), m.Retry.Add(off)
 		}
 		m.Now, m.Set, m.Synced = c.Wall, true, c.Synced
 	}

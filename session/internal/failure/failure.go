@@ -119,8 +119,19 @@ func Disconnected(r packet.Reason, text string) error {
 	return marked{err, ErrHungUp}
 }
 
+// Referring adds to err the other server that a broker has named, if any.
+func Referring(err error, p *packet.Properties) error {
+	if p.ServerReference == "" {
+		return err
+	}
+	return fmt.Errorf("%w: it refers to %.200q; if you trust that, add it to the brokers", err, p.ServerReference)
+}
+
 // HasReason reports whether the broker gave r as the reason for err.
 func HasReason(err error, r packet.Reason) bool {
 	e, ok := errors.AsType[*ReasonError](err)
 	return ok && packet.Reason(e.Code) == r
 }
+
+// Breach is the error of a broker that does what MQTT forbids.
+func Breach(what string) error { return errors.New("the broker broke the MQTT protocol: " + what) }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/session/fate"
@@ -28,7 +29,8 @@ func (m *Machine) connected() bool { return m.link != nil && m.link.accepted }
 
 func (m *Machine) startDial(p *route.Plan) {
 	if m.dial, m.out.Dial = p, p; p != nil {
-		p.Window = uint64(m.Account.Window())
+		p.Window, p.Frugal = uint64(m.Account.Window()), p.Frugal || m.Account.Frugal()
+		m.Account.Dialing()
 	}
 }
 
@@ -57,12 +59,14 @@ func (m *Machine) detach(unseen bool) {
 func (m *Machine) Dialed(o route.Outcome) {
 	probe := m.dial.Probe
 	m.dial = nil
-	switch m.Router.Dialed(m.now, o); {
+	switch m.Router.Dialed(m.now, o, probe); {
 	case probe && o.Err == nil && m.connected():
+		m.Router.Probed(o, m.link.Outcome)
 		m.Protocol.Reconnect()
 	case probe:
 	case o.Err != nil:
 		m.detach(false)
+		m.evictions = 0 // the broker itself was gone
 		m.onFailure(fate.Failed, o.Err)
 	default:
 		m.link.Outcome, m.link.secured = o, true
@@ -92,6 +96,9 @@ func (m *Machine) Advise(a route.Advice) {
 	switch {
 	case a.Rerouted:
 		m.Router.Rerouted(m.now)
+		if !m.Account.Denied {
+			m.Account.Hurry()
+		}
 	case m.link == nil || !m.link.secured:
 	case a.Lost != nil:
 		m.Protocol.Lose(a.Lost)
@@ -119,7 +126,7 @@ func (m *Machine) hangUp() {
 	}
 	clean := errors.Is(s.End, protocol.ErrClean)
 	if clean && m.now.Before(l.ticketBy) && m.now.Before(s.LeaveBy) {
-		m.out.Due = protocol.Earliest(m.now, l.ticketBy, s.LeaveBy)
+		m.out.Due = backoff.Earliest(m.now, l.ticketBy, s.LeaveBy)
 		return
 	}
 	end := s.End
@@ -128,7 +135,7 @@ func (m *Machine) hangUp() {
 	}
 	m.out.HangUp, m.out.Clean, m.out.CancelDial = end, clean, true // a probe must not hold up the next dial
 	m.countEviction(s)
-	m.Router.Closed(m.now, l.Outcome, end)
+	m.Router.Closed(m.now, l.Outcome, end, s.Mute && s.Unheard || errors.Is(end, failure.ErrLinkDead))
 	m.detach(false)
 
 	redial, hungUp := errors.Is(end, failure.ErrRedial), errors.Is(end, failure.ErrHungUp)
@@ -140,20 +147,32 @@ func (m *Machine) hangUp() {
 	if l.accepted && (useful || m.now.Sub(s.Accepted) >= steadyAfter) {
 		m.Router.Reset()
 	}
+	asked := errors.Is(end, protocol.ErrClean) || errors.Is(end, failure.ErrBudget)
+	if l.accepted && (useful || asked && !s.Mute) {
+		m.Account.Recovered()
+	}
 	kind, why := fate.Failed, m.explain(l, end)
 	if l.accepted {
 		kind = fate.Disconnected
 	}
-	if redial || errors.Is(end, protocol.ErrClean) || errors.Is(end, failure.ErrBudget) {
-		if m.Router.Prefer(l.Broker); l.accepted {
+	switch {
+	case redial || asked:
+		if s.Mute && !redial { // the caller gave up before the protocol would have
+			m.Router.Prefer(l.Broker + 1)
+			m.Account.Failed(false, m.cfg.MaxWait, m.chance.Float64())
+		} else if !l.accepted { // for an accepted one that is done, and a probe may since have found a better
+			m.Router.Prefer(l.Broker)
+		}
+		if l.accepted {
 			m.Tell(fate.Report{Kind: kind, Err: why})
 		}
-		return
+	case !l.accepted && m.Router.Disappointed(l.Outcome):
+	default:
+		if !l.accepted || !hungUp || m.Account.Frugal() { // a broker that hangs up is at least alive, for a while
+			m.Router.Prefer(l.Broker + 1)
+		}
+		m.onFailure(kind, why)
 	}
-	if !l.accepted || !hungUp { // a broker that hangs up is at least alive
-		m.Router.Prefer(l.Broker + 1)
-	}
-	m.onFailure(kind, why)
 }
 
 // explain says why l ended, or returns nil if that was asked for.
@@ -170,18 +189,4 @@ func (m *Machine) explain(l *link, end error) error {
 		end = fmt.Errorf("%w; if that port is for WebSockets, use wss://", end)
 	}
 	return fmt.Errorf("%s: %w", m.Router.Brokers[l.Broker].URL, end)
-}
-
-// onFailure schedules the next dial. A denial also reaches the callers.
-func (m *Machine) onFailure(kind fate.Kind, err error) {
-	if m.stop.leaving() && m.failure != nil {
-		return // a dial cut short says less than one that ran its course
-	}
-	m.failure = err
-	m.Router.BackOff(m.now, err)
-	if m.Tell(fate.Report{Kind: kind, Err: err}); errors.Is(err, failure.ErrDenied) {
-		m.fail(err, forBroker)
-		m.stopWork(err)
-	}
-	m.sweep(queueing)
 }

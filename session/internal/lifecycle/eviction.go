@@ -10,14 +10,20 @@ import (
 	"example.com/dormouse/session/internal/protocol"
 )
 
-// A client that is thrown off this often, each time within shortLived and for
-// no message's sake, probably shares its id.
-const maxEvictions, shortLived = 3, 2 * time.Minute
+// A client that is thrown off again and again, each time within shortLived and for no
+// message's sake, probably shares its id. A broker's word for that counts twice, and a
+// bare hang-up counts only while every dial in between is answered.
+const maxEvictions, shortLived = 6, 2 * time.Minute
 
 // countEviction looks at a connection that has ended.
 func (m *Machine) countEviction(s protocol.Status) {
-	hungUp := errors.Is(s.End, failure.ErrHungUp) && !errors.Is(s.End, failure.ErrRedial) && s.Unanswered == 0
-	if !s.Accepted.IsZero() && (hungUp || failure.HasReason(s.End, packet.SessionTakenOver)) && m.now.Sub(s.Accepted) <= shortLived {
+	switch {
+	case s.Accepted.IsZero(), errors.Is(s.End, protocol.ErrClean) && s.Cause == nil:
+		m.evictions = 0
+	case m.now.Sub(s.Accepted) > shortLived:
+	case failure.HasReason(s.End, packet.SessionTakenOver):
+		m.evictions += 2
+	case errors.Is(s.End, failure.ErrHungUp) && !errors.Is(s.End, failure.ErrRedial) && s.Unanswered == 0:
 		m.evictions++
 	}
 }
@@ -27,5 +33,5 @@ func (m *Machine) evicted() error {
 	if m.evictions < maxEvictions {
 		return nil
 	}
-	return fmt.Errorf("%w: the broker keeps ending this client's connection: another client probably uses the id %q, as a cloned card would; give each its own", failure.ErrStalled, m.cfg.ClientID)
+	return fmt.Errorf("%w: the broker keeps ending this client's connection, and at once accepts the next: another client probably uses the id %q, as a cloned card would; give each its own", failure.ErrStalled, m.cfg.ClientID)
 }

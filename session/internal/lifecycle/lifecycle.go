@@ -20,9 +20,11 @@ package lifecycle
 import (
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
@@ -38,6 +40,7 @@ const (
 	// CheckEvery is how often a client that is awake looks for what raises no event.
 	CheckEvery = time.Second
 	syncEvery  = 5 * time.Second // bounds the QoS 1 messages repeated after a power cut
+	maxWarned  = 256             // as many as there can be subscriptions
 	maxStall   = 1024            // how much of a stall's text is stored
 )
 
@@ -50,9 +53,10 @@ type Machine struct {
 	// Interval is CheckEvery, unless a simulation has no need to look so often.
 	Interval time.Duration
 
-	cfg *settings.Client
-	now time.Time
-	out Actions
+	cfg    *settings.Client
+	chance *rand.Rand
+	now    time.Time
+	out    Actions
 
 	awake, closed bool
 	stop          *stop          // nil unless Sleep or Close is under way
@@ -60,7 +64,7 @@ type Machine struct {
 	link          *link          // nil exactly when the protocol has no connection
 	version       packet.Version // of the last that was accepted
 	acknowledged  time.Time      // see Status
-	evictions     int            // connections in a row that another client may have taken over
+	evictions     int            // the evidence that another client keeps taking over
 	failure       error          // why the last connection failed
 
 	calls    []*Call
@@ -71,9 +75,11 @@ type Machine struct {
 	look, collecting    bool       // for deposits, and them
 	collected           bool       // some have been since the wake
 	nextCheck, nextSync time.Time
+	checked             bool // in this round
 
 	waiting, deferred bool // messages are; the budget is holding something back
 
+	warned      []string
 	stall       error  // as last reported
 	storedStall string // as the state folder has it
 }
@@ -98,7 +104,7 @@ type Actions struct {
 
 // New returns a machine that is asleep.
 func New(cfg *settings.Client, saved persist.SessionState, recall func(url string) persist.Broker, meter persist.Meter, chance *rand.Rand) *Machine {
-	m := &Machine{Protocol: protocol.New(cfg, saved), Router: route.New(cfg, saved, recall, chance), Interval: CheckEvery, cfg: cfg, storedStall: saved.Stall}
+	m := &Machine{Protocol: protocol.New(cfg, saved), Router: route.New(cfg, saved, recall, chance), Interval: CheckEvery, cfg: cfg, chance: chance, storedStall: saved.Stall}
 	m.Account, m.allowance = budget.Open(meter, cfg.Budget, cfg.BillingDay), m.Router.Path().Patience()
 	return m
 }
@@ -127,13 +133,14 @@ func (m *Machine) wake() {
 	m.nextCheck, m.nextSync = m.now.Add(m.Interval), m.now.Add(syncEvery)
 	m.woken, m.allowance = m.now, m.Router.Path().Patience()
 	m.Router.Reset()
+	m.Router.Doubt = m.Account.Wasted > 0
 	m.Protocol.TryAgain()
 	m.Protocol.Inbox.Rest(false)
 }
 
 // Check reports whether it is time for the owner to call Advise and Observe.
 func (m *Machine) Check() bool {
-	if !m.awake || m.now.Before(m.nextCheck) {
+	if m.checked = m.awake && !m.now.Before(m.nextCheck); !m.checked {
 		return false
 	}
 	m.nextCheck, m.look = m.now.Add(m.Interval), true
@@ -166,8 +173,11 @@ func (m *Machine) Advance() protocol.Actions {
 	if s := m.Protocol.Status(); !s.Accepted.IsZero() {
 		if m.acknowledged = s.Acknowledged; !m.link.accepted {
 			m.onAccepted(s)
-		} else if m.now.Sub(s.Accepted) > shortLived {
+		} else if age := m.now.Sub(s.Accepted); age > askAgain && s.Refused && m.cfg.Outlast && m.stop == nil {
+			m.Protocol.Reconnect()
+		} else if age > shortLived {
 			m.evictions = 0
+			m.Account.Recovered()
 		}
 	}
 	if !m.stop.closing() {
@@ -191,7 +201,7 @@ func (m *Machine) Settle() Actions {
 	}
 	m.finishStop()
 	// What other processes have stored can leave as early data too.
-	if m.awake && m.link == nil && m.dial == nil && !m.stop.leaving() && (m.collected || !m.look && !m.collecting) && m.mayDial() {
+	if m.awake && m.link == nil && m.dial == nil && !m.stop.leaving() && (m.collected || !m.look && !m.collecting) && m.mayDial() && !m.resting() {
 		m.startDial(m.Router.Plan(m.now))
 	}
 	m.relay()
@@ -208,18 +218,18 @@ func (m *Machine) due() time.Time {
 	}
 	due := m.out.Due
 	if s := m.stop; s != nil {
-		due = protocol.Earliest(m.now, due, s.workBy, s.leaveBy, s.closeBy)
+		due = backoff.Earliest(m.now, due, s.workBy, s.leaveBy, s.closeBy)
 	}
 	looking, waiting := m.look && !m.collecting && !m.stop.leaving(), m.Protocol.Inbox.Running == nil && !m.Protocol.Inbox.Idle() && !m.stop.closing()
 	if looking || waiting || m.out.HangUp != nil { // this round has made work for the next
 		due = m.now.Add(time.Microsecond)
 	}
 	if m.awake {
-		due = protocol.Earliest(m.now, due, m.nextCheck, m.Router.RetryAt())
+		due = backoff.Earliest(m.now, due, m.nextCheck, m.Router.RetryAt())
 	}
 	for _, c := range m.calls {
 		if c.patience > 0 {
-			due = protocol.Earliest(m.now, due, m.patienceEnds(c))
+			due = backoff.Earliest(m.now, due, m.patienceEnds(c))
 		}
 	}
 	return due
@@ -231,11 +241,18 @@ func (m *Machine) relay() {
 	}
 }
 
-// Tell passes a report on, and answers the calls that were waiting for it.
+// Tell passes a report on, and answers the calls that were waiting for it. It
+// leaves out a warning that is among the last few.
 func (m *Machine) Tell(r fate.Report) {
+	if r.Kind == fate.Warning {
+		if slices.Contains(m.warned, r.Err.Error()) {
+			return
+		}
+		m.warned = append(m.warned[max(0, len(m.warned)-maxWarned):], r.Err.Error())
+	}
 	m.out.Reports = append(m.out.Reports, r)
 	if r.Kind == fate.Unsubscribed {
-		m.fail(r.Err, waking|running)
+		m.refuse(r.Err, waking|running)
 	}
 	for _, receipt := range m.receipts {
 		receipt.note(r)
@@ -253,7 +270,7 @@ func (m *Machine) reportStall() {
 		m.Tell(fate.Report{Kind: fate.Recovered})
 	}
 	m.stall = err
-	if err == nil && errors.Is(m.failure, failure.ErrDenied) {
+	if err == nil && errors.Is(m.failure, failure.ErrDenied) && (m.storedStall == "" || m.Account.Rest(m.cfg.MaxWait) == 0) {
 		err = m.failure
 	}
 	if err != nil {

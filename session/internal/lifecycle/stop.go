@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"example.com/dormouse/internal/clock/backoff"
 	"example.com/dormouse/session/fate"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol"
@@ -57,8 +58,8 @@ func (m *Machine) Sleep(c *Call, deadline time.Time, limited bool) {
 	if !deadline.IsZero() {
 		// The disconnect comes out of the caller's time, a fifth of it at most.
 		workBy := deadline.Add(-min(max(deadline.Sub(m.now), 0)/5, lateDisconnect))
-		s.workBy = protocol.Earliest(time.Time{}, s.workBy, workBy)
-		s.leaveBy = protocol.Earliest(time.Time{}, s.leaveBy, workBy.Add(max(deadline.Sub(workBy), route.MinBackoff)))
+		s.workBy = backoff.Earliest(time.Time{}, s.workBy, workBy)
+		s.leaveBy = backoff.Earliest(time.Time{}, s.leaveBy, workBy.Add(max(deadline.Sub(workBy), route.MinBackoff)))
 	}
 	m.wait(c, sleeping, never)
 	switch m.look = m.awake; {
@@ -84,7 +85,7 @@ func (m *Machine) stopWork(cause error) {
 	if !s.leaveBy.IsZero() && !s.leaveBy.After(m.now) {
 		s.leaveBy = m.now.Add(lateDisconnect)
 	}
-	s.leaveBy = protocol.Earliest(m.now, s.leaveBy, m.now.Add(max(protocol.MaxDisconnect, m.Router.Path().Allowance())))
+	s.leaveBy = backoff.Earliest(m.now, s.leaveBy, m.now.Add(max(protocol.MaxDisconnect, m.Router.Path().Allowance())))
 	m.Protocol.Inbox.Rest(true)
 }
 

@@ -13,17 +13,13 @@ import (
 	"example.com/dormouse/session/internal/route"
 )
 
-// guessedLimits govern the first packets to a gateway never met, which holds back
-// what its broker has no room for.
-var guessedLimits = persist.Limits{Receive: 1, Window: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
-
 // Connect starts a connection, with what is remembered of its broker, which it adds to.
 // What the machine writes before Secured may leave as early data.
 func (m *Machine) Connect(p Peer, broker *route.Broker, b Backlog) {
 	if m.oneStream && !p.Gateway {
 		p.Streams = 1
 	}
-	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: guessedLimits}
+	c := &conn{Peer: p, began: m.now, broker: broker, streams: make([]stream, p.Streams), limits: message.Guessed()}
 	c.unacked, c.bindings, c.requests = make(map[uint16]*outgoing), make(map[string]*binding), make(map[uint16]request)
 	c.isolating, c.shed = m.saved.Strikes != 0, make(map[string]bool)
 	m.conn = c
@@ -85,6 +81,7 @@ func (m *Machine) connectPacket() *packet.Connect {
 		CleanStart: !c.persistent,
 		KeepAlive:  uint16(message.Seconds(cfg.KeepAlive)),
 		Properties: cfg.Properties.Connect,
+		Will:       message.ToWill(cfg.Will, cfg.WillDelay),
 	}
 	p.Properties.ReceiveMaximum = m.receiveMaximum()
 	p.Properties.MaximumPacketSize = uint32(cfg.MaxIncoming)
@@ -94,11 +91,7 @@ func (m *Machine) connectPacket() *packet.Connect {
 	if !c.Gateway {
 		p.Properties.TopicAliasMaximum = maxAliases
 	}
-	if p.SetLogin(c.Login); cfg.Will != nil {
-		w := message.ToPublish(cfg.Will)
-		w.Properties.WillDelay = cfg.WillDelay
-		p.Will = &packet.Will{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain, Properties: w.Properties}
-	}
+	p.SetLogin(c.Login)
 	return p
 }
 
@@ -109,7 +102,7 @@ func (m *Machine) receiveMaximum() uint16 {
 func (m *Machine) onConnack(p *packet.Connack) {
 	c := m.conn
 	if c.isAccepted() {
-		m.Lose(brokenProtocol("a second CONNACK"))
+		m.Lose(failure.Breach("a second CONNACK"))
 		return
 	}
 	c.broker.Flight++
@@ -132,6 +125,9 @@ func (m *Machine) onConnack(p *packet.Connack) {
 	c.keepAlive = keepAlive
 	c.tentative = nil
 	c.lastMessage, c.resumed = m.now, p.SessionPresent
+	if asked := message.Seconds(m.cfg.SessionExpiry); c.persistent && p.Properties.SessionExpiry.Or(asked) < asked {
+		m.warn(fmt.Errorf("the broker keeps a session for only %v: after a longer sleep, what it held for this client is lost", time.Duration(p.Properties.SessionExpiry.Or(0))*time.Second))
+	}
 	m.limitSubscriptions(&p.Properties)
 	if m.announce(); !c.pipelining {
 		m.resumeSession()
@@ -152,7 +148,7 @@ func (m *Machine) loseSession() {
 
 func (m *Machine) onRefusal(p *packet.Connack) {
 	c := m.conn
-	err := fmt.Errorf("the broker refused the connection: %w", failure.Reason(p.Reason, p.Properties.ReasonString))
+	err := failure.Referring(fmt.Errorf("the broker refused the connection: %w", failure.Reason(p.Reason, p.Properties.ReasonString)), &p.Properties)
 	switch {
 	case p.Reason == packet.UnsupportedVersion && m.cfg.Version == 0 && c.version == packet.V5:
 		c.broker.Version, c.broker.Limits = uint8(packet.V311), persist.Limits{}

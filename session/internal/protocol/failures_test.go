@@ -16,7 +16,7 @@ func TestASubscriptionOutlastsARefusalThatMayPass(t *testing.T) {
 	for _, reason := range []packet.Reason{packet.UnspecifiedError, packet.ImplementationError, packet.QuotaExceeded} {
 		for _, anew := range []bool{false, true} {
 			m := connected(t, Peer{Streams: 1}, packet.V311)
-			answer(m, packet.Success)
+			answer(m, packet.Reason(2)) // granted
 			redial := func() { m.Disconnected(false); m.Connect(Peer{Streams: 1}, met(packet.V311), Backlog{}); m.Secured() }
 			if m.saved.Subscribed = false; anew {
 				_, err := m.Subscribe(m.subs[0].Subscription, ignore)

@@ -52,7 +52,7 @@ func (m *Machine) failBirth(cause error) {
 func (m *Machine) onAuth(p *packet.Auth) {
 	switch c := m.conn; {
 	case c.Login.AuthMethod == "" || c.isAccepted() && !c.reauthenticating:
-		m.Lose(brokenProtocol("unexpected AUTH"))
+		m.Lose(failure.Breach("unexpected AUTH"))
 	case p.Reason == packet.Success:
 		c.reauthenticating = false
 	default:

@@ -11,6 +11,7 @@ import (
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/protocol/inbox"
 	"example.com/dormouse/session/internal/protocol/message"
 )
@@ -200,7 +201,7 @@ func (m *Machine) resolveAlias(stream int, p *packet.Publish) bool {
 	switch {
 	case alias == 0:
 	case alias > maxAliases || p.Topic == "" && named[alias] == "":
-		m.Lose(brokenProtocol(fmt.Sprintf("unknown topic alias %d", alias)))
+		m.Lose(failure.Breach(fmt.Sprintf("unknown topic alias %d", alias)))
 		return false
 	case p.Topic == "":
 		p.Topic = named[alias]

@@ -115,6 +115,11 @@ func (m *Machine) reportSent(kind fate.Kind, id persist.ID, topic string, why er
 	m.reports = append(m.reports, fate.Report{Kind: kind, Err: why, Count: 1, ID: id, Topic: topic, Own: id == 0})
 }
 
+// warn tells of something that the broker has stated.
+func (m *Machine) warn(err error) {
+	m.reports = append(m.reports, fate.Report{Kind: fate.Warning, Err: err})
+}
+
 // Connected reports whether there is a connection, accepted or not.
 func (m *Machine) Connected() bool { return m.conn != nil }
 
@@ -138,6 +143,8 @@ func (m *Machine) Status() Status {
 		s.Ready, s.Reading, s.Renew = c.ready(), c.end == nil && m.reading(), c.renew
 		s.Received, s.Kept, s.Behind = c.received, uint64(c.collected), len(c.requests)+len(c.pings) > 0
 		s.End, s.Cause, s.LeaveBy = c.end, c.cause, c.leaveBy
+		s.Mute = !c.silence.IsZero() && m.now.Sub(c.silence) > m.cfg.AckTimeout/2+c.allowance
+		s.Unheard, s.Refused = c.unheard, c.refused
 	}
 	return s
 }
@@ -195,11 +202,11 @@ func (m *Machine) Receive(stream int, p packet.Packet) {
 		m.onAuth(p)
 		return
 	case *packet.Disconnect:
-		m.Lose(failure.Disconnected(p.Reason, p.Properties.ReasonString))
+		m.Lose(failure.Referring(failure.Disconnected(p.Reason, p.Properties.ReasonString), &p.Properties))
 		return
 	}
 	if !c.isAccepted() {
-		m.Lose(brokenProtocol(p.Type().String() + " before CONNACK"))
+		m.Lose(failure.Breach(p.Type().String() + " before CONNACK"))
 		return
 	}
 	switch p := p.(type) {
@@ -226,7 +233,7 @@ func (m *Machine) Receive(stream int, p packet.Packet) {
 			c.pingAnswered, c.lastMessage = true, m.now
 		}
 	default:
-		m.Lose(brokenProtocol("unexpected " + p.Type().String()))
+		m.Lose(failure.Breach("unexpected " + p.Type().String()))
 	}
 }
 
@@ -263,6 +270,7 @@ func (m *Machine) Lose(err error) {
 	default:
 		c.end = err
 		m.hurrySweep(err)
+		m.heed(err)
 		if errors.Is(err, failure.ErrHungUp) {
 			m.onHangUp(err)
 		}
@@ -281,8 +289,4 @@ func (m *Machine) Disconnected(unseen bool) {
 	m.qos0.putBack(m.conn.tentative)
 	m.orphan()
 	m.conn = nil
-}
-
-func brokenProtocol(what string) error {
-	return errors.New("the broker broke the MQTT protocol: " + what)
 }

@@ -179,6 +179,7 @@ func (m *Machine) offer(r *persist.Record) bool {
 	// EMQX drops a QoS 2 duplicate whose first copy never reached it.
 	p.Dup = r.Sent && (r.QoS == 1 || c.Gateway || !c.QUIC && !c.Fallback && r.ID > m.saved.Refusals.Passed)
 	c.sendPublish(binding.stream, &p, size)
+	c.broker.Sent(m.now)
 	m.putOffPing(binding.stream)
 	m.noteExpiry(r.ID, &r.Message)
 
@@ -266,7 +267,7 @@ func (m *Machine) onAck(a *packet.Ack) {
 	case o.moot:
 		m.complete(o)
 	case a.Kind == packet.TypePubrec && o.QoS != 2:
-		m.Lose(brokenProtocol("PUBREC where PUBACK was due"))
+		m.Lose(failure.Breach("PUBREC where PUBACK was due"))
 	case a.Kind == packet.TypePubrec && (!a.Reason.Failed() || a.Reason == packet.PacketIDInUse):
 		// Once PUBREL leaves, sending PUBLISH again would be a second message.
 		o.released = true

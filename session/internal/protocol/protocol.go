@@ -88,4 +88,7 @@ type Status struct {
 	End     error     // set once the connection is over; ErrClean after a clean disconnect
 	Cause   error     // the failure that a clean disconnect was over, if any
 	LeaveBy time.Time // the deadline of that disconnect
+
+	Mute, Unheard bool // an answer has long been owed; by the transport too
+	Refused       bool // a subscription was, and is kept for the next connection
 }

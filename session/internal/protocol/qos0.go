@@ -133,6 +133,7 @@ func (m *Machine) offerQoS0() bool {
 		return false
 	}
 	c.sendPublish(binding.stream, &p, size)
+	c.broker.Sent(m.now)
 	m.noteExpiry(0, &msg)
 	c.pin(binding, size)
 	c.prune(binding)

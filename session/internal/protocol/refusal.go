@@ -152,6 +152,9 @@ func (m *Machine) onIgnored(o *outgoing, cause error) {
 // onRefused takes the broker's refusal of o.
 func (m *Machine) onRefused(o *outgoing, how manner, reason error) {
 	c, r := m.conn, Rejection{o.ID, o.Topic, reason}
+	if how == byHangingUp && c.broker.Gap < time.Second {
+		c.broker.Unpaced()
+	}
 	if m.expected(&o.Record) == 0 {
 		m.leaveUndecided(refusal{r, how, o.serial})
 		m.decide(c.newestAccepted, "") // a later message may have been answered first

@@ -227,7 +227,9 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 	case failed && slices.Contains(m.subs, r.sub):
 		m.refuse(r.sub, failure.Reason(reasons[0], text))
 	default:
-		r.sub.asked = false
+		if r.sub.asked = false; !failed && len(reasons) > 0 && uint8(reasons[0]) < r.sub.QoS {
+			m.warn(fmt.Errorf("the broker grants %q only QoS %d, not %d: at 0 it keeps nothing for a sleeping client, and at 1 it may repeat a message", r.sub.Filter, reasons[0], r.sub.QoS))
+		}
 	}
 	m.noteSubscribed()
 }
@@ -236,8 +238,12 @@ func (m *Machine) onAnswer(id uint16, reasons []packet.Reason, text string) {
 // one that the broker may hold messages for outlasts a refusal that may pass.
 func (m *Machine) refuse(s *subscription, reason *failure.ReasonError) {
 	s.err = fmt.Errorf("subscription to %q %w: %w", s.Filter, failure.ErrRejected, reason)
-	m.reports = append(m.reports, fate.Report{Kind: fate.Unsubscribed, Topic: s.Filter, Err: s.err})
-	if r := packet.Reason(reason.Code); (s.again || !s.asked) && (failure.IsVague(r) || failure.IsOutage(r)) {
+	r := packet.Reason(reason.Code)
+	kept := (s.again || !s.asked) && (m.cfg.Outlast || failure.IsVague(r) || failure.IsOutage(r))
+	if kept && m.cfg.Outlast {
+		s.err = failure.Mark(s.err, failure.ErrStalled)
+	}
+	if m.reports = append(m.reports, fate.Report{Kind: fate.Unsubscribed, Topic: s.Filter, Err: s.err}); kept {
 		s.asked, m.conn.refused = false, true
 		return
 	}

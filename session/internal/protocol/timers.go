@@ -22,7 +22,7 @@ func (m *Machine) Advance() time.Time {
 		conn = m.advanceConn()
 	}
 	retry, known := m.Inbox.Due()
-	return Earliest(m.now, conn, retry, known)
+	return backoff.Earliest(m.now, conn, retry, known)
 }
 
 func (m *Machine) advanceConn() time.Time {
@@ -55,7 +55,7 @@ func (m *Machine) advanceConn() time.Time {
 	if m.busy() || c.rewind && len(c.unacked) == 0 || m.out.Requeue {
 		soon = m.now.Add(time.Microsecond)
 	}
-	return Earliest(m.now, ping, quiet, soon, m.round.resumeAt, m.watchAnswers())
+	return backoff.Earliest(m.now, ping, quiet, soon, m.round.resumeAt, c.broker.Turn(), m.watchAnswers())
 }
 
 // limit is how long an answer may take.
@@ -144,14 +144,4 @@ func (m *Machine) Ping() {
 	c.send(control, &packet.Pingreq{})
 	c.pings = append(c.pings, c.streams[control].unanswered)
 	c.needsPing = false
-}
-
-// Earliest returns the first of the times that are after now, or zero.
-func Earliest(now time.Time, times ...time.Time) (first time.Time) {
-	for _, t := range times {
-		if t.After(now) && (first.IsZero() || t.Before(first)) {
-			first = t
-		}
-	}
-	return first
 }

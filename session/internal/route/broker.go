@@ -15,6 +15,7 @@ type Broker struct {
 
 	learning
 	pace time.Duration // NextHeld, as the connection began
+	turn time.Time     // see Turn
 }
 
 // Each lesson lasts for so many connections, and is then put to the test again.
@@ -31,13 +32,13 @@ const (
 
 func (b *Broker) doubts(lasts uint64) bool { return b.Flight%lasts == 0 }
 
-func (b *Broker) route(now time.Time, failures int) Route {
-	// Connections may keep failing at an address that still shakes hands.
-	failing, left := failures > 1, b.SkipQUICUntil.Sub(now)
+// route doubts the address of a client that is failing, since one may shake hands and do no more.
+func (b *Broker) route(now time.Time, failing bool) Route {
+	left := b.SkipQUICUntil.Sub(now)
 	return Route{
 		Path: Path(b.Path), Timeout: Path(b.Path).dial(), Address: b.Address, Shuffle: failing,
 		Recall:    b.Address.IsValid() && !b.doubts(addressLasts) && !failing,
-		TLSFirst:  b.SkipQUIC > 0 && left > 0 && left <= skipQUICFor,
+		TLSFirst:  b.SkipQUIC > 0 && (left > 0 && left <= skipQUICFor || b.Stalls >= maxStalls),
 		AskToPack: b.Packs || b.doubts(plainLasts),
 	}
 }
@@ -61,5 +62,31 @@ func (b *Broker) learn(now time.Time, o Outcome) {
 	}
 	if b.Path.Timeouts = 0; !o.Fallback { // a TCP handshake is too small to time QUIC's by
 		(*Path)(&b.Path).learn(o.Answer)
+	}
+}
+
+// maxStalls is how many connections in a row may shake hands and then fall silent, before
+// that is taken for the transport's fault: some firewalls pass the start of each flow.
+const maxStalls = 2
+
+// judge takes the end of a connection.
+func (b *Broker) judge(now time.Time, o Outcome, stalled bool) {
+	switch {
+	case !stalled && !o.Fallback:
+		b.Stalls = 0
+	case !stalled:
+	case b.Stalls+1 < maxStalls:
+		b.Stalls++
+	case o.Kind == reach.QUIC:
+		b.Stalls, b.SkipQUIC, b.SkipQUICUntil = maxStalls, skipQUICTimes, now.Add(skipQUICFor).Truncate(time.Second)
+	default:
+		b.Stalls, b.SkipQUIC = 0, 0
+	}
+}
+
+// silent takes a dial that got no answer. So a single stall before it was an outage.
+func (b *Broker) silent() {
+	if (*Path)(&b.Path).timedOut(); b.Stalls < maxStalls {
+		b.Stalls = 0
 	}
 }

@@ -26,8 +26,10 @@ const (
 	MinBackoff = 250 * time.Millisecond
 	// MaxBackoff is the longest wait before any.
 	MaxBackoff = 30 * time.Second
-	// probeEvery is how often a client that fell back to TLS tries QUIC again.
-	probeEvery = 5 * time.Minute
+	// A connected client looks for a better way after probeFirst, and then less and less often.
+	probeFirst, probeEvery = 5 * time.Minute, time.Hour
+	// awayLasts is how many dials begin with a later broker, before one begins with the first.
+	awayLasts = 16
 	// restartTakes is how long a fleet may take to return to a restarted server.
 	restartTakes = time.Minute
 )
@@ -41,7 +43,9 @@ type Plan struct {
 	Restart time.Duration
 	// Window is how many bytes the server may send ahead, if there is a budget.
 	Window uint64
-	// Probe only tests whether QUIC works again. It carries no MQTT.
+	// Frugal has a silent server asked only a few times.
+	Frugal bool
+	// Probe only tests whether a better way works again. It carries no MQTT.
 	Probe bool
 }
 
@@ -54,6 +58,7 @@ type Route struct {
 	Recall    bool           // that is tried before the name is looked up
 	Shuffle   bool           // what the name yields is tried in any order
 	TLSFirst  bool           // UDP is taken to be blocked
+	OnlyQUIC  bool           // TLS is what a probe is to improve on
 	AskToPack bool           // over TLS too, where another server may mind
 }
 
@@ -79,12 +84,17 @@ type Router struct {
 	Preferred string // the URL to dial first
 	Floor     time.Time
 
+	// Doubt says that the last wake failed.
+	Doubt bool
+
 	cfg        *settings.Client
 	chance     *rand.Rand
 	failures   int  // in a row
 	denied     bool // the last needs mending by someone
 	retryAt    time.Time
 	probeAt    time.Time
+	probes     int    // since the client was last settled on its best way
+	trial      string // unless empty, the broker to go back to if an earlier one disappoints
 	restartEnd time.Time
 }
 
@@ -109,10 +119,16 @@ func (r *Router) Plan(now time.Time) *Plan {
 	if now.Before(r.retryAt) {
 		return nil
 	}
+	if best := &r.Brokers[0]; r.first() == 0 {
+		best.Away = 0
+	} else if best.Away++; best.Away > awayLasts {
+		best.Away = 0
+		r.try(0)
+	}
 	p := &Plan{Floor: r.Floor, Restart: r.restartEnd.Sub(now)}
 	for n := range r.Brokers {
 		i := (r.first() + n) % len(r.Brokers)
-		route := r.Brokers[i].route(now, r.failures)
+		route := r.Brokers[i].route(now, r.failures > 1 || r.Doubt)
 		if route.Broker = i; len(r.Brokers) > 1 {
 			// Each wake must reach every broker, however long the first has been down.
 			route.Path.Timeouts = min(route.Path.Timeouts, uint8(min(r.failures, maxDoublings)))
@@ -125,29 +141,67 @@ func (r *Router) Plan(now time.Time) *Plan {
 	return p
 }
 
-// Probe returns, now and then, a test of whether a client that fell back can return.
+// try prefers an earlier broker, on trial.
+func (r *Router) try(broker int) {
+	r.trial = r.Preferred
+	r.Prefer(broker)
+}
+
+// Disappointed takes a connection that was not accepted. If its broker was on trial, it
+// goes back to the one that worked, and reports true.
+func (r *Router) Disappointed(o Outcome) bool {
+	trial := r.trial
+	if r.trial = ""; trial == "" || trial == r.Brokers[o.Broker].URL {
+		return false
+	}
+	r.Preferred = trial
+	return true
+}
+
+// Probe returns, now and then, a test of whether a connected client could do better: at an
+// earlier broker, or over QUIC.
 func (r *Router) Probe(now time.Time, current Outcome) *Plan {
-	if !current.Fallback || !current.Address.IsValid() || now.Before(r.probeAt) {
+	if now.Before(r.probeAt) {
 		return nil
 	}
+	p := &Plan{Floor: r.Floor, Probe: true, Frugal: true}
+	for i := range current.Broker + 1 {
+		route := r.Brokers[i].route(now, i < current.Broker)
+		route.Broker, route.Path.Timeouts, route.OnlyQUIC = i, 0, i == current.Broker
+		if route.Timeout, route.TLSFirst = route.Path.dial()/2, route.TLSFirst && !route.OnlyQUIC; !route.OnlyQUIC || current.Fallback && current.Address.IsValid() {
+			p.Routes = append(p.Routes, route)
+		}
+	}
+	if r.probes++; len(p.Routes) == 0 {
+		r.probes, p = 0, nil
+	}
 	r.putOffProbe(now)
-	path := Path(r.Brokers[current.Broker].Path)
-	return &Plan{Floor: r.Floor, Probe: true, Routes: []Route{{Broker: current.Broker, Path: path, Timeout: path.dial() / 2, Address: current.Address}}}
+	return p
+}
+
+// Probed takes a probe that has found a better way than the current.
+func (r *Router) Probed(better, current Outcome) {
+	if better.Broker < current.Broker {
+		r.try(better.Broker)
+	}
 }
 
 // putOffProbe spaces the probes, and more so for a client that has asked for quiet.
 func (r *Router) putOffProbe(now time.Time) {
-	if r.probeAt = now.Add(probeEvery); r.cfg.Quiet() {
+	if r.probeAt = now.Add(backoff.Doubled(probeFirst, r.probes, probeEvery)); r.cfg.Quiet() {
 		r.probeAt = now.Add(skipQUICFor)
 	}
 }
 
 // Dialed learns from a dial.
-func (r *Router) Dialed(now time.Time, o Outcome) {
+func (r *Router) Dialed(now time.Time, o Outcome, probe bool) {
 	for _, i := range o.Silent {
-		(*Path)(&r.Brokers[i].Path).timedOut()
+		r.Brokers[i].silent()
 	}
 	if o.Err != nil {
+		if n := len(o.Silent); n > 0 && !probe { // a short wake may not have reached them all
+			r.Prefer(o.Silent[n-1] + 1)
+		}
 		return
 	}
 	if _, err := netip.ParseAddr(r.cfg.Brokers[o.Broker].Host); err == nil {
@@ -161,13 +215,19 @@ func (r *Router) Dialed(now time.Time, o Outcome) {
 
 // Accepted notes that the broker has accepted a connection.
 func (r *Router) Accepted(o Outcome) {
-	r.restartEnd, r.denied = time.Time{}, false
+	r.restartEnd, r.denied, r.trial, r.Doubt = time.Time{}, false, "", false
 	r.Prefer(o.Broker)
 }
 
-// Closed notes why a connection ended. Some reasons come to a whole fleet at once:
+// Worked reports whether a broker has ever accepted the client.
+func (r *Router) Worked() bool {
+	return slices.ContainsFunc(r.Brokers, func(b Broker) bool { return b.Limits.Known })
+}
+
+// Closed notes why a connection ended, and whether its packets had stopped crossing. Some reasons come to a whole fleet at once:
 // the server or its broker is stopping or full, or has lost its state.
-func (r *Router) Closed(now time.Time, o Outcome, err error) {
+func (r *Router) Closed(now time.Time, o Outcome, err error, stalled bool) {
+	r.Brokers[o.Broker].judge(now, o, stalled)
 	hungUp := errors.Is(err, failure.ErrHungUp) && !errors.Is(err, failure.ErrRedial)
 	shared := hungUp || errors.Is(err, failure.ErrReset) || failure.HasReason(err, packet.ServerShuttingDown) || failure.HasReason(err, packet.ServerBusy)
 	if o.Kind == reach.QUIC && shared {

@@ -39,6 +39,10 @@ type Client struct {
 	Budget     int64 // bytes a month; 0 for no limit
 	BillingDay int
 
+	Outlast bool
+	MaxWait time.Duration
+	Reload  func(*tls.Config) error // may be nil
+
 	Attempts  int     // of a failing handler; 0 for no limit
 	Unmatched Handler // may be nil
 

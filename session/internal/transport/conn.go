@@ -65,16 +65,17 @@ type Conn struct {
 	watch watch
 	quiet quiet
 
-	ahead   uint64 // see route.Plan.Window
-	packs   bool   // see package pack
-	window  window
-	writers []*writer
-	batches chan Batch
-	written chan struct{}
-	moved   atomic.Bool   // part of a packet was read, or a long write advanced
-	whole   atomic.Bool   // a whole packet was
-	passed  atomic.Uint64 // bytes read, and those of long writes
-	partial atomic.Int32  // streams on which part of one has been read
+	ahead    uint64 // see route.Plan.Window
+	packs    bool   // see package pack
+	window   window
+	writers  []*writer
+	batches  chan Batch
+	written  chan struct{}
+	moved    atomic.Bool   // part of a packet was read, or a long write advanced
+	whole    atomic.Bool   // a whole packet was
+	passed   atomic.Uint64 // bytes read, and those of long writes
+	lastRead atomic.Int64  // when a whole one last was, from Started
+	partial  atomic.Int32  // streams on which part of one has been read
 
 	version  packet.Version // 0 until Listen
 	screen   Screen
@@ -263,6 +264,9 @@ func (c *Conn) deliver(b Batch) bool {
 	b.Err = describeClose(b.Err)
 	c.moved.Store(false) // whole packets speak for themselves
 	c.whole.Store(true)
+	if len(b.Packets) > 0 {
+		c.lastRead.Store(int64(time.Since(c.Started)))
+	}
 	select {
 	case c.batches <- b:
 		return true

@@ -20,6 +20,7 @@ type Connector struct {
 	cancelDial context.CancelFunc // of the last
 	heard      atomic.Bool        // a dial has heard from a server since the last check
 
+	idler     idler
 	costlyNAT bool // see keepReachable
 	retests   int  // how often a NAT's limit has been doubted
 
@@ -79,6 +80,7 @@ func (c *Connector) Close(conn *Conn, why error, clean bool) {
 	}
 	conn.close(clean)
 	conn.Stop()
+	c.idler.closed(time.Now(), conn, why)
 	// A NAT that has forgotten a TCP connection drops its next packet, or resets it.
 	unanswered := errors.Is(why, failure.ErrLinkDead) || errors.Is(why, syscall.ECONNRESET)
 	if w := &conn.watch; c.cfg.Quiet() && conn.Kind != QUIC && w.wrote && time.Since(w.heard) >= w.broken && unanswered {

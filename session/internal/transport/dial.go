@@ -45,36 +45,38 @@ func (p *candidate) route() *reach.Route {
 }
 
 func (d *dialer) run(ctx context.Context) Dialed {
-	dial := d.dial
-	if d.Probe {
-		dial = d.probe
-	}
-	c, err := dial(ctx)
+	d.reload()
+	c, err := d.dial(ctx)
 	if err != nil {
 		return Dialed{Final: true, Outcome: route.Outcome{Silent: d.silent, Err: err}}
 	}
 	result := Dialed{Final: true, Outcome: c.outcome}
-	if result.Silent = d.silent; !d.Probe {
+	if result.Silent = d.silent; d.Probe {
+		c.close(true)
+	} else {
 		result.Conn = c
 	}
 	return result
 }
 
-// probe shakes hands over QUIC, and leaves.
-func (d *dialer) probe(ctx context.Context) (*Conn, error) {
-	r := d.newRace(ctx, d.Routes[0])
-	defer r.end()
-	c, err := d.attempt(candidate{endpoint: r.endpoint, broker: r.plan.Broker, over: QUIC, addr: r.plan.Address}, r)
-	if err == nil {
-		c.close(true)
+// reload gives this dial TLS settings of its own, from the files as they are now.
+func (d *dialer) reload() {
+	if d.cfg.Reload == nil {
+		return
 	}
-	return c, err
+	cfg, client := *d.cfg, *d.cfg.Client
+	cfg.Client, client.TLS, d.cfg = &client, client.TLS.Clone(), &cfg
+	if err := client.Reload(client.TLS); err != nil {
+		cfg.Logger.Warn("keeping the certificates as they last were", "err", err)
+	}
 }
 
 // dial tries each broker in turn. The error is failure.ErrDenied only if all were.
 func (d *dialer) dial(ctx context.Context) (_ *Conn, err error) {
-	if d.login, err = d.cfg.Login(ctx); err != nil {
-		return nil, err
+	if !d.Probe { // which must not disturb the login of the connection in use
+		if d.login, err = d.cfg.Login(ctx); err != nil {
+			return nil, err
+		}
 	}
 	var errs []error
 	for _, plan := range d.Routes {
@@ -101,6 +103,7 @@ func (d *dialer) connect(r *race) (*Conn, error) {
 	triedUDP, began := false, time.Now()
 	for p := range d.candidates(r) {
 		triedUDP = triedUDP || p.over == QUIC && p.early
+		p.early = p.early && !d.Probe
 		r.start(p)
 		wg.Go(func() {
 			c, err := d.attempt(p, r)

@@ -20,6 +20,7 @@ type tally struct {
 	sent   []sentPacket // in order
 	bytes  int          // in those
 
+	crossed       uint64
 	latest, least time.Duration
 }
 
@@ -58,6 +59,9 @@ func (t *tally) RecordEvent(event qlogwriter.Event) {
 					t.latest = max(time.Since(t.sent[0].at), 1)
 					t.least = min(t.latest, cmp.Or(t.least, t.latest))
 				}
+				if t.sent[0].size >= large {
+					t.crossed += uint64(t.sent[0].size)
+				}
 				t.sent, t.bytes = t.sent[1:], t.bytes-t.sent[0].size
 			}
 		}
@@ -82,4 +86,14 @@ func (t *tally) inFlight() (bytes int, latest, least time.Duration) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.unsent + t.bytes, t.latest, t.least
+}
+
+// progress returns the bytes of large packets that have crossed, and the age of the oldest that has not.
+func (t *tally) progress() (crossed uint64, waited time.Duration) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if len(t.sent) == 0 {
+		return t.crossed, 0
+	}
+	return t.crossed, time.Since(t.sent[0].at)
 }

@@ -13,6 +13,7 @@ import (
 	"example.com/dormouse/internal/datagram"
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/session/internal/route"
 )
 
 const (
@@ -26,8 +27,6 @@ type quicConn struct {
 	transport *quic.Transport
 	conn      *quic.Conn
 	tally
-
-	packets, bulk uint64 // when a packet was last received
 }
 
 func (d *dialer) quicConfig(t *tally) *quic.Config {
@@ -74,7 +73,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	s := newSocket(udp, r.plan.Path, r.onQUIC)
 	t.dialect.Store(gateway)
 	s.marking, s.trim, s.holder.On = gateway, &t.dialect, early && gateway && d.cfg.Will == nil
-	s.crowded, s.meter = d.Restart > 0, d.cfg.Network.Meter
+	s.crowded, s.frugal, s.meter = d.Restart > 0, d.Frugal, d.cfg.Network.Meter
 	if t.alpn == packet.ALPNPacked {
 		s.hold = longHold
 	}
@@ -160,11 +159,9 @@ func (q *quicConn) hurry() { q.socket.release() }
 // fills its datagrams, so those count once anything has come back.
 func (q *quicConn) traffic() traffic {
 	stats := q.conn.ConnectionStats()
-	if stats.PacketsReceived != q.packets {
-		q.packets, q.bulk = stats.PacketsReceived, q.socket.largeSent.Load()+q.socket.largeReceived.Load()
-	}
+	crossed, waited := q.progress()
 	return traffic{
-		packets: q.packets, bulk: q.bulk * large,
+		packets: stats.PacketsReceived, bulk: crossed + q.socket.largeReceived.Load()*large, repeating: waited > route.MinResend+4*stats.SmoothedRTT,
 		putOff: q.socket.turn.told.Load(), roundTrip: max(stats.SmoothedRTT, stats.LatestRTT),
 	}
 }

@@ -37,7 +37,7 @@ func (c *Connector) Check(now time.Time, conn *Conn, listening bool) (a route.Ad
 	}
 	// Another router means another NAT. Waiting for the check bounds what a
 	// busy kernel costs.
-	a.Ping, conn.rerouted = a.Ping || conn.rerouted, false
+	a.Ping, conn.rerouted = a.Ping || conn.rerouted || c.idler.due(now, conn), false
 	return a
 }
 

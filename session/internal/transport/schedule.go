@@ -120,7 +120,7 @@ func (s *schedule) tryEach(addrs ...netip.AddrPort) bool {
 
 // fallBack starts the other transport to each address that has had only the primary.
 func (s *schedule) fallBack() {
-	if s.Kind != QUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
+	if s.Kind != QUIC || s.plan.OnlyQUIC || s.fallen == len(s.addrs) || !s.wait(s.patience) {
 		return
 	}
 	for heard := s.lastQUIC(); s.running.Load() > 0 && time.Since(heard) < s.plan.Path.Fallback(); heard = s.lastQUIC() {

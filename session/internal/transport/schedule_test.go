@@ -64,7 +64,7 @@ func TestTheFallbackFollowsSilenceInThePathsTimeAndARefusalAtOnce(t *testing.T) 
 
 func TestTheIdleTimeoutExceedsTheKeepAlive(t *testing.T) {
 	for _, keepAlive := range []time.Duration{0, time.Minute, math.MaxUint16 * time.Second} {
-		if idle := (&dialer{cfg: &Config{Client: &settings.Client{KeepAlive: keepAlive}}}).quicConfig(new(tally)).MaxIdleTimeout; idle <= keepAlive*3/2 {
+		if idle := (&dialer{Plan: new(route.Plan), cfg: &Config{Client: &settings.Client{KeepAlive: keepAlive}}}).quicConfig(new(tally)).MaxIdleTimeout; idle <= keepAlive*3/2 {
 			t.Errorf("the idle timeout is %v for a keep-alive of %v", idle, keepAlive)
 		}
 	}

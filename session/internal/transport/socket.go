@@ -26,6 +26,8 @@ const (
 	// openWait is how long the server's first answer waits for early data.
 	// It is spent only if crypto/tls passes over the ticket without saying so.
 	openWait = 250 * time.Millisecond
+	// frugalCopies is how often a frugal dial repeats itself to a silent server.
+	frugalCopies = 2
 )
 
 // A socket is the UDP socket under one QUIC connection.
@@ -45,7 +47,7 @@ type socket struct {
 	opened <-chan struct{}
 	conn   atomic.Pointer[quic.Conn] // once its handshake has ended
 
-	largeSent, largeReceived atomic.Uint64
+	largeReceived atomic.Uint64
 
 	mu      sync.Mutex
 	to      net.Addr
@@ -59,6 +61,7 @@ type socket struct {
 	seen            datagram.Seen
 	wait, waitAgain time.Duration // for the answer to the flight, and to a copy
 	crowded         bool          // a fleet is waiting for this server
+	frugal          bool          // see route.Plan
 	copies          int           // of the flight
 	overdue         *time.Timer   // not nil while quic-go wants to retransmit
 
@@ -185,9 +188,6 @@ func (s *socket) WriteTo(p []byte, to net.Addr) (int, error) {
 	if s.trim.Load() {
 		p = datagram.Trim(p)
 	}
-	if isBulk(p) {
-		s.largeSent.Add(1)
-	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.to = to; s.hellos == nil {
@@ -256,6 +256,9 @@ func (s *socket) resendWhenDue(now time.Time) {
 
 func (s *socket) sendCopy() {
 	now := time.Now()
+	if s.frugal && !s.answered() && s.refused == 0 && len(s.hellos) > frugalCopies {
+		return // and stay overdue, so that quic-go's own are held back
+	}
 	if s.answered() {
 		s.holder.Take() // the flight has those too
 	} else if len(s.hellos) <= datagram.MaxMark {

@@ -42,6 +42,7 @@ func flush(ctx context.Context, flags *clientFlags, timeout *timeout, std Stream
 	if _, err := flags.existingDir(); err != nil {
 		return err
 	}
+	cfg.Recovery.MaxWait = time.Nanosecond // a person has asked
 	d := &delivery{witness: newWitness(std), flags: flags, cfg: cfg, timeout: timeout, in: new(input)}
 	return d.run(ctx)
 }

@@ -32,15 +32,15 @@ Exit codes: 0 success, 2 wrong usage, 1 any other failure.`,
 }
 
 type subFlags struct {
-	client                                             *clientFlags
-	printer                                            printer
-	filters, unsubscribe                               []string
-	qos                                                uint8
-	percent                                            float64
-	seconds                                            uint32
-	timeout                                            *timeout
-	subscribeOnly, asPublished, pretty, removeRetained bool
-	format                                             string
+	client                                                      *clientFlags
+	printer                                                     printer
+	filters, unsubscribe                                        []string
+	qos                                                         uint8
+	percent                                                     float64
+	seconds                                                     uint32
+	timeout                                                     *timeout
+	subscribeOnly, asPublished, pretty, removeRetained, outlast bool
+	format                                                      string
 }
 
 func addSubFlags(f *pflag.FlagSet) *subFlags {
@@ -53,6 +53,7 @@ func addSubFlags(f *pflag.FlagSet) *subFlags {
 	f.BoolVarP(&p.verbose, "verbose", "v", false, "print the topic before each message")
 	f.BoolVarP(&p.noNewline, "no-newline", "N", false, "print no newline after each message")
 	f.StringVarP(&s.format, "format", "F", "", "print each message by `FORMAT`, such as '%I %t %p', or %j for JSON")
+	f.BoolVar(&s.outlast, "outlast", false, "once connected, keep trying if the broker refuses the client, instead of exiting")
 	f.BoolVar(&s.pretty, "pretty", false, "indent the JSON of -F")
 	f.Float64Var(&s.percent, "random-filter", 100, "print only this `PERCENT` of the messages, at random")
 	f.BoolVar(&p.decode, "decode", false, "print sensor readings as JSON, and other payloads unchanged")
@@ -116,6 +117,7 @@ func (s *subFlags) run(ctx context.Context, std Streams) error {
 		return usagef("a kept session needs a name: give -i or --state")
 	}
 	w := newWitness(std)
+	cfg.Recovery.Outlast, w.persist = s.outlast, s.outlast
 	cfg.OnReport, cfg.Handlers.Unmatched = w.hear, s.printer.print
 	work := func(c *sdk.Client) error {
 		err := s.receive(ctx, c, cfg, std, w.leave)

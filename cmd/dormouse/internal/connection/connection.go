@@ -11,10 +11,13 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"os"
+	"slices"
 	"strings"
 
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/proxy"
@@ -31,6 +34,24 @@ func SetRoute(cfg *sdk.Config, proxyURL string) (err error) {
 	cfg.WebSocket = websocket.Upgrade
 	if cfg.Proxy = proxy.FromEnvironment(); proxyURL != "" {
 		cfg.Proxy, err = proxy.URL(proxyURL)
+	}
+	return err
+}
+
+// SetProxyPassword has each connection give a proxy the password that a file has by then.
+func SetProxyPassword(cfg *sdk.Config, u url.URL, path string) error {
+	password, err := Secret(path)
+	without := cfg.Proxy
+	cfg.Proxy = func(broker string, direct sdk.DialFunc) sdk.DialFunc {
+		current, _ := password() // the last good one serves
+		u := u
+		u.User = url.UserPassword(u.User.Username(), string(current))
+		if with, err := proxy.URL(u.String()); err == nil {
+			return with(broker, direct)
+		} else if without != nil {
+			return without(broker, direct)
+		}
+		return nil
 	}
 	return err
 }
@@ -62,21 +83,24 @@ func TrustAlso(cfg *sdk.Config, folder string, system bool) (err error) {
 	if folder == "" && !system {
 		return nil
 	}
-	pool := x509.NewCertPool()
-	if system {
-		if pool, err = x509.SystemCertPool(); err != nil {
-			return err
+	paths := slices.DeleteFunc([]string{cfg.CAFile, folder}, func(path string) bool { return path == "" })
+	first, current, err := statefile.Follow(func() (pool *x509.CertPool, err error) {
+		if pool = x509.NewCertPool(); system {
+			pool, err = x509.SystemCertPool()
 		}
+		for i := 0; i < len(paths) && err == nil; i++ {
+			err = textfile.AddCerts(pool, paths[i])
+		}
+		return pool, err
+	}, paths...)
+	if err != nil {
+		return err
 	}
-	for _, path := range []string{cfg.CAFile, folder} {
-		if path == "" {
-			continue
-		}
-		if err := textfile.AddCerts(pool, path); err != nil {
-			return err
-		}
+	tlsOf(cfg).RootCAs, cfg.CAFile = first, ""
+	cfg.Recovery.Reload = func(t *tls.Config) (err error) {
+		t.RootCAs, err = current()
+		return err
 	}
-	tlsOf(cfg).RootCAs, cfg.CAFile = pool, ""
 	return nil
 }
 
@@ -186,10 +210,22 @@ func Password(cfg sdk.Config) string {
 type OneStep struct {
 	Method string
 	Data   []byte
+	File   func() ([]byte, error) // unless nil, it has the data
+}
+
+// Secret reads the first line of a file now, and returns a function that follows it.
+func Secret(path string) (func() ([]byte, error), error) {
+	_, current, err := statefile.Follow(func() ([]byte, error) { return textfile.Password(path) }, path)
+	return current, err
 }
 
 // Start implements [sdk.Authenticator].
-func (a OneStep) Start(context.Context) (string, []byte, error) { return a.Method, a.Data, nil }
+func (a OneStep) Start(context.Context) (string, []byte, error) {
+	if a.File != nil {
+		a.Data, _ = a.File() // the last good data serves
+	}
+	return a.Method, a.Data, nil
+}
 
 // Next implements [sdk.Authenticator].
 func (a OneStep) Next(_ context.Context, _ []byte, more bool) ([]byte, error) {

@@ -20,6 +20,7 @@ import (
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/internal/reach"
+	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/sdk"
 )
 
@@ -79,7 +80,13 @@ func (c check) found(v Verdict, format string, args ...any) Finding {
 // settings must have passed [sdk.Config.Check].
 func Examine(ctx context.Context, cfg sdk.Config, o Options) ([]Section, error) {
 	secure := cmp.Or(cfg.TLS.Clone(), new(tls.Config))
-	if err := reach.ApplyTLS(secure, cfg.CAFile, cfg.Certificate, cfg.PostQuantum); err != nil {
+	reach.ApplyTLS(secure, cfg.Certificate, cfg.PostQuantum)
+	reach.Insist(secure)
+	var err error
+	if cfg.CAFile != "" {
+		secure.RootCAs, err = textfile.CertPool(cfg.CAFile)
+	}
+	if err != nil {
 		return nil, err
 	}
 	reach.Pin(secure, cfg.Pins)

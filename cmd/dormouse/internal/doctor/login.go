@@ -55,6 +55,8 @@ func (b *broker) judgeLogin(c contact, connect *packet.Connect, ack *packet.Conn
 		return checkCredentials.found(Failed, "no answer to CONNECT (%v): check the URL's scheme and port, --cert, and the broker's log", err)
 	case ack.Reason == packet.ClientIDInvalid:
 		return checkCredentials.found(Warning, "unproven: the broker refuses the id %q, and the device's own would take over its session; try dormouse flush", connect.ClientID)
+	case ack.Reason.Failed() && ack.Properties.ServerReference != "":
+		return checkCredentials.found(Failed, "%v: it refers to %.200q; if you trust that, give it as the broker", ack.Reason, ack.Properties.ServerReference)
 	case ack.Reason == packet.ServerUnavailable:
 		return checkCredentials.found(Failed, "the broker is unavailable: check that it runs, and the gateway's --upstream")
 	case ack.Reason.Failed():

@@ -53,3 +53,9 @@ func Forbidden(l *persist.Limits, p *packet.Publish, size int) error {
 func Fits(l *persist.Limits, size int) bool {
 	return l.PacketSize == 0 || int64(size) <= int64(l.PacketSize)
 }
+
+// Guessed returns the limits for the first packets to a gateway never met, which holds
+// back what its broker has no room for.
+func Guessed() persist.Limits {
+	return persist.Limits{Receive: 1, Window: 10, QoS: 2, Retain: true, PacketSize: 64 << 10}
+}

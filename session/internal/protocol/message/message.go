@@ -106,3 +106,13 @@ func Seconds(d time.Duration) uint32 {
 	}
 	return uint32((d + time.Second - 1) / time.Second)
 }
+
+// ToWill returns the will that is m, or nil if m is.
+func ToWill(m *persist.Message, delay uint32) *packet.Will {
+	if m == nil {
+		return nil
+	}
+	w := ToPublish(m)
+	w.Properties.WillDelay = delay
+	return &packet.Will{Topic: w.Topic, Payload: w.Payload, QoS: w.QoS, Retain: w.Retain, Properties: w.Properties}
+}

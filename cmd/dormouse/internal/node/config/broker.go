@@ -14,7 +14,6 @@ import (
 
 	"example.com/dormouse/cmd/dormouse/internal/connection"
 	"example.com/dormouse/internal/clock/schedule"
-	"example.com/dormouse/internal/textfile"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/websocket"
 )
@@ -22,6 +21,7 @@ import (
 func (l *loader) broker(t *table) {
 	defer t.close()
 	c := &l.Client
+	c.Recovery.Outlast = true
 	t.require("url")
 	c.Brokers = t.strings("url", `text such as "quic://gateway", or a list of such`)
 	l.Timeout = t.duration("timeout", schedule.Patience, 100*time.Millisecond, time.Hour)
@@ -55,16 +55,13 @@ func (l *loader) route(t *table) {
 	if _, written := u.User.Password(); written {
 		t.failf("proxy", "put the proxy's password in a file of its own, and name that with proxy_password_file")
 	}
+	t.fail("proxy", connection.SetRoute(&l.Client, proxy))
 	l.secret(t, "proxy_password_file", func(path string) error {
 		if u.User == nil {
 			return errors.New(`a proxy's password needs a proxy with a user, such as "http://barn@proxy:3128"`)
 		}
-		password, err := textfile.Password(path)
-		u.User = url.UserPassword(u.User.Username(), string(password))
-		proxy = u.String()
-		return err
+		return connection.SetProxyPassword(&l.Client, *u, path)
 	})
-	t.fail("proxy", connection.SetRoute(&l.Client, proxy))
 	l.Client.Bind = t.string("bind", "")
 	check(t, "bind", sdk.Config{Bind: l.Client.Bind})
 }
@@ -107,7 +104,7 @@ func (l *loader) login(t *table) {
 
 	auth := connection.OneStep{Method: t.string("auth_method", "")}
 	l.secret(t, "auth_data_file", func(path string) (err error) {
-		auth.Data, err = textfile.Password(path)
+		auth.File, err = connection.Secret(path)
 		return err
 	})
 	if auth.Method != "" {
