@@ -6,6 +6,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"example.com/dormouse/internal/clock"
@@ -31,6 +32,11 @@ type Duty struct {
 	// minute later, then at twice the interval each time, up to an hour,
 	// and what is queued when Run starts goes at once.
 	Events <-chan Message
+
+	// Awake runs in each wake once the broker has accepted it, and keeps it open until
+	// it returns or its context ends: for a file transfer, say. If it reports more to do,
+	// that counts as an unsent message, as it does at the start of Run and after an event.
+	Awake func(context.Context) (more bool)
 
 	// Jitter delays each scheduled wake by a random time up to this long, so
 	// that a fleet does not wake together. The default is a tenth of the time
@@ -65,6 +71,7 @@ type duty struct {
 	wakes     *schedule.Schedule
 	stop      context.CancelCauseFunc
 	reporting sync.Mutex
+	more      atomic.Bool // as Awake last said
 }
 
 // Run does the duty until ctx ends or an error stops it, and returns the cause.
@@ -87,7 +94,7 @@ func (d Duty) Run(ctx context.Context, c *Client) error {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	r := &duty{Duty: d, client: c, wakes: wakes, stop: stop}
-	if c.Status().State != Asleep || r.needsWake() {
+	if r.more.Store(d.Awake != nil); c.Status().State != Asleep || r.needsWake() {
 		wakes.Now()
 	}
 	var wg sync.WaitGroup
@@ -127,6 +134,7 @@ func (d *duty) relay(ctx context.Context) {
 				continue
 			}
 			d.publish(ctx, []Message{m})
+			d.more.Store(d.Awake != nil)
 			d.wakes.Now()
 		case <-d.client.session.Done():
 			d.stop(ErrClosed)
@@ -158,7 +166,11 @@ func (d *duty) publish(ctx context.Context, msgs []Message) (full bool) {
 }
 
 func (d *duty) send(ctx context.Context) (again bool) {
-	_, woken, slept := d.wakes.Wake(ctx, func(context.Context) {})
+	_, woken, slept := d.wakes.Wake(ctx, func(ctx context.Context) {
+		if d.more.Store(false); d.Awake != nil && d.Awake(ctx) {
+			d.more.Store(true)
+		}
+	})
 	if lasting(woken) {
 		slept = nil // it says less
 	}
@@ -171,7 +183,12 @@ func (d *duty) send(ctx context.Context) (again bool) {
 // needsWake reports whether messages are queued that no sample will bring a wake for.
 func (d *duty) needsWake() bool { return d.Sample == nil && d.queued() > 0 }
 
-func (d *duty) queued() int64 { return d.client.Status().Queued }
+func (d *duty) queued() int64 {
+	if d.more.Load() && d.Sample == nil {
+		return d.client.Status().Queued + 1
+	}
+	return d.client.Status().Queued
+}
 
 func (d *duty) report(ctx context.Context, err error) {
 	if err == nil {

@@ -163,6 +163,8 @@ type Status = session.Status
 //	Streams   int
 //	Bytes     uint64
 //
+//	MaxPacketSize int // that may be sent: the client's limit, or the broker's if it states a lower
+//
 //	Started, Secured, Accepted, Acknowledged time.Time
 type Connection = session.Connection
 

@@ -213,7 +213,10 @@ func (l *loop) onAccepted(m *protocol.Status) {
 	report := Connection{
 		Broker: c.Broker, Address: c.Address, Transport: Transport(c.Kind), Cipher: c.Cipher,
 		Handshake: Handshake(first.Handshake), Started: first.Started, Secured: first.Secured,
-		Version: Version(m.Version), Streams: m.Streams, Accepted: m.Accepted,
+		Version: Version(m.Version), Streams: m.Streams, Accepted: m.Accepted, MaxPacketSize: l.cfg.MaxPacketSize,
+	}
+	if limit := m.PacketSize; limit > 0 && int64(limit) < int64(report.MaxPacketSize) {
+		report.MaxPacketSize = int(limit)
 	}
 	if m.Held && report.Handshake == HandshakeEarly {
 		report.Handshake = HandshakeEarlyHeld

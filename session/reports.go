@@ -94,7 +94,7 @@ func (l *loop) tell(r fate.Report) {
 	case fate.Stalled:
 		log.Error("the client is stuck", "err", r.Err)
 	case fate.Deferred:
-		log.Info("waiting for the budget", "reason", r.Err)
+		log.Warn("waiting for the budget", "reason", r.Err)
 	case fate.Recovered:
 		log.Info("the client is no longer stuck")
 	case fate.Rejected, fate.Postponed, fate.Unhandled, fate.Stale:

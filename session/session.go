@@ -24,6 +24,7 @@ import (
 	"example.com/dormouse/internal/reach"
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/fate"
+	"example.com/dormouse/session/internal/budget"
 	"example.com/dormouse/session/internal/failure"
 	"example.com/dormouse/session/internal/lifecycle"
 	"example.com/dormouse/session/internal/protocol"
@@ -143,7 +144,7 @@ func (s *Session) queue(ctx context.Context, msgs []persist.Message, result *err
 		return 0, err
 	}
 	for i := range msgs {
-		if err := message.Check(&msgs[i], s.cfg.MaxPacketSize); err != nil {
+		if err := cmp.Or(message.Check(&msgs[i], s.cfg.MaxPacketSize), budget.CheckSize(s.cfg.Budget.Bytes, len(msgs[i].Payload))); err != nil {
 			return 0, err
 		}
 		if (msgs[i].QoS == 0) != (msgs[0].QoS == 0) {

@@ -68,7 +68,9 @@ type Connection struct {
 	Cipher    string // empty without TLS
 	Version   Version
 	Streams   int
-	Bytes     uint64 // sent and received so far, less the headers of IP, UDP and TCP; 0 if not known
+	// MaxPacketSize is the largest that the client may send: its own limit, or the broker's if that is known.
+	MaxPacketSize int
+	Bytes         uint64 // sent and received so far, less the headers of IP, UDP and TCP; 0 if not known
 
 	Started      time.Time // dialling began
 	Secured      time.Time // the handshake ended

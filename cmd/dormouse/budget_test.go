@@ -2,9 +2,11 @@ package main
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	"example.com/dormouse/cmd/dormouse/internal/connection"
 	"example.com/dormouse/internal/lab/readings"
@@ -30,8 +32,13 @@ func TestPubStoresWhatTheBudgetHasNoRoomFor(t *testing.T) {
 		t.Fatal(err)
 	}
 	const state = " --state s "
-	d.run("pub -q 1 -t t/a --budget 1MB"+state+"-f", file).expect(75, "over the data budget", "raise the budget")
-	d.run("pub -q 1 -t t/b --budget 1MB --urgent -m fire" + state).expect(75)
+	budget := fmt.Sprint("--budget=1 MB from ", time.Now().UTC().Day())
+	d.run("pub -q 1 -t t/a"+state+"-f", file, budget).expect(1, "raise the budget")
+	if err := os.Truncate(file, 600_000); err != nil {
+		t.Fatal(err)
+	}
+	d.run("pub -q 1 -t t/a"+state+"-f", file, budget).expect(75, "over the data budget", "wait for about")
+	d.run("pub -q 1 -t t/b --urgent -m fire"+state, budget).expect(75)
 	o.Expect("t/b", "fire")
 	var status struct{ Usage struct{ Month, Budget int } }
 	d.flags = nil

@@ -15,6 +15,8 @@ import (
 var commands = []cli.Command{
 	cli.Pub,
 	cli.Sub,
+	cli.Send,
+	cli.Receive,
 	cli.Node,
 	cli.Read,
 	cli.Flush,

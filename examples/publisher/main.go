@@ -22,7 +22,7 @@ func main() {
 	flag.Parse()
 
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state}
-	err := publish(cfg, sdk.Message{Topic: *topic, Payload: []byte(*text), QoS: 1})
+	err := publish(context.Background(), cfg, sdk.Message{Topic: *topic, Payload: []byte(*text), QoS: 1})
 	if errors.Is(err, sdk.ErrPending) && !errors.Is(err, sdk.ErrDenied) {
 		log.Print("stored for the next run: ", err)
 		os.Exit(75)
@@ -31,8 +31,8 @@ func main() {
 	}
 }
 
-func publish(cfg sdk.Config, m sdk.Message) error {
-	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+func publish(ctx context.Context, cfg sdk.Config, m sdk.Message) error {
+	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
 
 	c, err := sdk.Open(ctx, cfg)

@@ -6,6 +6,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"io"
 	"log"
 	"log/slog"
 	"os"
@@ -24,21 +25,25 @@ func main() {
 
 	cfg := sdk.Config{Brokers: []string{*broker}, CAFile: *caFile, StateDir: *state, Logger: slog.Default()}
 	cfg.Recovery.Outlast = true // a refusal may pass
-	if err := subscribe(cfg, *filter); err != nil {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	if err := subscribe(ctx, cfg, *filter, os.Stdout); err != nil {
 		log.Fatal(err)
 	}
 }
 
-func subscribe(cfg sdk.Config, filter string) error {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-
+func subscribe(ctx context.Context, cfg sdk.Config, filter string, out io.Writer) error {
 	c, err := sdk.Open(ctx, cfg)
 	if err != nil {
 		return err
 	}
 	defer c.Close()
 
+	// A message is acknowledged when its handler returns nil.
+	show := func(_ context.Context, m sdk.Message) error {
+		_, err := fmt.Fprintf(out, "%q %q\n", m.Topic, m.Payload)
+		return err
+	}
 	if err := c.Subscribe(ctx, sdk.Subscription{Filter: filter, QoS: 1}, show); err != nil {
 		return err
 	}
@@ -46,10 +51,4 @@ func subscribe(cfg sdk.Config, filter string) error {
 		return err
 	}
 	return nil
-}
-
-// show is the handler. The message is acknowledged when it returns nil.
-func show(_ context.Context, m sdk.Message) error {
-	_, err := fmt.Printf("%q %q\n", m.Topic, m.Payload)
-	return err
 }

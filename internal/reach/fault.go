@@ -56,7 +56,7 @@ func (r *Route) Diagnose(conf *tls.Config, err error) (Fault, string) {
 	case IsAlert(err) && r.Over == QUIC:
 		return BrokeOff, fmt.Sprintf("%s answers QUIC, but will not carry MQTT (%s): check the port", where, text)
 	case strings.Contains(text, "tls: "): // Go gives its own objections no type
-		version := "1.2 or later with cipher suites that have ECDHE and GCM or ChaCha20, such as ECDHE-RSA-AES128-GCM-SHA256"
+		version := "1.2 or later with ECDHE, in cipher suites with GCM or ChaCha20 such as ECDHE-RSA-AES128-GCM-SHA256"
 		if conf.MinVersion == tls.VersionTLS13 {
 			version = "1.3, the least version that was asked for"
 		}
@@ -100,7 +100,7 @@ func Refusal(err error) string {
 	switch a := alertIn(err); a {
 	case 42, 43, 44, 45, 46, 48, 49, 116: // those about a certificate (RFC 8446, 6.2)
 		return "the server refused this device's certificate (" + strings.TrimPrefix(a.Error(), "tls: ") +
-			"): give a certificate and key that it issued or trusts, and append any intermediate CAs to the certificate's file"
+			"): give a certificate and key that it issued or trusts, and append any intermediate CAs to the certificate's file; if it was revoked, enroll it again"
 	}
 	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok {
 		if e.Reason != x509.Expired {

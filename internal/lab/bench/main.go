@@ -35,6 +35,7 @@ var scenarios = []scenario{
 	{"bursts", "Wakes when packets are lost in bursts", bursts},
 	{"thin", "Large messages and a backlog on a thin link", thin},
 	{"alarm", "An alarm behind a backlog", alarm},
+	{"files", "Files across wakes", files},
 	{"batches", "What a batch of readings costs", batches},
 	{"month", "A station's month", month},
 	{"meter", "The meter against the link", meter},

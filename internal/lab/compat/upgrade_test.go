@@ -70,7 +70,7 @@ func TestTodaysClientDrainsAnOldBacklog(t *testing.T) {
 		t.Errorf("before the flush, the status is %+v, want %+v", got, want)
 	}
 	seen := testbed.Observe(t, s.broker, "barn/up")
-	if got := barn.wake(t, now, "flush"); got != "early" {
+	if got := barn.wake(t, now, "flush"); !strings.HasPrefix(got, "early") { // which is refused once, in favour of compression
 		t.Errorf("with the old client's ticket, the handshake was %q", got)
 	}
 	for i := range backlog {

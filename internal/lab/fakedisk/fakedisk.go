@@ -49,6 +49,8 @@ type machine struct {
 	boot     uint64
 	uptime   time.Duration
 	wall     time.Time
+	live     bool // see FollowTime
+	booted   time.Time
 }
 
 // Cost counts syncs and writes, and the bytes written and read.
@@ -110,6 +112,12 @@ func (d *Disk) Advance(by time.Duration) {
 	d.uptime, d.wall = d.uptime+by, d.wall.Add(by)
 }
 
+// FollowTime has the clocks follow package time from now on.
+func (d *Disk) FollowTime() {
+	defer d.lock()()
+	d.live, d.booted = true, time.Now()
+}
+
 // Jump moves the wall clock alone.
 func (d *Disk) Jump(by time.Duration) {
 	defer d.lock()()
@@ -119,6 +127,9 @@ func (d *Disk) Jump(by time.Duration) {
 // Now reads the fake clocks.
 func (d *Disk) Now() (boot uint64, uptime time.Duration, wall time.Time) {
 	defer d.lock()()
+	if d.live {
+		return d.boot, time.Since(d.booted), time.Now()
+	}
 	return d.boot, d.uptime, d.wall
 }
 

@@ -31,10 +31,12 @@ const (
 )
 
 // Each package follows the first rule that names it, and must have one. No rule
-// but the lab's own lets a package import internal/lab.
+// but the lab's own, and that of the test double, lets a package import internal/lab.
 var rules = []rule{
 	{packages: "sdk", mayImport: "session session/fate persist " + foundations},
 	{packages: "sdk/websocket sdk/proxy", mayImport: "sdk internal/reach github.com/coder/websocket golang.org/x/net/..."},
+	{packages: "sdk/transfer", mayImport: "sdk"},
+	{packages: "sdk/sdktest", mayImport: "sdk internal/lab/modelbroker internal/lab/fakedisk " + foundations},
 	{packages: "session/fate", mayImport: "persist"},
 	{packages: "session", mayImport: "session/... persist " + foundations},
 	{

@@ -2,6 +2,7 @@ package budget
 
 import (
 	"fmt"
+	"time"
 
 	"example.com/dormouse/persist"
 	"example.com/dormouse/session/internal/failure"
@@ -144,10 +145,23 @@ func (a *Account) Over() (leave, cut bool) {
 	return a.Budget > 0 && over > 0, a.Budget > 0 && over > wake
 }
 
-// Refusal says why messages are waiting.
-func (a *Account) Refusal() error {
-	if size := max(a.waiting.Ordinary, a.waiting.Urgent); cost(size) > a.Budget*3/4 {
-		return fmt.Errorf("%w: a message of %d bytes is too large for %d a month, and holds up the rest: raise the budget", failure.ErrBudget, size, a.Budget)
+// CheckSize refuses a message that a budget would never have room for.
+func CheckSize(budget int64, size int) error {
+	if budget > 0 && cost(size) > budget*3/4 {
+		return fmt.Errorf("%w: a message of %d bytes is too large for %d a month: raise the budget", failure.ErrBudget, size, budget)
 	}
-	return fmt.Errorf("%w: %d of this month's %d bytes are spent, so what is not urgent waits", failure.ErrBudget, a.Month, a.Budget)
+	return nil
+}
+
+// Refusal says why messages are waiting, and for about how long.
+func (a *Account) Refusal() error {
+	size := max(a.waiting.Ordinary, a.waiting.Urgent)
+	if err := CheckSize(a.Budget, size); err != nil {
+		return err
+	}
+	start, end := a.Period()
+	behind := max(a.Month-a.line(), a.Month+cost(size)+wake-a.top(1))
+	wait := min(time.Duration(float64(behind)/(lineRise*float64(a.Budget))*float64(end.Sub(start))), end.Sub(a.Now))
+	return fmt.Errorf("%w so far: its %d bytes are spread over the month, and %d are spent, so messages wait for about %v",
+		failure.ErrBudget, a.Budget, a.Month, max(wait, time.Minute).Round(time.Minute))
 }

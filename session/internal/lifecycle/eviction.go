@@ -33,5 +33,5 @@ func (m *Machine) evicted() error {
 	if m.evictions < maxEvictions {
 		return nil
 	}
-	return fmt.Errorf("%w: the broker keeps ending this client's connection, and at once accepts the next: another client probably uses the id %q, as a cloned card would; give each its own", failure.ErrStalled, m.cfg.ClientID)
+	return fmt.Errorf("%w: the broker keeps ending this client's connection, and at once accepts the next: unless it keeps restarting, another client probably uses the id %q, as a cloned card would; give each its own", failure.ErrStalled, m.cfg.ClientID)
 }

@@ -144,7 +144,7 @@ func (m *Machine) Status() Status {
 		s.Received, s.Kept, s.Behind = c.received, uint64(c.collected), len(c.requests)+len(c.pings) > 0
 		s.End, s.Cause, s.LeaveBy = c.end, c.cause, c.leaveBy
 		s.Mute = !c.silence.IsZero() && m.now.Sub(c.silence) > m.cfg.AckTimeout/2+c.allowance
-		s.Unheard, s.Refused = c.unheard, c.refused
+		s.Unheard, s.Refused, s.PacketSize = c.unheard, c.refused, c.limits.PacketSize
 	}
 	return s
 }

@@ -75,6 +75,7 @@ type Status struct {
 
 	Version                packet.Version
 	Streams                int
+	PacketSize             uint32    // the broker's limit, or 0
 	Accepted, Acknowledged time.Time // CONNACK, and the last acknowledgement of a message
 	Received, Kept         uint64    // messages, and those of QoS 1 or 2
 	Ready                  bool      // it is accepted, and every change of subscription is answered

@@ -104,6 +104,8 @@ func (c *clientFlags) config(std Streams) (sdk.Config, error) {
 	}
 	if err := cfg.Check(); err != nil {
 		return cfg, usagef("%w", err)
+	} else if cfg.MemoryOnly && cfg.Budget.Bytes > 0 {
+		std.warnf("with no state folder, --budget counts only this run: give --state")
 	}
 	return cfg, nil
 }

@@ -117,7 +117,7 @@ func (s *subFlags) run(ctx context.Context, std Streams) error {
 		return usagef("a kept session needs a name: give -i or --state")
 	}
 	w := newWitness(std)
-	cfg.Recovery.Outlast, w.persist = s.outlast, s.outlast
+	cfg.Recovery.Outlast, w.persist, w.lasting = s.outlast, s.outlast, true
 	cfg.OnReport, cfg.Handlers.Unmatched = w.hear, s.printer.print
 	work := func(c *sdk.Client) error {
 		err := s.receive(ctx, c, cfg, std, w.leave)
@@ -190,6 +190,9 @@ func (s *subFlags) receive(ctx context.Context, c *sdk.Client, cfg sdk.Config, s
 	err := s.connect(ctx, c)
 	if errors.Is(err, errUnconfirmed) && !s.subscribeOnly {
 		err = c.Wake(ctx) // the answers may be queued behind messages
+	}
+	if errors.Is(err, sdk.ErrBudget) && !s.subscribeOnly {
+		err = nil // Run waits for it
 	}
 	subscribed := err == nil
 	if subscribed && !s.subscribeOnly {

@@ -25,6 +25,7 @@ const tellAfter = 500 * time.Millisecond
 type witness struct {
 	std     Streams // writes to line
 	line    statusLine
+	lasting bool // the run goes on while the budget holds it back
 	persist bool // the run outlasts a refusal, which its outcome may therefore never tell
 
 	mu              sync.Mutex
@@ -57,6 +58,10 @@ func (w *witness) hear(r fate.Report) {
 		w.once("the broker lacks QoS 2: it takes such messages at QoS 1, so a lost connection may repeat them")
 	case fate.Unexpiring:
 		w.once("the broker speaks MQTT 3.1.1, which cannot carry an expiry, so it may pass a message on late")
+	case fate.Deferred:
+		if w.lasting {
+			w.std.warn(r.Err)
+		}
 	case fate.Resent:
 		w.std.warn(r.Err)
 	case fate.Warning:

@@ -21,7 +21,6 @@ import (
 func (l *loader) broker(t *table) {
 	defer t.close()
 	c := &l.Client
-	c.Recovery.Outlast = true
 	t.require("url")
 	c.Brokers = t.strings("url", `text such as "quic://gateway", or a list of such`)
 	l.Timeout = t.duration("timeout", schedule.Patience, 100*time.Millisecond, time.Hour)
