@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 
+	"example.com/dormouse/internal/packet/msgpack"
+
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
 )
@@ -138,8 +140,8 @@ func (s *Store) takeEntry(whole bool) *entry {
 
 func (e *entry) encode() []byte {
 	const emptyMap = 1
-	body, _ := e.marshalMsg(nil) // the stored types cannot fail to encode
-	if hinted, _ := e.More.marshalMsg(body); len(hinted)-len(body) > emptyMap {
+	body := frames.Encode(e)
+	if hinted := msgpack.AppendRecord(body, &e.More); len(hinted)-len(body) > emptyMap {
 		return hinted
 	}
 	return body
@@ -147,10 +149,9 @@ func (e *entry) encode() []byte {
 
 // decode reuses e's lists, but not its session, which the caller may keep.
 func (e *entry) decode(body []byte) bool {
-	clear(e.More.Brokers) // a map leaves alone what it does not name
 	e.Session, e.More = nil, more{Brokers: e.More.Brokers[:0]}
-	rest, ok := frames.Unmarshal(body, e.unmarshalMsg)
-	if _, hinted := frames.Unmarshal(rest, e.More.unmarshalMsg); !hinted || len(e.More.Brokers) != len(e.Brokers) {
+	rest, ok := msgpack.ReadRecord(body, e)
+	if _, hinted := msgpack.ReadRecord(rest, &e.More); !hinted || len(e.More.Brokers) != len(e.Brokers) {
 		e.More = more{Brokers: make([]moreBroker, len(e.Brokers))}
 	}
 	return ok

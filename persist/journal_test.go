@@ -3,6 +3,8 @@ package persist
 import (
 	"slices"
 	"testing"
+
+	"example.com/dormouse/persist/internal/frames"
 )
 
 func TestReusedEntryKeepsNothingOld(t *testing.T) {
@@ -12,8 +14,7 @@ func TestReusedEntryKeepsNothingOld(t *testing.T) {
 		More:    more{Brokers: []moreBroker{{Path: Path{Timeouts: 3}}}},
 	}
 	second := entry{Session: &SessionState{Unsubscribed: []string{"b"}}, Brokers: make([]knownBroker, 1)}
-	plain, err := second.marshalMsg(nil)
-	check(t, err)
+	plain := frames.Encode(&second)
 	for name, rest := range map[string]string{"no more": "", "an empty map": "\x80", "no path": "\x81\xa1b\x91\x80"} {
 		var e entry
 		if !e.decode(first.encode()) {

@@ -9,11 +9,12 @@ import (
 	"strconv"
 	"strings"
 
+	"example.com/dormouse/internal/packet/msgpack"
+
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
 	"example.com/dormouse/persist/internal/spans"
 	"example.com/dormouse/persist/internal/topics"
-	"github.com/tinylib/msgp/msgp"
 )
 
 const (
@@ -161,12 +162,9 @@ func (s *Store) loadTail(q *queue) error {
 
 // topicOf reads no more than the topic of a stored message.
 func topicOf(body []byte) []byte {
-	_, body, _ = msgp.ReadArrayHeaderBytes(body)
-	if frames.Overlong(body) {
-		return nil
-	}
-	topic, _, _ := msgp.ReadStringZC(body) // what cannot be read is never sent
-	return topic
+	r := msgpack.Reader{Rest: body}
+	r.Want(msgpack.Array)
+	return r.Want(msgpack.String).Data // what cannot be read is never sent
 }
 
 // A cursor holds one segment in memory, and a place in it.

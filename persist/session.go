@@ -2,7 +2,6 @@ package persist
 
 import (
 	"bytes"
-	"net/netip"
 	"slices"
 	"time"
 )
@@ -120,14 +119,4 @@ func (b knownBroker) hints() moreBroker { return moreBroker{b.Path, b.Wary, b.Ha
 func (b knownBroker) with(m moreBroker) knownBroker {
 	b.Path, b.Wary, b.Habits = m.Path, m.Wary, m.Habits
 	return knownBroker{b.URL, b.canonical()}
-}
-
-func packAddress(a netip.AddrPort) []byte {
-	b, _ := a.MarshalBinary() // cannot fail
-	return b
-}
-
-func unpackAddress(b []byte) (a netip.AddrPort) {
-	_ = a.UnmarshalBinary(b) // an unreadable address is looked up afresh
-	return a
 }

@@ -5,19 +5,8 @@ import (
 	"time"
 )
 
-// These types are the journal's format. A tuple is a MessagePack array of its
-// fields, so a new field must be tagged "-" and stored among the hints. The
-// generated methods are renamed to keep them out of the API.
-
-//go:generate go tool msgp -unexported -io=false -tests=false
-//go:generate gofmt -w -r "MarshalMsg -> marshalMsg" state_gen.go
-//go:generate gofmt -w -r "UnmarshalMsg -> unmarshalMsg" state_gen.go
-//go:generate gofmt -w -r "Msgsize -> msgsize" state_gen.go
-
-//msgp:tuple entry progress tally SessionState Subscription Attempt Sweep Digest knownBroker Path Limits Meter
-//msgp:ignore Broker
-//msgp:shim ID as:uint64 using:uint64/ID
-//msgp:shim netip.AddrPort as:[]byte using:packAddress/unpackAddress
+// These types are the journal's format, by the rules of package msgpack. Most are arrays
+// of their fields, so a new field must be tagged "-" and stored among the hints.
 
 // SessionState is what a client remembers of its MQTT session.
 type SessionState struct {
@@ -145,8 +134,8 @@ type Limits struct {
 }
 
 type knownBroker struct {
-	URL    string
-	Broker `msg:",flatten"`
+	URL string
+	Broker
 }
 
 // An entry is one write to the journal. It holds all progress, so that it
@@ -184,17 +173,17 @@ type more struct {
 }
 
 type moreSession struct {
-	Refusals `msg:",flatten"`
-	Stall    string  `msg:"s,omitempty"`
-	Board    string  `msg:"b,omitempty"`
-	Sweep    []Sweep `msg:"w,omitempty"`
-	Stamp    uint32  `msg:"c,omitempty"`
+	Refusals
+	Stall string  `msg:"s,omitempty"`
+	Board string  `msg:"b,omitempty"`
+	Sweep []Sweep `msg:"w,omitempty"`
+	Stamp uint32  `msg:"c,omitempty"`
 }
 
 type moreBroker struct {
-	Path   Path  `msg:"p"`
-	Wary   uint8 `msg:"w,omitempty"`
-	Habits `msg:",flatten"`
+	Path Path  `msg:"p"`
+	Wary uint8 `msg:"w,omitempty"`
+	Habits
 }
 
 // A tally sums up the files of the messages set aside.

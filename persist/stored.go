@@ -5,11 +5,6 @@ import "time"
 // These types are the format of all files but the journal. Each is a MessagePack
 // array of its fields, so any change to one is a new format version.
 
-//go:generate go tool msgp -unexported -io=false -tests=false
-
-//msgp:tuple storedMessage storedProperty lifetime instant storedAside storedTicket
-//msgp:replace Property with:storedProperty
-
 type storedMessage struct {
 	Topic           string // first, so that it can be read alone
 	Payload         []byte
@@ -21,8 +16,6 @@ type storedMessage struct {
 	CorrelationData []byte
 	Properties      []Property
 }
-
-type storedProperty struct{ Name, Value string }
 
 type lifetime struct {
 	Length time.Duration

@@ -2,13 +2,12 @@ package sensors
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math"
 	"time"
 
-	"github.com/tinylib/msgp/msgp"
+	"example.com/dormouse/internal/packet/msgpack"
 )
 
 // maxPayload exceeds the largest valid reading, in JSON with every byte escaped.
@@ -35,7 +34,7 @@ func Decode(payload []byte) (Reading, error) {
 	if len(payload) > maxPayload {
 		return Reading{}, fmt.Errorf("not a reading: %d bytes, over the limit of 1 MiB", len(payload))
 	}
-	var src source = &msgpackSource{payload}
+	var src source = &msgpackSource{msgpack.Reader{Rest: payload}}
 	if bytes.HasPrefix(bytes.TrimLeft(payload, " \t\r\n"), []byte("{")) {
 		src = newJSONSource(payload)
 	}
@@ -104,76 +103,50 @@ func decode(src source) (Reading, error) {
 	return r, r.Validate()
 }
 
-type msgpackSource struct{ rest []byte }
+type msgpackSource struct{ r msgpack.Reader }
 
-func take[T any](s *msgpackSource, read func([]byte) (T, []byte, error)) (v T, err error) {
-	if s.overlong() {
-		return v, msgp.ErrShortBytes
-	}
-	v, s.rest, err = read(s.rest)
-	return v, err
+func (s *msgpackSource) text() (string, error) {
+	item := s.r.Want(msgpack.String)
+	return string(item.Data), s.r.Err
 }
 
-// overlong reports whether the next item declares more bytes than are left.
-// Where int has 32 bits, msgp's own check overflows and it panics.
-func (s *msgpackSource) overlong() bool {
-	const bin32, ext32, str32 = 0xc6, 0xc9, 0xdb
-	b := s.rest
-	return len(b) >= 5 && (b[0] == bin32 || b[0] == ext32 || b[0] == str32) &&
-		int64(binary.BigEndian.Uint32(b[1:])) > int64(len(b))
+func (s *msgpackSource) boolean() (bool, error) {
+	item := s.r.Want(msgpack.Bool)
+	return item.N == 1, s.r.Err
 }
 
-func (s *msgpackSource) text() (string, error)     { return take(s, msgp.ReadStringBytes) }
-func (s *msgpackSource) boolean() (bool, error)    { return take(s, msgp.ReadBoolBytes) }
-func (s *msgpackSource) signed() (int64, error)    { return take(s, msgp.ReadInt64Bytes) }
-func (s *msgpackSource) unsigned() (uint64, error) { return take(s, msgp.ReadUint64Bytes) }
-func (s *msgpackSource) exhausted() bool           { return len(s.rest) == 0 }
-
-// skip counts nested items instead of recursing, so depth costs no stack.
-func (s *msgpackSource) skip() (err error) {
-	for items := uint64(1); items > 0 && err == nil; items-- {
-		var n uint32
-		switch kind := msgp.NextType(s.rest); {
-		case kind == msgp.MapType:
-			n, err = take(s, msgp.ReadMapHeaderBytes)
-			items += 2 * uint64(n)
-		case kind == msgp.ArrayType:
-			n, err = take(s, msgp.ReadArrayHeaderBytes)
-			items += uint64(n)
-		case s.overlong():
-			err = msgp.ErrShortBytes
-		default:
-			s.rest, err = msgp.Skip(s.rest)
-		}
-	}
-	return err
+func (s *msgpackSource) signed() (int64, error) {
+	n := s.r.Int()
+	return n, s.r.Err
 }
 
-func (s *msgpackSource) object(member func(string) error) error {
-	n, err := take(s, msgp.ReadMapHeaderBytes)
-	for ; n > 0 && err == nil; n-- {
-		var key string
-		if key, err = s.text(); err == nil {
-			err = member(key)
-		}
-	}
-	return err
+func (s *msgpackSource) unsigned() (uint64, error) {
+	item := s.r.Want(msgpack.Natural)
+	return item.N, s.r.Err
 }
 
 func (s *msgpackSource) number() (float64, error) {
-	switch msgp.NextType(s.rest) {
-	case msgp.NilType:
-		return math.NaN(), s.skip()
-	case msgp.IntType:
-		n, err := s.signed()
-		return float64(n), err
-	case msgp.UintType:
-		n, err := s.unsigned()
-		return float64(n), err
-	}
-	n, err := take(s, msgp.ReadFloat64Bytes)
+	n := s.r.Number()
 	if !finite(n) {
 		n = math.NaN()
 	}
-	return n, err
+	return n, s.r.Err
+}
+
+func (s *msgpackSource) skip() error {
+	s.r.Skip()
+	return s.r.Err
+}
+
+func (s *msgpackSource) exhausted() bool { return len(s.r.Rest) == 0 }
+
+func (s *msgpackSource) object(member func(string) error) error {
+	for range s.r.Want(msgpack.Map).N {
+		if key, err := s.text(); err != nil {
+			return err
+		} else if err := member(key); err != nil {
+			return err
+		}
+	}
+	return s.r.Err
 }

@@ -4,7 +4,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tinylib/msgp/msgp"
+	"example.com/dormouse/internal/packet/msgpack"
 )
 
 // The MQTT content types of the two encodings.
@@ -26,28 +26,28 @@ const (
 // AppendMsgpack appends the reading to b as a MessagePack map. It allocates
 // nothing if b has room.
 func (r Reading) AppendMsgpack(b []byte) []byte {
-	var values, units uint32
+	var values, units int
 	for v := range r.distinct {
 		values++
 		if v.statesUnit() {
 			units++
 		}
 	}
-	b = msgp.AppendMapHeader(b, 4+min(units, 1))
-	b = msgp.AppendInt64(msgp.AppendString(b, keyTime), r.Time.UnixMilli())
-	b = msgp.AppendBool(msgp.AppendString(b, keyClockSet), r.ClockSet)
-	b = msgp.AppendUint64(msgp.AppendString(b, keySeq), r.Seq)
-	b = msgp.AppendMapHeader(msgp.AppendString(b, keyData), values)
+	b = msgpack.AppendMap(b, 4+min(units, 1))
+	b = msgpack.AppendInt(msgpack.AppendString(b, keyTime), r.Time.UnixMilli())
+	b = msgpack.AppendBool(msgpack.AppendString(b, keyClockSet), r.ClockSet)
+	b = msgpack.AppendUint(msgpack.AppendString(b, keySeq), r.Seq)
+	b = msgpack.AppendMap(msgpack.AppendString(b, keyData), values)
 	for v := range r.distinct {
-		b = appendMsgpackNumber(msgp.AppendString(b, validUTF8(v.Name)), v.Number)
+		b = appendMsgpackNumber(msgpack.AppendString(b, validUTF8(v.Name)), v.Number)
 	}
 	if units == 0 {
 		return b
 	}
-	b = msgp.AppendMapHeader(msgp.AppendString(b, keyUnits), units)
+	b = msgpack.AppendMap(msgpack.AppendString(b, keyUnits), units)
 	for v := range r.distinct {
 		if v.statesUnit() {
-			b = msgp.AppendString(msgp.AppendString(b, validUTF8(v.Name)), validUTF8(string(v.Unit)))
+			b = msgpack.AppendString(msgpack.AppendString(b, validUTF8(v.Name)), validUTF8(string(v.Unit)))
 		}
 	}
 	return b
@@ -95,13 +95,13 @@ func validUTF8(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
 func appendMsgpackNumber(b []byte, n float64) []byte {
 	switch {
 	case !finite(n):
-		return msgp.AppendNil(b)
+		return msgpack.AppendNil(b)
 	case whole(n) && n >= 0:
-		return msgp.AppendUint64(b, uint64(n))
+		return msgpack.AppendUint(b, uint64(n))
 	case whole(n):
-		return msgp.AppendInt64(b, int64(n))
+		return msgpack.AppendInt(b, int64(n))
 	}
-	return msgp.AppendFloat(b, n)
+	return msgpack.AppendFloat(b, n)
 }
 
 func appendJSONNumber(b []byte, n float64) []byte {

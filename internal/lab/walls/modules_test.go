@@ -6,13 +6,12 @@ import (
 	"testing"
 )
 
-// Firmware links only the QUIC, periph and msgp modules, what those need, and
+// Firmware links only the QUIC and periph modules, what those need, and
 // golang.org/x. It pays for HTTP only if it imports WebSockets or proxies.
 func TestLibrariesImportOnlyTheirFewModules(t *testing.T) {
 	allowed := map[string]bool{
 		module: true, "github.com/quic-go/quic-go": true,
 		"periph.io/x/conn/v3": true, "periph.io/x/host/v3": true, "github.com/jonboulle/clockwork": true,
-		"github.com/tinylib/msgp": true, "github.com/philhofer/fwd": true,
 	}
 	// Of this module's other libraries, each may reach only these.
 	reach := map[string]string{"sdk": "session persist", "session": "persist", "persist": "", "sensors": ""}

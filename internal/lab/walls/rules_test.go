@@ -19,10 +19,10 @@ const (
 	failure     = "session/internal/failure "
 	settings    = "session/internal/settings "
 
-	quic   = "github.com/quic-go/quic-go/... "
-	msgp   = "github.com/tinylib/msgp/... "
-	periph = "periph.io/x/... "
-	unix   = "golang.org/x/sys/unix "
+	quic    = "github.com/quic-go/quic-go/... "
+	msgpack = "internal/packet/msgpack "
+	periph  = "periph.io/x/... "
+	unix    = "golang.org/x/sys/unix "
 	// otherModules is any package that is neither ours nor standard.
 	otherModules = "other-modules "
 
@@ -51,8 +51,8 @@ var rules = []rule{
 	{packages: "session/internal/transport/...", mayImport: "session/internal/transport/... session/internal/route persist " + failure + settings + foundations + quic + unix, neverNames: "QoS"},
 	{packages: settings, mayImport: "internal/packet internal/reach persist"},
 	{packages: failure, mayImport: "internal/packet"},
-	{packages: "persist/...", mayImport: "persist/internal/... internal/clock internal/statefile " + msgp},
-	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgp + unix},
+	{packages: "persist/...", mayImport: "persist/internal/... internal/clock internal/statefile " + msgpack},
+	{packages: "sensors/...", mayImport: "sensors/... internal/clock " + periph + msgpack + unix},
 
 	{packages: "internal/cmdline", mayImport: "github.com/spf13/pflag"},
 	{packages: strings.Replace(foundations, "internal/datagram ", "", 1), mayImport: foundations + unix},

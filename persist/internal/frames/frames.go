@@ -8,7 +8,7 @@ import (
 	"hash/crc32"
 	"slices"
 
-	"github.com/tinylib/msgp/msgp"
+	"example.com/dormouse/internal/packet/msgpack"
 )
 
 // Every file is a run of frames:
@@ -82,61 +82,17 @@ func Find(b []byte, from int, salt uint32) (Frame, bool) {
 
 func checksum(salt uint32, b []byte) uint32 { return crc32.Update(salt, crc32.IEEETable, b) }
 
-// Encode returns the body for v.
-func Encode(v msgp.Marshaler) []byte {
-	b, _ := v.MarshalMsg(nil) // the stored types cannot fail to encode
-	return b
-}
+// Encode returns the body for a record.
+func Encode[T any](v *T) []byte { return msgpack.AppendRecord(make([]byte, 0, 128), v) }
 
-// Decode fills v with copies of what body holds.
-func Decode(body []byte, v msgp.Unmarshaler) bool {
-	_, ok := Unmarshal(body, v.UnmarshalMsg)
+// Decode fills one with copies of what body holds.
+func Decode[T any](body []byte, v *T) bool {
+	_, ok := msgpack.ReadRecord(body, v)
 	return ok
 }
 
-// Unmarshal decodes the first value of b with generated code, and returns the rest.
-func Unmarshal(b []byte, generated func([]byte) ([]byte, error)) (rest []byte, ok bool) {
-	if len(b) == 0 || !isWhole(b) {
-		return nil, false
-	}
-	rest, err := generated(b)
-	return rest, err == nil
-}
-
-// isWhole reports whether b holds all that its first value declares. Generated
-// code allocates whatever length a list declares, so this must come first.
-func isWhole(b []byte) bool {
-	for left := int64(1); left > 0; left-- {
-		var items uint32
-		var err error
-		switch t := msgp.NextType(b); {
-		case Overlong(b):
-			return false
-		case t == msgp.MapType:
-			items, b, err = msgp.ReadMapHeaderBytes(b)
-			left += int64(items) // the keys
-		case t == msgp.ArrayType:
-			items, b, err = msgp.ReadArrayHeaderBytes(b)
-		default:
-			b, err = msgp.Skip(b)
-		}
-		if err != nil {
-			return false
-		}
-		left += int64(items)
-	}
-	return true
-}
-
-// Overlong reports whether b starts with a length of 2 GiB or more, on which
-// msgp panics or wraps around where an int has 32 bits.
-func Overlong(b []byte) bool {
-	const bin32, ext32, str32 = 0xc6, 0xc9, 0xdb
-	return len(b) > 1 && (b[0] == bin32 || b[0] == ext32 || b[0] == str32) && b[1] >= 0x80
-}
-
 // DecodeFile decodes a file that is a single frame of kind k.
-func DecodeFile(b []byte, k Kind, v msgp.Unmarshaler) bool {
+func DecodeFile[T any](b []byte, k Kind, v *T) bool {
 	f, ok := Find(b, 0, 0)
 	return ok && f.Start == 0 && f.Kind == k && Decode(f.Body, v)
 }

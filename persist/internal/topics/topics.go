@@ -11,10 +11,6 @@ import (
 // Max is the most topics that a Set tells apart.
 const Max = 256
 
-//go:generate go tool msgp -io=false -tests=false
-//msgp:tuple Table Mark
-//msgp:ignore Set
-
 // A Table is a Set as it is stored, and part of the disk format.
 type Table struct {
 	Any   uint64

@@ -72,7 +72,7 @@ func Prepare(cfg *config.Node, log *slog.Logger) func(context.Context, *sdk.Clie
 func newNode(cfg *config.Node, log *slog.Logger, m machine) *node {
 	n := &node{Node: cfg, machine: m, log: log, faults: map[string]string{}}
 	n.heard.link.Store(&link{over: make(chan struct{})})
-	cfg.Client.OnReport = n.heard.hear
+	cfg.Client.OnReport, cfg.Client.Recovery.Outlast = n.heard.hear, true
 	return n
 }
 
