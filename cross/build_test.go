@@ -111,7 +111,7 @@ func digests(t *testing.T, dir string) map[string][sha256.Size]byte {
 }
 
 func TestExamplesKeepToTheirSizes(t *testing.T) {
-	for name, limit := range map[string]int64{"publisher": 7_650_000, "sleepy-node": 7_800_000} {
+	for name, limit := range map[string]int64{"publisher": 7_700_000, "sleepy-node": 7_800_000} {
 		info, err := os.Stat(filepath.Join(clone(t), "dist/linux-armv6/examples", name))
 		check(t, err)
 		t.Logf("%s: %d bytes", name, info.Size())

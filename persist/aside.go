@@ -8,6 +8,7 @@ import (
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/spans"
 	"example.com/dormouse/persist/internal/topics"
 )
 
@@ -69,7 +70,7 @@ func (h *shelf) load(names []string) {
 		}
 	}
 	h.measured = sum == h.Names
-	sortBy(h.files, func(a asideFile) uint64 { return a.order })
+	spans.SortBy(h.files, func(a asideFile) uint64 { return a.order })
 }
 
 // measure makes the tally anew, unless it is known.

@@ -12,6 +12,7 @@ import (
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
 	"example.com/dormouse/persist/internal/journal"
+	"example.com/dormouse/persist/internal/spans"
 )
 
 // A deposit is a file of records that wait to join the outbox. Each ends with
@@ -50,7 +51,7 @@ func deposits(names []string) (all []deposit) {
 			all = append(all, p)
 		}
 	}
-	sortBy(all, func(p deposit) uint64 { return p.order })
+	spans.SortBy(all, func(p deposit) uint64 { return p.order })
 	return all
 }
 

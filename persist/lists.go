@@ -1,7 +1,5 @@
 package persist
 
-import "sort"
-
 func convert[From, To any](from []From, f func(From) To) (to []To) {
 	for _, v := range from {
 		to = append(to, f(v))
@@ -17,10 +15,4 @@ func orNil[T any](s []T) []T {
 		return nil
 	}
 	return s
-}
-
-// sortBy puts s in rising order of key. It avoids [slices.SortFunc], which adds
-// a whole sort to the executable for each type of element.
-func sortBy[T any](s []T, key func(T) uint64) {
-	sort.Slice(s, func(i, j int) bool { return key(s[i]) < key(s[j]) })
 }

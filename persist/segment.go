@@ -68,7 +68,7 @@ func (s *Store) loadQueue(q *queue, names []string) error {
 		q.segments = append(q.segments, segment{name, first, uint32(salt), size})
 		q.size += size
 	}
-	sortBy(q.segments, func(g segment) uint64 { return g.first })
+	spans.SortBy(q.segments, func(g segment) uint64 { return g.first })
 
 	if q.next == 0 { // the journal does not know this queue
 		q.next = 1 + s.disk.Random()%65535

@@ -6,12 +6,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sort"
 	"strings"
 	"time"
 
 	"example.com/dormouse/internal/statefile"
 	"example.com/dormouse/persist/internal/frames"
+	"example.com/dormouse/persist/internal/spans"
 )
 
 const (
@@ -113,6 +113,6 @@ func readTickets(d disk, names []string) (all []storedTicket) {
 			all = append(all, p)
 		}
 	}
-	sort.SliceStable(all, func(i, j int) bool { return all[i].Saved.After(all[j].Saved) })
+	spans.SortBy(all, func(p storedTicket) uint64 { return ^uint64(max(p.Saved.UnixMicro(), 0)) })
 	return all
 }

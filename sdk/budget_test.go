@@ -10,15 +10,15 @@ import (
 	"example.com/dormouse/sdk"
 )
 
-func noise(topic string, size int) sdk.Message {
-	return sdk.Message{Topic: topic, QoS: 1, Payload: readings.Random(uint64(size), size)}
+func noise(size int) sdk.Message {
+	return sdk.Message{Topic: "n", QoS: 1, Payload: readings.Random(uint64(size), size)}
 }
 
 // overspent returns a device that is asleep, and ahead of its budget.
 func (f *plot) overspent() device {
 	f.cfg.Budget.Bytes = 1e6
 	d := f.open()
-	d.deliver(noise("n", 50_000))
+	d.deliver(noise(50_000))
 	d.sleep()
 	return d
 }
@@ -69,7 +69,7 @@ func TestADeviceThatIsFarOverStillWakesOnceADay(t *testing.T) {
 	onPlot(t, func(f *plot) {
 		d := f.overspent()
 		defer d.close()
-		big := noise("n", 60_000)
+		big := noise(60_000)
 		big.Urgent = true
 		d.deliver(big)
 		d.sleep()
@@ -89,7 +89,7 @@ func TestALargeMessageWaitsUntilTheBudgetHasRoomForIt(t *testing.T) {
 		f.cfg.Budget.Bytes = 1e6
 		d := f.open()
 		defer d.close()
-		d.publish(noise("n", 400_000))
+		d.publish(noise(400_000))
 		for hours := 0; errors.Is(d.Flush(d.ctx), sdk.ErrBudget) && hours < 25*24; hours++ {
 			_, _ = d.Sleep(d.ctx)
 			time.Sleep(time.Hour)
@@ -97,7 +97,7 @@ func TestALargeMessageWaitsUntilTheBudgetHasRoomForIt(t *testing.T) {
 		if arrived, spent := len(f.received("n")), f.crossed(); arrived != 1 || spent > 550_000 {
 			t.Fatalf("%d messages arrived for %d bytes", arrived, spent)
 		}
-		failsWith(t, d.Deliver(d.ctx, noise("n", 900_000)), sdk.ErrBudget, "raise the budget")
+		failsWith(t, d.Deliver(d.ctx, noise(900_000)), sdk.ErrBudget, "raise the budget")
 	})
 }
 

@@ -140,7 +140,7 @@ func TestAFirewallThatPassesOnlyTheStartOfAFlowIsLeftForTLS(t *testing.T) {
 		return &pinhole{PacketConn: c}, err
 	}
 	d := open(t, cfg)
-	d.deliver(noise("n", 120_000))
+	d.deliver(noise(120_000))
 	equal(t, "transport", d.Status().Connection.Transport, "tls")
 }
 

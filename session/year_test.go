@@ -183,7 +183,8 @@ func (y *year) wake() {
 		done, c := false, new(lifecycle.Call)
 		c.Done = func(error) { done = true }
 		y.event(func() { start(c) })
-		for end := y.now.Add(limit); !done && y.step(end); {
+		for end := y.now.Add(limit); !done && y.now.Before(end); {
+			y.step(end)
 		}
 		if !done {
 			y.event(func() { y.life.Abandon(c, context.DeadlineExceeded) })

@@ -68,7 +68,7 @@ func (y *year) fault() {
 	lasts := time.Minute << y.chance.IntN(15)
 	lasts += time.Duration(y.chance.Int64N(int64(lasts)))
 	troubles := []trouble{offline, offline, firstDown, firstRefuses, noUDP, pinholed, throttled, expired, oldHostIll, clockWrong}
-	what := ""
+	var what string
 	switch n := y.chance.IntN(len(troubles) + 5); n - len(troubles) {
 	case 0:
 		what, y.address = "the names move", netip.AddrPortFrom(y.address.Addr().Next(), y.address.Port())

@@ -42,7 +42,7 @@ type World struct {
 }
 
 // Test runs f in a new world, whose clock starts on 1 January 2026. When f returns, the
-// firmware's context ends, and the firmware must return.
+// firmware's context ends, and the firmware must return with no other error.
 func Test(t *testing.T, f func(*testing.T, *World)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
@@ -50,7 +50,11 @@ func Test(t *testing.T, f func(*testing.T, *World)) {
 		w := &World{t: t, peer: new(peer), dir: t.TempDir(), disk: fakedisk.New(1)}
 		w.link = w.peer.newLink(t)
 		w.disk.FollowTime()
-		defer w.Stop()
+		defer func() {
+			if err := w.Stop(); err != nil {
+				t.Error("sdktest: the firmware has ended with:", err)
+			}
+		}()
 		f(t, w)
 	})
 }

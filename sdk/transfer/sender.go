@@ -84,7 +84,7 @@ func (s *Sender) hear(_ context.Context, m sdk.Message) error {
 	var st status
 	id := strings.TrimSuffix(strings.TrimPrefix(m.Topic, s.options.Topic+"/"), statusLevel)
 	if !isID(id) || json.Unmarshal(m.Payload, &st) != nil {
-		return nil //nolint:nilerr // trying again would not mend it
+		return nil // trying again would not mend it
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

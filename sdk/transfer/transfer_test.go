@@ -83,7 +83,7 @@ func inWorld(t *testing.T, test func(t *testing.T, w *sdktest.World, from, to *s
 }
 
 func TestAFileOfAnySizeArrivesAndLeavesNothingBehind(t *testing.T) {
-	inWorld(t, func(t *testing.T, w *sdktest.World, from, to *sdk.Client) {
+	inWorld(t, func(t *testing.T, _ *sdktest.World, from, to *sdk.Client) {
 		var handed []string
 		_, dir := receiver(t, to, transfer.ReceiveOptions{Topic: "+/files", Replace: true, OnFile: func(_ context.Context, path string) { handed = append(handed, path) }})
 		s := sender(t, from, transfer.SendOptions{})

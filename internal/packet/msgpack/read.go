@@ -26,7 +26,7 @@ const (
 // An Item is a value, or the start of an array or map.
 type Item struct {
 	Kind Kind
-	N    uint64 // 1 for true, an integer, a float64's bits, or how many values or keys follow
+	N    uint64 // 1 for true, an integer, a float64's bits, or how many bytes, values or keys it has
 	Data []byte // within what is being read; an extension's starts with its type
 }
 
@@ -60,15 +60,6 @@ func (r *Reader) number(width uint64) (n uint64) {
 	return n
 }
 
-// list refuses a length that the rest cannot hold, so that it is safe to allocate.
-func (r *Reader) list(k Kind, n uint64) Item {
-	if n > uint64(len(r.Rest)) {
-		r.fail(errShort)
-		return Item{}
-	}
-	return Item{Kind: k, N: n}
-}
-
 func integer(n int64) Item {
 	if n < 0 {
 		return Item{Kind: Negative, N: uint64(n)}
@@ -76,49 +67,72 @@ func integer(n int64) Item {
 	return Item{Kind: Natural, N: uint64(n)}
 }
 
-// Next reads any item.
-func (r *Reader) Next() Item {
+// head returns what a first byte says: a kind, and a number or the width of one that follows.
+func head(c byte) (k Kind, n, width uint64) {
+	switch {
+	case c < fixMap:
+		return Natural, uint64(c), 0
+	case c < fixArray:
+		return Map, uint64(c - fixMap), 0
+	case c < fixString:
+		return Array, uint64(c - fixArray), 0
+	case c < null:
+		return String, uint64(c - fixString), 0
+	case c == null:
+		return Nil, 0, 0
+	case c == never:
+		return "", 0, math.MaxUint64
+	case c <= yes:
+		return Bool, uint64(c - no), 0
+	case c < ext8:
+		return Bytes, 0, 1 << (c - bin8)
+	case c < float32s:
+		return Extension, 1, 1 << (c - ext8)
+	case c < uint8s:
+		return Float, 0, 4 << (c - float32s)
+	case c < int8s:
+		return Natural, 0, 1 << (c - uint8s)
+	case c < fixExt1:
+		return Negative, 0, 1 << (c - int8s)
+	case c < string8:
+		return Extension, 1 + 1<<(c-fixExt1), 0
+	case c < array16:
+		return String, 0, 1 << (c - string8)
+	case c < map16:
+		return Array, 0, 2 << (c - array16)
+	case c < fixNegative:
+		return Map, 0, 2 << (c - map16)
+	}
+	return Negative, uint64(int8(c)), 0
+}
+
+// Next reads any item. It refuses a list that the rest cannot hold, so that one is safe to allocate.
+func (r *Reader) Next() (item Item) {
 	c := byte(never)
 	if len(r.Rest) > 0 {
 		c, r.Rest = r.Rest[0], r.Rest[1:]
 	}
-	switch {
-	case c < fixMap || c >= fixNegative:
-		return integer(int64(int8(c)))
-	case c < fixArray:
-		return r.list(Map, uint64(c-fixMap))
-	case c < fixString:
-		return r.list(Array, uint64(c-fixArray))
-	case c < null:
-		return Item{Kind: String, Data: r.take(uint64(c - fixString))}
-	case c == null:
-		return Item{Kind: Nil}
-	case c == never:
-		r.fail(errShort)
-		return Item{}
-	case c <= yes:
-		return Item{Kind: Bool, N: uint64(c - no)}
-	case c < ext8:
-		return Item{Kind: Bytes, Data: r.take(r.number(1 << (c - bin8)))}
-	case c < float32s:
-		return Item{Kind: Extension, Data: r.take(r.number(1<<(c-ext8)) + 1)}
-	case c == float32s:
-		return Item{Kind: Float, N: math.Float64bits(float64(math.Float32frombits(uint32(r.number(4)))))}
-	case c == float64s:
-		return Item{Kind: Float, N: r.number(8)}
-	case c < int8s:
-		return Item{Kind: Natural, N: r.number(1 << (c - uint8s))}
-	case c < fixExt1:
-		unused := 64 - 8<<(c-int8s)
-		return integer(int64(r.number(1<<(c-int8s))) << unused >> unused)
-	case c < string8:
-		return Item{Kind: Extension, Data: r.take(1<<(c-fixExt1) + 1)}
-	case c < array16:
-		return Item{Kind: String, Data: r.take(r.number(1 << (c - string8)))}
-	case c < map16:
-		return r.list(Array, r.number(2<<(c-array16)))
+	var width uint64
+	item.Kind, item.N, width = head(c)
+	switch item.N += r.number(width); item.Kind {
+	case String, Bytes, Extension:
+		item.Data = r.take(item.N)
+	case Negative:
+		unused := 64 - 8*max(width, 1)
+		item = integer(int64(item.N) << unused >> unused)
+	case Float:
+		if width == 4 {
+			item.N = math.Float64bits(float64(math.Float32frombits(uint32(item.N))))
+		}
+	case Array, Map:
+		if item.N > uint64(len(r.Rest)) {
+			r.fail(errShort)
+		}
 	}
-	return r.list(Map, r.number(2<<(c-map16)))
+	if r.Err != nil {
+		return Item{}
+	}
+	return item
 }
 
 // Want reads an item of one kind.

@@ -33,7 +33,7 @@ func (s *Set) Add(start, end uint64) bool {
 		start, end = min(start, s.List[j].Start), max(end, s.List[j].End)
 		s.Count -= s.List[j].End - s.List[j].Start
 	}
-	s.List = slices.Replace(s.List, i, j, Span{start, end})
+	s.List = append(s.List[:i], append([]Span{{start, end}}, s.List[j:]...)...)
 	s.Count += end - start
 	return s.Count != before
 }

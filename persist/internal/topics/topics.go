@@ -5,7 +5,8 @@ package topics
 import (
 	"maps"
 	"slices"
-	"sort"
+
+	"example.com/dormouse/persist/internal/spans"
 )
 
 // Max is the most topics that a Set tells apart.
@@ -69,7 +70,7 @@ func (t *Set) Pack(head uint64, limit int) *Table {
 	for hash, seq := range t.last {
 		p.Marks = append(p.Marks, Mark{hash, seq})
 	}
-	sort.Slice(p.Marks, func(i, j int) bool { return p.Marks[i].Seq < p.Marks[j].Seq })
+	spans.SortBy(p.Marks, func(m Mark) uint64 { return m.Seq })
 	if excess := len(p.Marks) - limit; excess > 0 {
 		p.Any, p.Marks = p.Marks[excess-1].Seq, p.Marks[excess:]
 	}

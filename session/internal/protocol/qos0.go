@@ -61,7 +61,7 @@ func (q *qos0Queue) push(v qos0Message) {
 			break
 		}
 	}
-	q.messages = slices.Insert(q.messages, i, v)
+	q.messages = append(q.messages[:i], append([]qos0Message{v}, q.messages[i:]...)...)
 	q.bytes += len(v.Payload)
 }
 
@@ -79,7 +79,7 @@ func (q *qos0Queue) drop(why error) {
 }
 
 func (q *qos0Queue) putBack(vs []qos0Message) {
-	q.messages = slices.Insert(q.messages, 0, vs...)
+	q.messages = append(vs, q.messages...)
 	for _, v := range vs {
 		q.bytes += len(v.Payload)
 	}

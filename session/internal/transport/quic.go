@@ -116,7 +116,7 @@ func (d *dialer) dialQUIC(ctx context.Context, p candidate, t *tickets, clock *r
 	state, offered := q.conn.ConnectionState(), conn != nil
 	if !offered || !state.Used0RTT {
 		q.hurry()
-		q.tally.reset()
+		q.reset()
 		if _, err = q.conn.NextConnection(ctx); err != nil {
 			return nil, err
 		}
