@@ -54,6 +54,9 @@ func (p *peer) send(m packet.Publish) bool {
 
 func (p *peer) pass(m packet.Publish) (taken bool) {
 	for _, l := range p.links {
+		if m.QoS == 0 && (l.conn == nil || l.conn.far.Closed()) { // brokers do not hold those
+			continue
+		}
 		taken = l.broker.Send(l.client, m) || taken
 	}
 	return taken

@@ -113,12 +113,12 @@ func (w *World) RestoreLink() {
 }
 
 // Send publishes a message, as a back end would. If the device is asleep, the peer holds
-// it for the next wake. The test fails if nobody has subscribed to it.
+// one of QoS 1 or 2 for the next wake. The test fails if nobody takes it.
 func (w *World) Send(m sdk.Message) {
 	w.t.Helper()
 	synctest.Wait()
 	if !w.peer.send(toPublish(m)) {
-		w.t.Errorf("sdktest: nobody has subscribed to %q: the device must have woken once since it did", m.Topic)
+		w.t.Errorf("sdktest: nobody takes %q: the device must have woken since it subscribed, and for QoS 0 be connected", m.Topic)
 	}
 	synctest.Wait()
 }

@@ -123,10 +123,11 @@ func (r *Receiver) handle(ctx context.Context, m sdk.Message) error {
 	} else if r.options.OnProgress != nil && p.Name != "" {
 		r.options.OnProgress(progress)
 	}
-	// A disk that is too full for the outbox still has to be told of. Any other answer is asked for again.
+	// What a sender that sleeps must hear is stored, unless the disk is too full even for that.
+	// Any answer that is lost is asked for again.
 	answer := sdk.Message{Topic: m.Topic + statusLevel, QoS: 1}
 	answer.Payload, _ = json.Marshal(st) // it cannot fail
-	if r.client.Publish(context.WithoutCancel(ctx), answer) != nil {
+	if routine := st.Ask == 0 && !st.Done && st.Error == ""; routine || r.client.Publish(context.WithoutCancel(ctx), answer) != nil {
 		answer.QoS = 0
 		_ = r.client.Publish(ctx, answer)
 	}

@@ -277,7 +277,11 @@ func (s *Sender) onSilence(ctx context.Context, t *sending) (done bool, err erro
 		if t.last.Gap {
 			t.size, t.proven = smallChunk, 0
 		}
-		return s.believe(t, *t.last)
+		if done, err = s.believe(t, *t.last); done || err != nil {
+			return done, err
+		} else if err = s.fill(ctx, t); err != nil {
+			return false, err
+		}
 	case time.Since(t.word) > s.options.Abandon:
 		return false, fmt.Errorf("%w: the receiver on %q has been silent for %v", ErrAbandoned, s.options.Topic, s.options.Abandon)
 	}
@@ -290,7 +294,8 @@ func (s *Sender) onSilence(ctx context.Context, t *sending) (done bool, err erro
 
 // fill stores as many chunks as the window has room for.
 func (s *Sender) fill(ctx context.Context, t *sending) error {
-	if t.ask != 0 {
+	// What is still on its way when a wake ends is paid for twice.
+	if end, ok := ctx.Deadline(); t.ask != 0 || ok && t.began && time.Until(end) < t.delay() {
 		return nil
 	}
 	limit := max(s.client.Status().Connection.MaxPacketSize-len(s.topic(t))-publishOverhead-chunkHeader, leastChunk)

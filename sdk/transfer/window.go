@@ -9,13 +9,13 @@ import (
 // A few chunks are on their way at a time, and their size follows the delay that they meet.
 // That keeps any link busy, while a reading waits behind them for a few seconds at most.
 const (
-	inFlight = 4
+	inFlight = 3
 
 	leastChunk, smallChunk, maxChunk = 64, 1 << 10, 60 << 10
 	// blindChunk is for a receiver that is asleep, so that nothing can be timed.
-	blindChunk = 4 << 10
+	blindChunk = 6 << 10
 
-	leastDelay, mostDelay = 500 * time.Millisecond, 4 * time.Second
+	leastDelay, mostDelay = 450 * time.Millisecond, 4 * time.Second
 	// asleep is a delay that says nothing of the link.
 	asleep = 30 * time.Second
 )
@@ -64,6 +64,9 @@ func (w *window) take(now time.Time, fileSize int64, limit int) (offset int64, s
 	return w.next - int64(size), size
 }
 
+// delay returns how long a chunk should wait for its answer.
+func (w *window) delay() time.Duration { return min(max(w.fastest*3/2, leastDelay), mostDelay) }
+
 // reach takes the receiver's offset.
 func (w *window) reach(now time.Time, offset int64) {
 	for ; len(w.flying) > 0 && w.flying[0].end <= offset; w.flying = w.flying[1:] {
@@ -73,10 +76,8 @@ func (w *window) reach(now time.Time, offset int64) {
 		if w.fastest = min(delay, cmp.Or(w.fastest, delay)); delay > asleep {
 			continue
 		}
-		want := float64(f.size) * float64(min(max(2*w.fastest, leastDelay), mostDelay)) / float64(max(delay, 1))
-		if w.size = int(min(max((float64(f.size)+want)/2, smallChunk), 2*float64(w.proven), maxChunk)); w.size < smallChunk {
-			w.size = smallChunk
-		}
+		want := float64(f.size) * float64(w.delay()) / float64(max(delay, 1))
+		w.size = max(int(min((float64(f.size)+want)/2, 2*float64(w.proven), maxChunk)), smallChunk)
 	}
 	w.have = max(w.have, offset)
 	w.next = max(w.next, offset)

@@ -10,6 +10,7 @@ import (
 	"example.com/dormouse/internal/cmdline"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/transfer"
+	"example.com/dormouse/session/fate"
 )
 
 // transferConfig is config for a command with one operand, and a session that lasts. So that
@@ -30,6 +31,13 @@ func (c *clientFlags) transferConfig(std Streams, operand, role string) (sdk.Con
 	// What an earlier run subscribed to must not fill the broker's window.
 	cfg.Handlers.Unmatched = func(context.Context, sdk.Message) error { return nil }
 	return cfg, err
+}
+
+// hearOfConnections is an OnReport for a transfer, which mends what becomes of its messages.
+func (w *witness) hearOfConnections(r fate.Report) {
+	if r.Count == 0 {
+		w.hear(r)
+	}
 }
 
 // A bar shows the progress of some transfers on a terminal.

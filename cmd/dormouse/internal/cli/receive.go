@@ -68,7 +68,7 @@ func (r *receiveFlags) run(ctx context.Context, std Streams) error {
 		}
 	}
 	w := newWitness(std)
-	cfg.OnReport, cfg.Recovery.Outlast, w.persist, w.lasting = w.hear, true, true, true
+	cfg.OnReport, cfg.Recovery.Outlast, w.persist, w.lasting = w.hearOfConnections, true, true, true
 	defer w.leave()
 
 	limited, cancel := r.timeout.hard(ctx)

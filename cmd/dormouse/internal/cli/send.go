@@ -14,7 +14,6 @@ import (
 
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/transfer"
-	"example.com/dormouse/session/fate"
 )
 
 // Send is dormouse send.
@@ -61,11 +60,7 @@ func (s *sendFlags) run(ctx context.Context, std Streams) error {
 		}
 	}
 	w := newWitness(std)
-	cfg.OnReport = func(r fate.Report) {
-		if r.Count == 0 { // a transfer mends what becomes of its messages
-			w.hear(r)
-		}
-	}
+	cfg.OnReport = w.hearOfConnections
 	return s.client.use(ctx, cfg, w.std, func(c *sdk.Client) error {
 		defer w.leave()
 		return s.send(ctx, c, path, newBar(w))
