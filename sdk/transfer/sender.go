@@ -260,7 +260,7 @@ func verdict(st status) (done bool, err error) {
 
 func (s *Sender) believe(t *sending, st status) (done bool, err error) {
 	if t.ask != 0 {
-		t.restart(st.Offset)
+		t.restart(t.word, st.Offset)
 		s.discard(t)
 	}
 	t.ask, t.last, t.began = 0, nil, true

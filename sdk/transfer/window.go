@@ -39,9 +39,8 @@ type flight struct {
 
 // restart goes on from the receiver's offset. If the first chunk that it lacks was the
 // largest so far, the broker may drop any of that size.
-func (w *window) restart(offset int64) {
-	w.flying = slices.DeleteFunc(w.flying, func(f flight) bool { return f.end <= offset })
-	if len(w.flying) > 0 && w.flying[0].size > w.proven {
+func (w *window) restart(now time.Time, offset int64) {
+	if w.reach(now, offset); len(w.flying) > 0 && w.flying[0].size > w.proven {
 		w.ceiling = max(w.proven, w.flying[0].size/2, leastChunk)
 	}
 	w.have, w.next, w.flying = offset, offset, nil
@@ -73,9 +72,11 @@ func (w *window) reach(now time.Time, offset int64) {
 		f := w.flying[0]
 		w.proven = max(w.proven, f.size)
 		delay := now.Sub(f.sent)
-		if w.fastest = min(delay, cmp.Or(w.fastest, delay)); delay > asleep {
+		if delay > asleep {
+			w.size = max(w.size, blindChunk)
 			continue
 		}
+		w.fastest = min(delay, cmp.Or(w.fastest, delay))
 		want := float64(f.size) * float64(w.delay()) / float64(max(delay, 1))
 		w.size = max(int(min((float64(f.size)+want)/2, 2*float64(w.proven), maxChunk)), smallChunk)
 	}
