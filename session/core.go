@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 
 	"example.com/dormouse/internal/packet"
 	"example.com/dormouse/persist"
@@ -25,6 +26,7 @@ type core struct {
 
 	mu     sync.Mutex
 	posted []fate.Report // from any goroutine
+	losses atomic.Uint64
 
 	// A dropped record that a power cut brought back would follow those sent since.
 	syncDrops bool
@@ -60,6 +62,7 @@ func (c *core) post(r fate.Report) {
 func (c *core) lost(id persist.ID, why persist.Loss) {
 	kinds := [...]fate.Kind{persist.LostForRoom: fate.Dropped, persist.LostToExpiry: fate.Expired, persist.LostToDamage: fate.Damaged}
 	c.post(fate.Report{Kind: kinds[why], Err: ErrDropped, Count: 1, ID: id})
+	c.losses.Add(1)
 }
 
 // warn reports a failure that the client can bear.

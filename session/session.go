@@ -123,8 +123,11 @@ func (s *Session) awaitFrom(reach, ctx context.Context, start func(*lifecycle.Ca
 
 // Publish queues messages, all or none.
 func (s *Session) Publish(ctx context.Context, msgs ...persist.Message) error {
+	losses := s.losses.Load()
 	_, err := s.queue(ctx, msgs, nil)
-	transport.Signal(s.stored)
+	if transport.Signal(s.stored); s.losses.Load() != losses { // what made room is reported first
+		_ = s.await(context.WithoutCancel(ctx), func(c *lifecycle.Call) { s.life.Await(c, nil, nil) })
+	}
 	return err
 }
 

@@ -276,6 +276,9 @@ birth = "yes"
 		CleanSession: true, SessionExpiry: time.Hour, Linger: 2 * time.Second, Streams: 2, MaxInFlight: 3, MaxPacketSize: 64 << 10, Will: status("no"), Birth: status("yes"),
 		Properties: sdk.Properties{Connect: []sdk.Property{{Name: "site", Value: "barn"}}, ReceiveMaximum: 4, WillDelay: 5 * time.Second},
 	}
+	var auth connection.OneStep
+	auth.Method, auth.Data, _ = n.Client.Authenticator.Start(t.Context())
+	n.Client.Authenticator = auth
 	if got := plain(n).Client; !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
 	}
