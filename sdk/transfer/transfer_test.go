@@ -270,3 +270,15 @@ func TestEndsThatAreNeverAwakeTogetherGetThere(t *testing.T) {
 		})
 	}
 }
+
+func TestAnUnfinishedFileOfVersion1IsResumed(t *testing.T) {
+	inWorld(t, func(t *testing.T, w *sdktest.World, _, to *sdk.Client) {
+		dir := t.TempDir()
+		must(t, os.CopyFS(filepath.Join(dir, ".partial"), os.DirFS("testdata/partial-v1")))
+		receiver(t, to, transfer.ReceiveOptions{Dir: dir})
+		w.Send(sdk.Message{Topic: topic + "/0123456789abcdef", Payload: []byte("\x00\x00\x00\x00\x00\x00\x00\x03lo"), QoS: 1})
+		if got, err := os.ReadFile(filepath.Join(dir, "a")); string(got) != "hello" {
+			t.Errorf("%q, %v", got, err)
+		}
+	})
+}

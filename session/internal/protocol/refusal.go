@@ -102,8 +102,11 @@ func (m *Machine) onHangUp(cause error) {
 		alone := (c.isolating || known) && len(c.unacked) == 1 && !slices.ContainsFunc(c.streams, func(s stream) bool { return s.lastQoS0 > 0 })
 		if out := m.strike(o.ID, alone); alone && (out || known || len(m.round.undecided) > 0) {
 			m.onRefused(o, byHangingUp, fmt.Errorf("%w, each time it was sent this message alone: check the topic, the size, the access rules and the broker's disk", cause))
+			c.broker.Unpaced()
 			s.Suspect, s.Strikes = 0, 1 // so the next message is isolated too
 			c.end = failure.Mark(cause, failure.ErrRedial)
+		} else if alone {
+			c.broker.Again(m.now, s.Strikes-1)
 		}
 	}
 }
@@ -152,9 +155,6 @@ func (m *Machine) onIgnored(o *outgoing, cause error) {
 // onRefused takes the broker's refusal of o.
 func (m *Machine) onRefused(o *outgoing, how manner, reason error) {
 	c, r := m.conn, Rejection{o.ID, o.Topic, reason}
-	if how == byHangingUp && c.broker.Gap < time.Second {
-		c.broker.Unpaced()
-	}
 	if m.expected(&o.Record) == 0 {
 		m.leaveUndecided(refusal{r, how, o.serial})
 		m.decide(c.newestAccepted, "") // a later message may have been answered first

@@ -20,8 +20,22 @@ func (b *Broker) Slower(now time.Time, surely bool) {
 	b.Gap = min(max(2*b.Gap, firstGap), maxGap)
 }
 
-// Unpaced undoes that, since a message has proved to be the cause.
-func (b *Broker) Unpaced() { b.Gap, b.turn = 0, time.Time{} }
+// Again takes the nth hang-up over a message that went alone. A limit on the rate must have
+// had time to lapse before that message is blamed, and a broker that has shown one gets a minute.
+func (b *Broker) Again(now time.Time, n uint8) {
+	if b.Gap > firstGap {
+		b.turn = now.Add(refill << (3 * min(n, 2)))
+	} else if b.Gap > 0 && n == 2 {
+		b.turn = now.Add(refill)
+	}
+}
+
+// Unpaced undoes all that, since a message has proved to be the cause.
+func (b *Broker) Unpaced() {
+	if b.Gap < refill { // or else many connections have shown a limit
+		b.Gap, b.turn = 0, time.Time{}
+	}
+}
 
 // Turn returns when the next message may be sent.
 func (b *Broker) Turn() time.Time { return b.turn }
