@@ -1,7 +1,6 @@
 package sdk_test
 
 import (
-	"context"
 	"errors"
 	"testing"
 	"time"
@@ -98,27 +97,6 @@ func TestALargeMessageWaitsUntilTheBudgetHasRoomForIt(t *testing.T) {
 			t.Fatalf("%d messages arrived for %d bytes", arrived, spent)
 		}
 		failsWith(t, d.Deliver(d.ctx, noise(900_000)), sdk.ErrBudget, "raise the budget")
-	})
-}
-
-func TestAClientThatStaysConnectedKeepsToItsBudget(t *testing.T) {
-	t.Parallel()
-	onPlot(t, func(f *plot) {
-		f.cfg.Budget.Bytes, f.cfg.KeepAlive = 2e6, time.Minute
-		d := f.open()
-		defer d.close()
-		ctx, stop := context.WithCancel(d.ctx)
-		ran := d.start(func(context.Context) error { return d.Run(ctx) })
-		const samples = 4 * 24 * 12
-		for i := range samples {
-			d.publish(sdk.Message{Topic: "n", QoS: 1, Payload: readings.JSON.Payload(i)})
-			time.Sleep(5 * time.Minute)
-		}
-		stop()
-		failsWith(t, ran(), context.Canceled, "")
-		if spent, arrived := f.crossed(), len(f.received("n")); spent > 450_000 || arrived < samples/2 {
-			t.Errorf("in four days it spent %d bytes, and %d readings of %d arrived", spent, arrived, samples)
-		}
 	})
 }
 

@@ -1,3 +1,6 @@
+// The race detector or an emulator would take many minutes over these.
+//go:build !race && !arm
+
 package sdk_test
 
 import (
@@ -107,6 +110,27 @@ func TestABudgetHoldsAgainstAPublisherThatSendsTooMuch(t *testing.T) {
 			}
 		})
 	}}.run(t).check(t, 2e6, 27*day)
+}
+
+func TestAClientThatStaysConnectedKeepsToItsBudget(t *testing.T) {
+	t.Parallel()
+	onPlot(t, func(f *plot) {
+		f.cfg.Budget.Bytes, f.cfg.KeepAlive = 2e6, time.Minute
+		d := f.open()
+		defer d.close()
+		ctx, stop := context.WithCancel(d.ctx)
+		ran := d.start(func(context.Context) error { return d.Run(ctx) })
+		const samples = 4 * 24 * 12
+		for i := range samples {
+			d.publish(sdk.Message{Topic: "n", QoS: 1, Payload: readings.JSON.Payload(i)})
+			time.Sleep(5 * time.Minute)
+		}
+		stop()
+		failsWith(t, ran(), context.Canceled, "")
+		if spent, arrived := f.crossed(), len(f.received("n")); spent > 450_000 || arrived < samples/2 {
+			t.Errorf("in four days it spent %d bytes, and %d readings of %d arrived", spent, arrived, samples)
+		}
+	})
 }
 
 // TestMonthFigures prints rows for the benchmark.

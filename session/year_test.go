@@ -1,3 +1,5 @@
+//go:build !race && !arm
+
 package session
 
 import (

@@ -49,15 +49,17 @@ func TestTheMosquittoRecipeWorksAsWritten(t *testing.T) {
 		}
 	}
 	commands := strings.Split(strings.TrimSpace(blocks["sh"]), "\n")
-	if len(commands) != 4 {
+	if len(commands) != 5 {
 		t.Fatalf("the page has the commands %q", commands)
 	}
-	password, enrollment, serve, pub := commands[0], commands[1], commands[2], commands[3]
+	enrollment, serve, pub := commands[2], commands[3], commands[4]
 
 	conf := "user " + must(user.Current()).Username + "\n" + blocks["conf"] // who can read the folder
 	check(t, os.WriteFile(filepath.Join(dir, "dormouse.conf"), []byte(conf), 0o600))
 	check(t, os.WriteFile(filepath.Join(dir, "devices.acl"), []byte(blocks["acl"]), 0o600))
-	run(password)
+	check(t, os.WriteFile(filepath.Join(dir, "shared"), []byte("SHARED\n"), 0o600))
+	run(commands[0])
+	run(commands[1])
 	mosquitto, err := exec.LookPath("mosquitto")
 	if err != nil {
 		mosquitto = "/usr/sbin/mosquitto"
@@ -109,6 +111,11 @@ func TestTheMosquittoRecipeWorksAsWritten(t *testing.T) {
 	cert := must(tls.LoadX509KeyPair(filepath.Join(dir, "barn/cert.pem"), filepath.Join(dir, "barn/key.pem")))
 	barn := openSDK(t, sdk.Config{Brokers: []string{"quic://" + forDevices}, CAFile: filepath.Join(dir, "barn/ca.pem"), Certificate: &cert})
 	backEnd := openSDK(t, sdk.Config{Brokers: []string{"mqtt://" + forHome}, Username: "homeassistant", Password: "SECRET"})
+	// Some settings make some versions of Mosquitto drop what is for a session that is offline.
+	sleeper := connection + " -c -q 1 -i sleeper -t barn/later"
+	run(sleeper + " -E")
+	check(t, backEnd.Deliver(testbed.Context(t), sdk.Message{Topic: "barn/later", Payload: []byte("held"), QoS: 1}))
+	begin(sleeper).Await("held")
 	wantReplies(t, backEnd, barn, "barn/do")
 	wantReplies(t, barn, backEnd, "barn/ask")
 }

@@ -2,12 +2,15 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
 
 	"example.com/dormouse/internal/cmdline"
+	"example.com/dormouse/persist"
 	"example.com/dormouse/sdk"
 	"example.com/dormouse/sdk/transfer"
 	"example.com/dormouse/session/fate"
@@ -28,9 +31,19 @@ func (c *clientFlags) transferConfig(std Streams, operand, role string) (sdk.Con
 	if cfg.StateDir != "" && c.state+c.id+c.idPrefix == "" {
 		cfg.StateDir += "-" + role
 	}
-	// What an earlier run subscribed to must not fill the broker's window.
-	cfg.Handlers.Unmatched = func(context.Context, sdk.Message) error { return nil }
 	return cfg, err
+}
+
+// dropOthers ends the subscriptions of a command's earlier runs, which end in suffix, on
+// topics other than those given. Their messages would fill the broker's window.
+func dropOthers(ctx context.Context, c *sdk.Client, dir, suffix string, topics ...string) (err error) {
+	saved, _ := persist.Inspect(dir) // there is none in memory
+	for _, s := range saved.Subscriptions {
+		if topic, ours := strings.CutSuffix(s.Filter, suffix); ours && s.SkipRetained && !slices.Contains(topics, topic) {
+			err = errors.Join(err, c.Unsubscribe(ctx, s.Filter))
+		}
+	}
+	return err
 }
 
 // hearOfConnections is an OnReport for a transfer, which mends what becomes of its messages.

@@ -92,7 +92,12 @@ func (r *receiveFlags) run(ctx context.Context, std Streams) error {
 			cancel()
 		}
 	}
-	err = r.client.use(ctx, cfg, w.std, func(c *sdk.Client) error { return r.receive(limited, c) })
+	err = r.client.use(ctx, cfg, w.std, func(c *sdk.Client) error {
+		if err := dropOthers(ctx, c, cfg.StateDir, "/+", r.Topic); err != nil {
+			return err
+		}
+		return r.receive(limited, c)
+	})
 	if err == nil && failed != nil && r.count > 0 {
 		return errors.New("the command of --exec failed")
 	}

@@ -63,6 +63,9 @@ func (s *sendFlags) run(ctx context.Context, std Streams) error {
 	cfg.OnReport = w.hearOfConnections
 	return s.client.use(ctx, cfg, w.std, func(c *sdk.Client) error {
 		defer w.leave()
+		if err := dropOthers(ctx, c, cfg.StateDir, "/+/status", s.topics...); err != nil {
+			return err
+		}
 		return s.send(ctx, c, path, newBar(w))
 	})
 }
