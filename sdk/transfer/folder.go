@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 	"strings"
 	"time"
@@ -35,8 +36,9 @@ type partial struct {
 }
 
 func (f *folder) partialOf(topic string) *partial {
-	sum := sha256.Sum256([]byte(topic))
-	return &partial{stem: filepath.Join(f.options.Dir, partialDir, hex.EncodeToString(sum[:16])), levels: f.levels(topic)}
+	base, id := path.Split(topic)
+	sum := sha256.Sum256([]byte(base))
+	return &partial{stem: filepath.Join(f.options.Dir, partialDir, hex.EncodeToString(sum[:8])+id), levels: f.levels(topic)}
 }
 
 // load reports whether the transfer is known.
@@ -59,6 +61,22 @@ func (p *partial) forget() {
 		syncDir(filepath.Dir(p.stem)) // or the offer could come back alone
 	}
 	os.Remove(p.stem + dataSuffix)
+}
+
+// supersede deletes the unfinished files of a name from p's topic that have been silent for a time.
+func (p *partial) supersede(name string, silence time.Duration) {
+	dir, stem := filepath.Split(p.stem)
+	entries, _ := os.ReadDir(dir) // they are tidied in the end
+	for _, e := range entries {
+		other, ok := strings.CutSuffix(e.Name(), dataSuffix)
+		if !ok || !strings.HasPrefix(other, stem[:len(stem)-idLength]) {
+			continue
+		}
+		old := &partial{stem: filepath.Join(dir, other)}
+		if info, err := e.Info(); err == nil && old.load() && old.Name == name && time.Since(info.ModTime()).Abs() >= silence {
+			old.forget()
+		}
+	}
 }
 
 // add appends what is new of a chunk.
@@ -98,8 +116,8 @@ func syncDir(path string) {
 // place returns where a finished file belongs within the folder.
 func (p *partial) place() string { return filepath.Join(filepath.Join(p.levels...), p.Name) }
 
-// admit starts a transfer, or says why not.
-func (f *folder) admit(p *partial) error {
+// admit starts a transfer, finds that it is done already, or says why not.
+func (f *folder) admit(ctx context.Context, p *partial) error {
 	o := &f.options
 	for _, name := range append(p.levels, p.Name) {
 		if err := checkName(name); err != nil {
@@ -109,6 +127,11 @@ func (f *folder) admit(p *partial) error {
 	if sum, err := hex.DecodeString(p.Checksum); err != nil || len(sum) != sha256.Size || p.Size < 0 {
 		return errors.New("an offer needs a size, and a SHA-256 in hexadecimal")
 	}
+	if !o.Replace && f.has(ctx, p) {
+		p.have, p.done = p.Size, true
+		return nil
+	}
+	p.supersede(p.Name, askFirst) // but two senders must not keep undoing each other
 	f.tidy()
 	files, bytes, owed := f.measure()
 	old, err := f.occupant(p)
@@ -135,13 +158,35 @@ func (f *folder) admit(p *partial) error {
 	return write(p.stem+offerSuffix, os.O_CREATE|os.O_TRUNC, data)
 }
 
+// has reports whether p's place holds the very file.
+func (f *folder) has(ctx context.Context, p *partial) bool {
+	if info, err := os.Lstat(filepath.Join(f.options.Dir, p.place())); err != nil || !info.Mode().IsRegular() || info.Size() != p.Size {
+		return false
+	}
+	return f.check(ctx, p.place(), p.Checksum) == nil
+}
+
+// check compares a file within the folder with its checksum.
+func (f *folder) check(ctx context.Context, name, want string) error {
+	file, err := os.OpenInRoot(f.options.Dir, name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	sum, err := checksum(ctx, file)
+	if err == nil && !strings.EqualFold(sum, want) {
+		return errors.New("its checksum is wrong: it changed or was damaged on the way, so send it again")
+	}
+	return err
+}
+
 // occupant returns the file that p would replace, if there is one and it may.
 func (f *folder) occupant(p *partial) (fs.FileInfo, error) {
 	info, err := os.Lstat(filepath.Join(f.options.Dir, p.place()))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // the place is free
 	} else if err == nil && (!f.options.Replace || !info.Mode().IsRegular()) {
-		return nil, fmt.Errorf("it has a file named %q already: use another name, or have it allow replacing", p.Name)
+		return nil, fmt.Errorf("it has another file named %q already: use another name, or have it allow replacing", p.Name)
 	}
 	return info, err
 }
@@ -172,25 +217,18 @@ func (f *folder) finish(ctx context.Context, p *partial) (string, error) {
 	}
 	defer root.Close()
 	name := filepath.Join(partialDir, filepath.Base(p.stem)+dataSuffix)
-	data, err := root.Open(name)
-	if err != nil {
+	if err := f.check(ctx, name, p.Checksum); err != nil {
 		return "", err
-	}
-	sum, err := checksum(ctx, data)
-	if data.Close(); err != nil {
-		return "", err
-	} else if !strings.EqualFold(sum, p.Checksum) {
-		return "", errors.New("its checksum is wrong: it changed or was damaged on the way, so send it again")
 	} else if _, err := f.occupant(p); err != nil {
 		return "", err
 	} else if err := errors.Join(root.MkdirAll(filepath.Dir(p.place()), 0o750), root.Rename(name, p.place())); err != nil {
 		return "", err
 	}
-	path := filepath.Join(f.options.Dir, p.place())
-	syncDir(filepath.Dir(path))
+	place := filepath.Join(f.options.Dir, p.place())
+	syncDir(filepath.Dir(place))
 	syncDir(f.options.Dir)
 	p.done = true
-	return path, nil
+	return place, nil
 }
 
 // tidy deletes the transfers that have been silent for too long, and reports whether any other is unfinished.

@@ -150,13 +150,15 @@ func (r *Receiver) take(ctx context.Context, p *partial, payload []byte) (st *st
 		if json.Unmarshal(payload, &o) != nil {
 			return nil, "", nil //nolint:nilerr // it is not meant for a receiver
 		} else if o.End {
-			p.forget()
+			if p.forget(); o.Name != "" {
+				p.supersede(o.Name, 0)
+			}
 			return nil, "", nil
 		}
 		if st.Ask, o.Ask = o.Ask, 0; !known || o != p.offer {
 			p.forget()
 			p.offer, p.have, p.done, known = o, 0, false, true
-			err = r.admit(p)
+			err = r.admit(ctx, p)
 		}
 	}
 	if known && err == nil && !p.done && p.have == p.Size {

@@ -112,14 +112,14 @@ func (s *Sender) Send(ctx context.Context, path string) error {
 		err = s.run(ctx, t)
 	}
 	if err == nil || errors.Is(err, ErrRefused) || errors.Is(err, ErrChanged) || errors.Is(err, ErrAbandoned) {
-		return errors.Join(err, s.end(context.WithoutCancel(ctx), t))
+		return errors.Join(err, s.end(context.WithoutCancel(ctx), t, ""))
 	} else if !t.began && !t.asked.IsZero() && errors.Is(err, ctx.Err()) {
 		return fmt.Errorf("no receiver has answered on %q: check that one runs, and that the broker lets both use the topics under it: %w", s.options.Topic, err)
 	}
 	return fmt.Errorf("%d of %d bytes have arrived: %w", t.have, t.Size, err)
 }
 
-// Cancel has the receiver delete what it has of a file. That goes with the next wake.
+// Cancel has the receiver delete what it has of a file, or of any of its name. That goes with the next wake.
 func (s *Sender) Cancel(ctx context.Context, path string) error {
 	s.sending.Lock()
 	defer s.sending.Unlock()
@@ -127,7 +127,7 @@ func (s *Sender) Cancel(ctx context.Context, path string) error {
 	if err != nil {
 		return err
 	}
-	return s.end(ctx, t)
+	return s.end(ctx, t, t.Name)
 }
 
 func (s *Sender) open(ctx context.Context, path string) (*sending, error) {
@@ -141,10 +141,10 @@ func (s *Sender) open(ctx context.Context, path string) (*sending, error) {
 	return s.current, nil
 }
 
-func (s *Sender) end(ctx context.Context, t *sending) error {
+func (s *Sender) end(ctx context.Context, t *sending, name string) error {
 	s.current = nil
 	s.discard(t)
-	return s.say(ctx, t, offer{End: true})
+	return s.say(ctx, t, offer{End: true, Name: name})
 }
 
 // discard deletes the chunks that a broker has refused for their size.
@@ -182,7 +182,10 @@ func (s *Sender) inquire(ctx context.Context, t *sending) error {
 }
 
 func (s *Sender) run(ctx context.Context, t *sending) error {
-	began := time.Now()
+	began, wait := time.Now(), answerWait
+	if end, ok := ctx.Deadline(); ok {
+		wait = min(wait, end.Sub(began)/4)
+	}
 	if t.asked.IsZero() {
 		if err := s.inquire(ctx, t); err != nil {
 			return err
@@ -196,7 +199,7 @@ func (s *Sender) run(ctx context.Context, t *sending) error {
 		quiet := latest(began, t.asked, t.word)
 		due := latest(quiet.Add(askFirst), latest(t.asked, t.word).Add(t.patient))
 		if t.last != nil {
-			due = quiet.Add(answerWait)
+			due = quiet.Add(wait)
 		}
 		if err = s.fill(ctx, t); err != nil {
 			return err

@@ -71,7 +71,7 @@ func isID(s string) bool { return len(s) == idLength && strings.Trim(s, "0123456
 func checkName(name string) error {
 	odd := func(r rune) bool { return r == '/' || r == '\\' || !unicode.IsGraphic(r) }
 	if name == "" || len(name) > 255 || name[0] == '.' || !utf8.ValidString(name) || strings.ContainsFunc(name, odd) {
-		return fmt.Errorf("%.60q cannot name a file: use up to 255 bytes, with no slash, control character or leading dot", name)
+		return fmt.Errorf("%.60q cannot name a file: use up to 255 bytes, with no slash, backslash, control character or leading dot", name)
 	}
 	return nil
 }

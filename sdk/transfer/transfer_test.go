@@ -239,7 +239,7 @@ func TestEndsThatAreNeverAwakeTogetherGetThere(t *testing.T) {
 				r, dir := receiver(t, to, transfer.ReceiveOptions{})
 				path, s := newFile(t, 100_000), sender(t, from, transfer.SendOptions{})
 				turn := func(c *sdk.Client, do func(context.Context)) {
-					ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+					ctx, cancel := context.WithTimeout(t.Context(), map[bool]time.Duration{false: 10 * time.Second, true: 2 * time.Second}[restarts])
 					defer cancel()
 					must(t, c.Wake(ctx))
 					do(ctx)
@@ -280,5 +280,29 @@ func TestAnUnfinishedFileOfVersion1IsResumed(t *testing.T) {
 		if got, err := os.ReadFile(filepath.Join(dir, "a")); string(got) != "hello" {
 			t.Errorf("%q, %v", got, err)
 		}
+	})
+}
+
+func TestAFileThatIsThereAlreadyCountsAsSent(t *testing.T) {
+	inWorld(t, func(t *testing.T, _ *sdktest.World, from, to *sdk.Client) {
+		handed := 0
+		_, dir := receiver(t, to, transfer.ReceiveOptions{OnFile: func(context.Context, string) { handed++ }})
+		s, path := sender(t, from, transfer.SendOptions{}), newFile(t, 5000)
+		must(t, errors.Join(s.Send(t.Context(), path), s.Send(t.Context(), path)))
+		time.Sleep(time.Second)
+		if holds(t, dir, path); handed != 1 {
+			t.Errorf("handed over %d times", handed)
+		}
+	})
+}
+
+func TestANewVersionTakesTheRoomOfAnUnfinishedOne(t *testing.T) {
+	inWorld(t, func(t *testing.T, _ *sdktest.World, from, to *sdk.Client) {
+		_, dir := receiver(t, to, transfer.ReceiveOptions{MaxBytes: 3 << 20})
+		s, next := stopHalfway(t, from, newFile(t, 2<<20), transfer.SendOptions{}), newFile(t, 2<<20+1)
+		time.Sleep(time.Minute)
+		must(t, s.Send(t.Context(), next))
+		time.Sleep(time.Second)
+		holds(t, dir, next)
 	})
 }

@@ -92,7 +92,7 @@ func (r *receiveFlags) run(ctx context.Context, std Streams) error {
 			cancel()
 		}
 	}
-	err = r.client.use(ctx, cfg, w.std, func(c *sdk.Client) error {
+	err = r.client.use(limited, cfg, w.std, func(c *sdk.Client) error {
 		if err := dropOthers(ctx, c, cfg.StateDir, "/+", r.Topic); err != nil {
 			return err
 		}

@@ -61,6 +61,11 @@ func (s *sendFlags) run(ctx context.Context, std Streams) error {
 	}
 	w := newWitness(std)
 	cfg.OnReport = w.hearOfConnections
+	if s.timeout.Duration > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = s.timeout.hard(ctx)
+		defer cancel()
+	}
 	return s.client.use(ctx, cfg, w.std, func(c *sdk.Client) error {
 		defer w.leave()
 		if err := dropOthers(ctx, c, cfg.StateDir, "/+/status", s.topics...); err != nil {
@@ -111,19 +116,17 @@ func (s *sendFlags) send(ctx context.Context, c *sdk.Client, path string, b *bar
 	_, _ = c.Sleep(limited) // what is left goes with the next run
 	err := errors.Join(errs...)
 	if err != nil && !slices.ContainsFunc(errs, func(err error) bool { return err != nil && !mayResume(err) }) {
-		return exitError{fmt.Errorf("%w; run it again to resume", err), exitStored}
+		text := strings.NewReplacer(": "+context.Canceled.Error(), "", ": "+context.DeadlineExceeded.Error(), "").Replace(err.Error())
+		return exitError{errors.New(text + "; run it again to resume"), exitStored}
 	}
 	return err
 }
 
-// limit is the timeout's, but by default a receiver's word is the only headway.
+// limit adds the default timeout, for which a receiver's word is the only headway.
 func (s *sendFlags) limit(ctx context.Context, progress <-chan struct{}) (context.Context, context.CancelFunc) {
-	if s.timeout.given() && s.timeout.Duration > 0 {
-		return s.timeout.hard(ctx)
-	}
 	ctx, cancel := context.WithCancel(ctx)
 	go func() {
-		for s.timeout.Duration > 0 && ctx.Err() == nil {
+		for !s.timeout.given() && ctx.Err() == nil {
 			select {
 			case <-progress:
 			case <-ctx.Done():
