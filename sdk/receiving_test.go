@@ -131,6 +131,7 @@ func TestABadPropertyCostsOnlyItself(t *testing.T) {
 func TestResponseTopicsEndWithTheirRequests(t *testing.T) {
 	t.Parallel()
 	peer, cfg := overTCP(t)
+	cfg.KeepAlive = -1 // under an emulator this can outlast a minute
 	d := open(t, cfg)
 	s, _ := d.greet(peer, packet.Properties{})
 	for i := range 300 {

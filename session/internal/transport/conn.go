@@ -26,7 +26,7 @@ type carrier interface {
 	hurry()
 	traffic() traffic
 	// inFlight returns the bytes that the server has yet to acknowledge, the latest round
-	// trip and the least. Any goroutine may ask. They are 0 if they are not known.
+	// trip and the least. Only the window asks. They are 0 if they are not known.
 	inFlight() (bytes int, latest, least time.Duration)
 	// bytes counts those sent and received, less the headers of IP, UDP and TCP.
 	bytes() uint64

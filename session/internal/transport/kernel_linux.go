@@ -40,14 +40,14 @@ func tcpTraffic(c net.Conn) (t traffic) {
 }
 
 // tcpInFlight counts what the kernel has yet to send too.
-func tcpInFlight(c net.Conn) (bytes int, latest, least time.Duration) {
+func tcpInFlight(c net.Conn) (bytes int, acknowledged uint64, latest, least time.Duration) {
 	withDescriptor(c, func(fd int) {
 		if i, err := unix.GetsockoptTCPInfo(fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
 			bytes, _ = unix.IoctlGetInt(fd, unix.SIOCOUTQ) // 0 if it fails
-			latest, least = time.Duration(i.Rtt)*time.Microsecond, time.Duration(i.Min_rtt)*time.Microsecond
+			acknowledged, latest, least = i.Bytes_acked, time.Duration(i.Rtt)*time.Microsecond, time.Duration(i.Min_rtt)*time.Microsecond
 		}
 	})
-	return bytes, latest, least
+	return bytes, acknowledged, latest, least
 }
 
 func withDescriptor(c net.Conn, f func(fd int)) {

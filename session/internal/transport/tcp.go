@@ -18,6 +18,10 @@ import (
 type tcpConn struct {
 	net.Conn
 	raw net.Conn
+
+	timed        uint64 // the count of bytes at which the one being timed is acknowledged
+	began        time.Time
+	took, waited time.Duration // at least: the last, and this one
 }
 
 // A tunable connection is a TCP socket.
@@ -54,7 +58,7 @@ func (d *dialer) dialTCP(ctx context.Context, p candidate, t *tickets, clock *re
 		// Where the kernel gives no counts, only its own verdict finds an idle link dead.
 		_ = tcp.SetKeepAliveConfig(net.KeepAliveConfig{Enable: true, Idle: defaultHeartbeat, Interval: defaultHeartbeat / 4, Count: 16})
 	}
-	via := &tcpConn{c, c}
+	via := &tcpConn{Conn: c, raw: c}
 	conn, err := d.newConn(via, p, t, "", took)
 	if err != nil {
 		return nil, err
@@ -81,7 +85,17 @@ func (*tcpConn) accept(context.Context) (io.Reader, error) { return nil, errors.
 func (*tcpConn) hurry()                                    {}
 func (t *tcpConn) traffic() traffic                        { return tcpTraffic(t.raw) }
 
-func (t *tcpConn) inFlight() (bytes int, latest, least time.Duration) { return tcpInFlight(t.raw) }
+// inFlight also times one byte after another, since the kernel's average lags, and
+// learns nothing while it is repeating itself.
+func (t *tcpConn) inFlight() (bytes int, latest, least time.Duration) {
+	bytes, acknowledged, latest, least := tcpInFlight(t.raw)
+	if acknowledged >= t.timed {
+		t.timed, t.began, t.took, t.waited = acknowledged+uint64(bytes), time.Now(), t.waited, 0
+	} else {
+		t.waited = time.Since(t.began)
+	}
+	return bytes, max(latest, t.took, t.waited), least
+}
 
 func (t *tcpConn) bytes() uint64       { return tcpTraffic(t.raw).bytes }
 func (*tcpConn) tryWrite([]byte) bool  { return false }
