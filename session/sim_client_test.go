@@ -46,6 +46,7 @@ type simClient struct {
 type simDial struct {
 	routes []route.Route // the first is being tried
 	silent []int
+	probe  bool // it opens no connection
 	began  time.Time
 	ends   time.Time // when that one answers, or is given up
 	reach  bool      // it will answer
@@ -153,7 +154,7 @@ func (s *sim) event(happen func()) {
 		s.dial.routes, s.dial.ends = nil, s.now
 	}
 	if a.Dial != nil {
-		s.dial = &simDial{routes: a.Dial.Routes}
+		s.dial = &simDial{routes: a.Dial.Routes, probe: a.Dial.Probe}
 	}
 	for _, r := range a.Reports {
 		s.onReport(r)
@@ -215,8 +216,9 @@ func (s *sim) advanceDial() {
 	d := s.dial
 	switch {
 	case len(d.routes) == 0:
-		s.dial = nil
-		s.letGo()
+		if s.dial = nil; !d.probe {
+			s.letGo()
+		}
 		s.event(func() { s.life.Dialed(route.Outcome{Silent: d.silent, Err: errSimDial}) })
 	case d.ends.IsZero():
 		r := d.routes[0]
@@ -224,11 +226,14 @@ func (s *sim) advanceDial() {
 		if d.began, d.ends, d.reach = s.now, s.now.Add(r.Timeout), !s.now.Before(s.outageEnds[r.Broker]); d.reach {
 			d.ends = s.now.Add(2 * s.Latency)
 		}
-		if d.early = false; s.QUIC && s.chance.IntN(4) > 0 {
+		if d.early = false; s.QUIC && !d.probe && s.chance.IntN(4) > 0 {
 			s.event(func() { d.early = s.open(d, true) })
 		}
 	case !d.reach || d.early && s.link.silent:
 		d.silent, d.routes, d.ends = append(d.silent, d.routes[0].Broker), d.routes[1:], time.Time{}
+	case d.probe:
+		s.dial = nil
+		s.event(func() { s.life.Dialed(route.Outcome{Silent: d.silent, Broker: d.routes[0].Broker, Kind: reach.QUIC}) })
 	default:
 		s.dial = nil
 		s.event(func() {
