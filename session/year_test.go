@@ -35,6 +35,7 @@ const (
 	// What the manual promises, once the last fault is over. A sleeping device wakes hourly.
 	deliversWithin = time.Hour + budget.MaxRest
 	bestWithin     = 40 * time.Hour
+	addressWithin  = (17 + 32 + 1) * time.Hour // back at the first broker, whose name is then looked up
 	connectedBest  = 13 * time.Hour
 )
 
@@ -100,7 +101,7 @@ func (y *year) live() {
 		y.recovers()
 		y.hours(y.chance.IntN(20 * 24))
 	}
-	if old := y.measure(); old.folder > 512<<10 || old.heap > young.heap+2<<20 || old.bytes > young.bytes*5/4 || old.syncs > young.syncs+8 {
+	if old := y.measure(); old.folder > 512<<10 || old.heap > young.heap+2<<20 || old.bytes > young.bytes*5/4 || old.syncs > young.syncs+12 { // a day may start a segment, and rewrite the journal
 		y.t.Errorf("it has aged: from %+v to %+v", young, old)
 	}
 	for month, bytes := range y.billed {
@@ -130,6 +131,9 @@ func (y *year) recovers() {
 		limit = connectedBest
 	}
 	y.hours(int((limit - y.now.Sub(calm)) / time.Hour))
+	for !y.connected && y.last.Address != y.address && y.now.Sub(calm) < addressWithin {
+		y.hours(1)
+	}
 	// A connection that works is not ended just to look the name up.
 	if l := y.last; l.Broker != 0 || l.Kind != reach.QUIC || !y.connected && l.Address != y.address || y.life.Status().Stall != nil || y.store.Session().Stall != "" {
 		y.t.Fatalf("%v after %v, it is on %+v: %+v", y.now.Sub(calm), y.faults, l.Outcome, y.life.Status())
