@@ -2,7 +2,6 @@ package sdk_test
 
 import (
 	"context"
-	"errors"
 	"net"
 	"net/netip"
 	"sync"
@@ -62,19 +61,8 @@ func onPlot(t *testing.T, test func(*plot)) {
 	})
 }
 
-// A duplex has two directions that can be closed apart, as TCP's can.
-type duplex struct {
-	net.Conn
-	out net.Conn
-}
-
-func (d duplex) Write(b []byte) (int, error) { return d.out.Write(b) }
-func (d duplex) CloseWrite() error           { return d.out.Close() }
-func (d duplex) Close() error                { return errors.Join(d.out.Close(), d.Conn.Close()) }
-
 func (f *plot) dialBroker(context.Context) (relay.BrokerConn, error) {
-	upR, upW := net.Pipe()
-	downR, downW := net.Pipe()
+	near, far := fakenet.NewPipe()
 	answers := make(chan []byte, 4096)
 	var conn *modelbroker.Conn
 	conn = f.broker.Dial(func(_ int, p packet.Packet) {
@@ -85,19 +73,19 @@ func (f *plot) dialBroker(context.Context) (relay.BrokerConn, error) {
 		}
 	})
 	go func() {
-		defer downW.Close()
+		defer func() { _ = far.CloseWrite() }() // a pipe's cannot fail
 		for b := range answers {
-			_, _ = downW.Write(b) // the reader below hears of a failure
+			_, _ = far.Write(b) // the reader below hears of a failure
 		}
 	}()
 	go func() {
 		defer f.locked(conn.Close)
-		r := packet.NewReader(upR, 0, 0)
+		r := packet.NewReader(far, 0, 0)
 		for p, err := r.Read(); err == nil; p, err = r.Read() {
 			f.locked(func() { conn.Receive(0, p) })
 		}
 	}()
-	return duplex{downR, upW}, nil
+	return near, nil
 }
 
 func (f *plot) locked(do func()) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
-	"net"
 	"net/netip"
 	"os"
 	"sync"
@@ -60,24 +59,13 @@ func inField(t *testing.T, shape testlink.Shape, gw gateway.Config, test func(*f
 	})
 }
 
-// A pipe's two directions can be closed apart, as TCP's can.
-type pipe struct {
-	net.Conn
-	out net.Conn
-}
-
-func (p pipe) Write(b []byte) (int, error) { return p.out.Write(b) }
-func (p pipe) CloseWrite() error           { return p.out.Close() }
-func (p pipe) Close() error                { return errors.Join(p.out.Close(), p.Conn.Close()) }
-
 func (f *field) dialBroker(context.Context) (relay.BrokerConn, error) {
-	upR, upW := net.Pipe()
-	downR, downW := net.Pipe()
-	go f.serve(pipe{upR, downW})
-	return pipe{downR, upW}, nil
+	near, far := fakenet.NewPipe()
+	go f.serve(far)
+	return near, nil
 }
 
-func (f *field) serve(c pipe) {
+func (f *field) serve(c fakenet.Pipe) {
 	defer c.Close()
 	out, r := testbed.NewStream(nil, nil, c, packet.V5), packet.NewReader(c, packet.V5, 0)
 	var keepAlive time.Duration

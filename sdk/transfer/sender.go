@@ -265,9 +265,11 @@ func (s *Sender) believe(t *sending, st status) (done bool, err error) {
 	if t.ask != 0 {
 		t.restart(t.word, st.Offset)
 		s.discard(t)
+	} else {
+		t.reach(t.word, st.Offset)
 	}
 	t.ask, t.last, t.began = 0, nil, true
-	if t.reach(t.word, st.Offset); s.options.OnProgress != nil && st.Error == "" {
+	if s.options.OnProgress != nil && st.Error == "" {
 		s.options.OnProgress(Progress{s.options.Topic, t.Name, t.have, t.Size})
 	}
 	return verdict(st)

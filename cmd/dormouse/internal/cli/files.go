@@ -76,7 +76,9 @@ func (b *bar) update(p transfer.Progress) {
 		return
 	}
 	if b.all[p.Topic+"/"+p.Name] = p; p.Done == p.Size {
-		b.drop(p)
+		if delete(b.all, p.Topic+"/"+p.Name); len(b.all) == 0 {
+			b.line.show("")
+		}
 	} else if time.Since(b.shown) >= 100*time.Millisecond {
 		var done, size int64
 		for _, p := range b.all {
@@ -85,11 +87,5 @@ func (b *bar) update(p transfer.Progress) {
 		const width = 30
 		b.shown = time.Now()
 		b.line.show(fmt.Sprintf("[%-*s] %s of %s", width, strings.Repeat("#", int(width*float64(done)/float64(size))), cmdline.RoughSize(done), cmdline.RoughSize(size)))
-	}
-}
-
-func (b *bar) drop(p transfer.Progress) {
-	if delete(b.all, p.Topic+"/"+p.Name); len(b.all) == 0 && b.line != nil {
-		b.line.show("")
 	}
 }
